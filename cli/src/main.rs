@@ -1,0 +1,3 @@
+//! The `pagetide` command.
+
+fn main() {}

@@ -1,0 +1,3 @@
+//! Demand paging in user space.
+
+pub mod policy;

@@ -1,0 +1,1 @@
+//! A file-backed store for pages of memory.
