@@ -1,3 +1,45 @@
 //! The `pagetide` command.
 
-fn main() {}
+#[allow(dead_code)] // Until a subcommand uses it.
+mod progress;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+/// Demand paging in user space: run programs within a memory budget, benchmark and simulate paging.
+#[derive(Parser)]
+#[command(name = "pagetide", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {}
+
+/// Subcommands print with `writeln!(io::stdout(), ..)?`, because `println!` panics on a closed pipe.
+fn run(command: Command) -> anyhow::Result<ExitCode> {
+    match command {}
+}
+
+/// Whether the reader of our output has left, as `head` does.
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    error.chain().any(|cause| {
+        let kind = cause.downcast_ref::<io::Error>().map(io::Error::kind);
+        let kind = kind.or_else(|| cause.downcast_ref::<serde_json::Error>()?.io_error_kind());
+        kind == Some(io::ErrorKind::BrokenPipe)
+    })
+}
+
+fn main() -> ExitCode {
+    match Cli::try_parse().map_or_else(|usage| usage.exit(), |cli| run(cli.command)) {
+        Ok(code) => code,
+        Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "pagetide: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -4,6 +4,38 @@
 
 #![forbid(unsafe_code)]
 
+mod clock_dirty;
+mod queues;
+
+type Constructor = fn() -> Box<dyn Policy>;
+
+const BUILT_IN: &[(&str, Constructor)] = &[("clock-dirty", boxed::<clock_dirty::ClockDirty>)];
+
+fn boxed<P: Policy + Default + 'static>() -> Box<dyn Policy> {
+    Box::<P>::default()
+}
+
+/// A new instance of a built-in policy, or `None` if `name` is not among [`names`].
+///
+/// ```
+/// use pagetide::policy::{self, PageId};
+///
+/// let mut clock = policy::by_name("clock-dirty").unwrap();
+/// clock.resize(2);
+/// clock.insert(PageId::new(1));
+/// clock.insert(PageId::new(2));
+/// clock.touch(PageId::new(1));
+/// assert_eq!(clock.victim(), Some(PageId::new(2)));
+/// ```
+pub fn by_name(name: &str) -> Option<Box<dyn Policy>> {
+    BUILT_IN.iter().find(|(known, _)| *known == name).map(|(_, new)| new())
+}
+
+/// The names of the built-in policies.
+pub fn names() -> impl Iterator<Item = &'static str> {
+    BUILT_IN.iter().map(|(name, _)| *name)
+}
+
 /// Names a page to a [`Policy`]. A page that leaves and comes back has the same name.
 ///
 /// In the live pager a page may stand for a whole 2 MiB extent.
