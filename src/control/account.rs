@@ -1,0 +1,213 @@
+//! What the controller knows about one region, and what the region would pay or ask for frames.
+
+use std::time::Duration;
+
+use super::curve::{Curve, Gain};
+use super::{Pff, Reading};
+
+/// Intervals for which a region defends frames it has gained. The time doubles whenever giving
+/// frames up proves a mistake, which is what stops the oscillation of plain PFF.
+const SHORTEST_HOLD: u32 = 4;
+const LONGEST_HOLD: u32 = 64;
+/// Frames are given up a little at first, as nothing shows whether they are in use. The amount
+/// doubles at each interval, and is a full step after this many.
+const PROBES: u32 = 4;
+
+/// One region as it is now.
+#[derive(Clone, Debug, Default)]
+pub struct Demand {
+    /// Names the region from one tick to the next. Never reused.
+    pub id: u64,
+    /// The least allowance.
+    pub min: usize,
+    /// The greatest allowance.
+    pub max: usize,
+    /// The region's length.
+    pub length: usize,
+    /// Load control pauses lower priorities first.
+    pub priority: i32,
+    /// Frames held.
+    pub resident: usize,
+    /// Frames held that were referenced lately, if that is known.
+    pub referenced: Option<usize>,
+    /// The region's settings.
+    pub pff: Pff,
+    /// From the region's meter.
+    pub reading: Reading,
+}
+
+/// A wish for more frames.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Bid {
+    pub frames: usize,
+    /// Faults a second that each frame would save. Zero if that is not known.
+    pub value: f64,
+}
+
+/// Frames that a region would give up.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Offer {
+    pub frames: usize,
+    /// Faults a second that the loss of each frame would cause.
+    pub cost: f64,
+    /// Whether the region is below its lower threshold.
+    pub quiet: bool,
+}
+
+impl Offer {
+    /// Whether nothing speaks against taking the frames.
+    pub fn is_free(&self) -> bool {
+        self.quiet && self.cost == 0.0
+    }
+}
+
+/// The value that recently gained frames were shown to have.
+#[derive(Debug, Default)]
+struct Hold {
+    value: f64,
+    intervals_left: u32,
+    length: u32,
+    referenced: usize,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Account {
+    pub demand: Demand,
+    pub allowance: usize,
+    /// The bounds of the allowance.
+    pub floor: usize,
+    pub ceiling: usize,
+    pub step: usize,
+    pub fault_rate: f64,
+    pub working_set: usize,
+    /// Whether evicted pages come back faster than the upper threshold.
+    pub refaulting: bool,
+    /// Whether it faults fast on pages that do not come back.
+    pub streaming: bool,
+    /// Whether an interval ended at this tick.
+    pub due: bool,
+    pub paused_until: Option<Duration>,
+    pub last_pause_end: Option<Duration>,
+    interval_start: Duration,
+    missed: u64,
+    curve: Curve,
+    gain: Gain,
+    hold: Hold,
+    /// Times it has given frames up since it last gained any.
+    given: u32,
+}
+
+impl Account {
+    pub fn with_allowance(allowance: usize) -> Self {
+        Self { allowance, ..Self::default() }
+    }
+
+    pub fn restart_interval(&mut self, now: Duration) {
+        self.interval_start = now;
+    }
+
+    pub fn interval_end(&self) -> Duration {
+        self.interval_start.saturating_add(self.demand.pff.interval)
+    }
+
+    /// Takes in `self.demand`. `reach` is the most that the other regions could leave to this one.
+    pub fn observe(&mut self, now: Duration, reach: usize) {
+        if self.due {
+            self.curve.fade();
+        }
+        let Demand { resident, referenced, pff, .. } = self.demand;
+        let reading = std::mem::take(&mut self.demand.reading);
+        self.missed += reading.missed;
+        self.curve.add(&reading, resident);
+
+        // A little early is on time, so that regions with the same interval fall into step.
+        let elapsed = now.saturating_sub(self.interval_start);
+        self.due = elapsed >= pff.interval - pff.interval / 4;
+        if !self.due {
+            return;
+        }
+        self.interval_start = now;
+        self.fault_rate = std::mem::take(&mut self.missed) as f64 / elapsed.as_secs_f64();
+        self.curve.elapse(elapsed.as_secs_f64());
+        if self.paused_until.is_some() {
+            // Its silence says nothing about its needs.
+            return;
+        }
+        self.gain = self.curve.gain(self.allowance.max(resident), reach.min(self.ceiling));
+
+        let refault_rate = self.curve.rate_beyond(resident).min(self.fault_rate);
+        self.refaulting = refault_rate > pff.upper;
+        self.streaming = self.fault_rate > pff.upper && refault_rate <= pff.lower;
+        let wanted = self.curve.working_set(resident).filter(|_| refault_rate > pff.lower);
+        self.working_set = wanted.or(referenced).unwrap_or(resident).min(self.demand.length);
+
+        let moved_on = referenced.is_some_and(|frames| frames < self.hold.referenced / 4 * 3);
+        self.hold.intervals_left = if moved_on { 0 } else { self.hold.intervals_left.saturating_sub(1) };
+    }
+
+    pub fn is_quiet(&self) -> bool {
+        self.fault_rate < self.demand.pff.lower
+    }
+
+    /// Whether more ticks would change anything, if no page came or went.
+    pub fn is_settled(&self) -> bool {
+        let pff = self.demand.pff;
+        let shrinking = pff.shrink_regardless && pff.lower > 0.0 && self.allowance > self.floor;
+        self.missed == 0 && self.fault_rate == 0.0 && !shrinking && self.paused_until.is_none()
+    }
+
+    pub fn bid(&self) -> Option<Bid> {
+        let Demand { resident, pff, .. } = self.demand;
+        if !self.due || self.paused_until.is_some() || self.fault_rate <= pff.upper {
+            return None;
+        }
+        let (target, value) = if pff.plain {
+            (usize::MAX, 0.0)
+        } else if self.gain.at_least > 0.0 {
+            (self.gain.up_to, self.gain.at_least)
+        } else if self.refaulting {
+            // A loop too long to fit can still keep a part of itself in frames that nobody uses.
+            (self.working_set, 0.0)
+        } else {
+            return None;
+        };
+        // Frames that were granted and are not filled yet count against the step.
+        let limit = self.allowance.min(resident).saturating_add(self.step).min(self.ceiling);
+        let frames = target.min(limit).saturating_sub(self.allowance);
+        (frames > 0).then_some(Bid { frames, value })
+    }
+
+    pub fn offer(&self) -> Option<Offer> {
+        if !self.due {
+            return None;
+        }
+        let quiet = self.is_quiet();
+        let (frames, cost) = if self.demand.pff.plain {
+            (if quiet { self.step } else { 0 }, 0.0)
+        } else {
+            let unused = if quiet { self.allowance.saturating_sub(self.demand.resident) } else { 0 };
+            let probe = self.step.min(self.allowance).div_ceil(1 << PROBES.saturating_sub(self.given));
+            let held = if self.hold.intervals_left > 0 { self.hold.value } else { 0.0 };
+            (probe.max(unused).min(self.step), if quiet { held } else { held.max(self.gain.at_most) })
+        };
+        let frames = frames.min(self.allowance - self.floor);
+        (frames > 0).then_some(Offer { frames, cost, quiet })
+    }
+
+    pub fn gained(&mut self, frames: usize, value: f64) {
+        self.allowance += frames;
+        let length = match std::mem::take(&mut self.given) {
+            0 => self.hold.length,
+            1..=PROBES => self.hold.length * 2,
+            _ => SHORTEST_HOLD,
+        }
+        .clamp(SHORTEST_HOLD, LONGEST_HOLD);
+        let referenced = self.demand.referenced.unwrap_or(0);
+        self.hold = Hold { value, intervals_left: length, length, referenced };
+    }
+
+    pub fn gave(&mut self, frames: usize) {
+        self.allowance -= frames;
+        self.given = self.given.saturating_add(1);
+    }
+}

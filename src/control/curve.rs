@@ -1,0 +1,90 @@
+//! A region's recent refaults by the size that would have prevented them: the part of its miss
+//! curve that lies beyond what it holds.
+
+use std::collections::BTreeMap;
+
+use super::meter::{Reading, round_up};
+
+/// The weight that the past keeps at each interval.
+const MEMORY: f64 = 0.7;
+/// The share of refaults that the working set would prevent.
+const COVERED: f64 = 0.95;
+
+/// What growing would save, in faults a second for each frame, between bounds that allow for the
+/// noise of sampling.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Gain {
+    pub at_least: f64,
+    pub at_most: f64,
+    /// The size up to which frames are worth about that much.
+    pub up_to: usize,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Curve {
+    /// Pages that came back in the last `seconds`, by size. Both fade together.
+    refaults: BTreeMap<usize, f64>,
+    seconds: f64,
+    stride: f64,
+}
+
+impl Curve {
+    /// Adds refaults seen while the region held `resident` frames.
+    pub fn add(&mut self, reading: &Reading, resident: usize) {
+        self.stride = reading.stride as f64;
+        for (distance, &pages) in &reading.refaults {
+            *self.refaults.entry(round_up(resident + distance)).or_default() += pages as f64;
+        }
+    }
+
+    /// Ends an interval, whose refaults have been added.
+    pub fn elapse(&mut self, seconds: f64) {
+        self.seconds += seconds;
+    }
+
+    /// Starts an interval.
+    pub fn fade(&mut self) {
+        self.seconds *= MEMORY;
+        let negligible = self.stride / 16.0;
+        self.refaults.retain(|_, pages| {
+            *pages *= MEMORY;
+            *pages > negligible
+        });
+    }
+
+    /// Refaults a second that a region of this size would still take.
+    pub fn rate_beyond(&self, size: usize) -> f64 {
+        self.beyond(size).last().map_or(0.0, |(_, pages)| pages / self.seconds)
+    }
+
+    /// The size that would prevent nearly all the refaults of a region of this size.
+    pub fn working_set(&self, size: usize) -> Option<usize> {
+        let (_, all) = self.beyond(size).last()?;
+        self.beyond(size).find(|&(_, pages)| pages >= COVERED * all).map(|(size, _)| size)
+    }
+
+    /// The best return on growing from `size` to at most `limit`. Looking that far ahead finds the
+    /// cliff of a loop, which the next few frames would not show.
+    pub fn gain(&self, size: usize, limit: usize) -> Gain {
+        let returns = || {
+            self.beyond(size).take_while(|&(to, _)| to <= round_up(limit)).map(|(to, pages)| {
+                let per_frame = 1.0 / (self.seconds * (to - size) as f64);
+                (to, pages * per_frame, (pages * self.stride).sqrt() * per_frame)
+            })
+        };
+        let Some((_, best, noise)) = returns().max_by(|a, b| (a.1 - a.2).total_cmp(&(b.1 - b.2))) else {
+            return Gain::default();
+        };
+        let up_to =
+            returns().filter(|&(_, value, _)| value >= 0.75 * best).last().map_or(size, |(to, ..)| to);
+        Gain { at_least: (best - noise).max(0.0), at_most: best + noise, up_to }
+    }
+
+    /// Each larger size, with the refaults that growing to it would have prevented.
+    fn beyond(&self, size: usize) -> impl Iterator<Item = (usize, f64)> {
+        self.refaults.range(size + 1..).scan(0.0, |sum, (&to, pages)| {
+            *sum += pages;
+            Some((to, *sum))
+        })
+    }
+}

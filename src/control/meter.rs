@@ -1,0 +1,219 @@
+//! Counts a region's misses and measures their refault distances.
+//!
+//! An evicted page leaves a *ghost*. When it comes back, its distance is the number of ghosts no
+//! older than its own: under LRU, that many more frames would have kept it. Only one page in
+//! `stride` leaves a ghost, and the stride grows with the number of pages that are out.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::ops::Range;
+
+/// Pages are sampled at a fixed stride within each aligned block of this many.
+const BLOCK: u64 = 512;
+const GHOSTS_PER_STRIDE: usize = 64;
+const MOST_GHOSTS: usize = 4096;
+/// Distances are measured up to this many budgets.
+const HORIZON: usize = 2;
+
+/// What a [`Meter`] saw since it was last read.
+#[derive(Clone, Debug, Default)]
+pub struct Reading {
+    pub(super) missed: u64,
+    /// Estimated pages that came back, by distance.
+    pub(super) refaults: BTreeMap<usize, u64>,
+    /// The number of pages that one sample stands for.
+    pub(super) stride: usize,
+}
+
+/// One region's misses and evictions. It allocates nothing before the first eviction, and about
+/// 200 KiB at most.
+#[derive(Debug)]
+pub struct Meter {
+    /// Each ghost's serial number, by page.
+    serials: HashMap<u64, u64>,
+    /// Serial numbers and pages, oldest first.
+    ghosts: VecDeque<(u64, u64)>,
+    next_serial: u64,
+    stride: usize,
+    horizon: usize,
+    reading: Reading,
+}
+
+impl Default for Meter {
+    fn default() -> Self {
+        Self {
+            serials: HashMap::new(),
+            ghosts: VecDeque::new(),
+            next_serial: 0,
+            stride: 1,
+            horizon: usize::MAX,
+            reading: Reading::default(),
+        }
+    }
+}
+
+impl Meter {
+    /// These pages were brought in, on demand or ahead of it.
+    pub fn missed(&mut self, first_page: u64, pages: usize) {
+        self.reading.missed += pages as u64;
+        for page in sampled(first_page..first_page.saturating_add(pages as u64), self.stride) {
+            if let Some(rank) = self.remove(page) {
+                *self.reading.refaults.entry(round_up(rank * self.stride)).or_default() += self.stride as u64;
+            }
+        }
+    }
+
+    /// These pages were evicted.
+    pub fn evicted(&mut self, first_page: u64, pages: usize) {
+        let pages = first_page..first_page.saturating_add(pages as u64);
+        self.make_room(pages.end - pages.start);
+        for page in sampled(pages, self.stride) {
+            self.remove(page);
+            if self.ghosts.len() >= self.capacity()
+                && let Some((_, oldest)) = self.ghosts.pop_front()
+            {
+                self.serials.remove(&oldest);
+            }
+            self.serials.insert(page, self.next_serial);
+            self.ghosts.push_back((self.next_serial, page));
+            self.next_serial += 1;
+        }
+    }
+
+    /// These pages were discarded, so their next miss is not a refault.
+    pub fn forget(&mut self, first_page: u64, pages: usize) {
+        let pages = first_page..first_page.saturating_add(pages as u64);
+        if pages.end - pages.start <= BLOCK {
+            for page in sampled(pages, self.stride) {
+                self.remove(page);
+            }
+        } else {
+            self.retain(|page| !pages.contains(&page));
+        }
+    }
+
+    /// Takes what was seen since the last call. `budget` bounds the distances worth measuring.
+    pub fn read(&mut self, budget: usize) -> Reading {
+        self.horizon = budget.saturating_mul(HORIZON);
+        let reading = Reading { stride: self.stride, ..std::mem::take(&mut self.reading) };
+        // Sample more finely again once most pages are back. Older ghosts stay as sparse as they
+        // were, so distances read short until they have gone.
+        let spanned = self.ghosts.len() * self.stride;
+        if self.stride > 1 && (self.ghosts.len() < self.capacity() / 32 || spanned / 8 > self.horizon) {
+            self.stride /= 2;
+        }
+        reading
+    }
+
+    fn capacity(&self) -> usize {
+        self.stride.saturating_mul(GHOSTS_PER_STRIDE).min(MOST_GHOSTS)
+    }
+
+    /// Thins the sample until `pages` more fit, unless it already spans the horizon.
+    fn make_room(&mut self, pages: u64) {
+        while self.ghosts.len() + (pages as usize).div_ceil(self.stride) > self.capacity()
+            && self.capacity().saturating_mul(self.stride) < self.horizon
+        {
+            self.stride *= 2;
+            let stride = self.stride;
+            self.retain(|page| sampled(page..page + 1, stride).next().is_some());
+        }
+    }
+
+    fn retain(&mut self, keep: impl Fn(u64) -> bool) {
+        self.ghosts.retain(|&(_, page)| keep(page));
+        self.serials.retain(|&page, _| keep(page));
+    }
+
+    /// Removes the ghost of `page`, and returns its rank from the youngest, which is 1.
+    fn remove(&mut self, page: u64) -> Option<usize> {
+        let serial = self.serials.remove(&page)?;
+        let index = self.ghosts.partition_point(|&(other, _)| other < serial);
+        let rank = self.ghosts.len() - index;
+        self.ghosts.remove(index);
+        Some(rank)
+    }
+}
+
+/// The sampled pages of a range. The sample at one stride contains the sample at twice that stride.
+fn sampled(pages: Range<u64>, stride: usize) -> impl Iterator<Item = u64> {
+    let stride = stride as u64;
+    let within = stride.min(BLOCK);
+    (pages.start / BLOCK..pages.end.div_ceil(BLOCK))
+        .map(|block| (block * BLOCK, scramble(block)))
+        .filter(move |&(_, hash)| hash & (stride - 1) < BLOCK)
+        .flat_map(move |(base, hash)| {
+            let start = base.max(pages.start);
+            let first = start + (hash.wrapping_sub(start) & (within - 1));
+            (first..base.saturating_add(BLOCK).min(pages.end)).step_by(within as usize)
+        })
+}
+
+fn scramble(block: u64) -> u64 {
+    let mixed = block.wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    (mixed ^ (mixed >> 32)).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32
+}
+
+/// Rounds up to one of 64 values in each power of two, which bounds a histogram's size.
+pub(super) fn round_up(frames: usize) -> usize {
+    frames.next_multiple_of(1 << frames.max(1).ilog2().saturating_sub(6))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn mean_distance(reading: &Reading) -> f64 {
+        let total: u64 = reading.refaults.iter().map(|(&distance, &pages)| distance as u64 * pages).sum();
+        total as f64 / reading.refaults.values().sum::<u64>() as f64
+    }
+
+    #[test]
+    fn distance_counts_only_pages_that_are_still_out() {
+        let mut meter = Meter::default();
+        meter.evicted(0, 5);
+        meter.missed(3, 1);
+        meter.missed(0, 1);
+        meter.missed(9, 1);
+        let reading = meter.read(100);
+        assert_eq!(reading.missed, 3);
+        assert_eq!(reading.refaults, BTreeMap::from([(2, 1), (4, 1)]));
+    }
+
+    #[test]
+    fn extents_and_single_pages_measure_the_same_loop() {
+        const OUT: u64 = 200 * BLOCK;
+        for (leaving, returning) in [(512, 1), (1, 512), (512, 512)] {
+            let mut meter = Meter::default();
+            for base in (0..2 * OUT).step_by(512) {
+                if base >= OUT {
+                    (base..base + 512)
+                        .step_by(returning)
+                        .for_each(|page| meter.missed(page - OUT, returning));
+                }
+                (base..base + 512).step_by(leaving).for_each(|page| meter.evicted(page, leaving));
+            }
+            let reading = meter.read(1 << 20);
+            assert_eq!(reading.refaults.values().sum::<u64>(), OUT);
+            assert!((mean_distance(&reading) / OUT as f64 - 1.0).abs() < 0.02);
+        }
+    }
+
+    #[test]
+    fn a_terabyte_stream_stays_small_and_finely_sampled() {
+        let mut meter = Meter::default();
+        meter.read(1 << 17);
+        (0..1 << 28).step_by(512).for_each(|page| meter.evicted(page, 512));
+        assert_eq!((meter.ghosts.len(), meter.serials.len(), meter.stride), (MOST_GHOSTS, MOST_GHOSTS, 64));
+    }
+
+    #[test]
+    fn discarded_pages_do_not_refault() {
+        for discarded in [8, 1 << 40] {
+            let mut meter = Meter::default();
+            meter.evicted(0, 16);
+            meter.forget(8, discarded);
+            meter.missed(0, 16);
+            assert_eq!(meter.read(100).refaults.values().sum::<u64>(), 8);
+        }
+    }
+}
