@@ -2,6 +2,8 @@
 
 #[allow(dead_code)] // Until a subcommand uses it.
 mod progress;
+#[allow(dead_code, unused_imports)] // Until subcommands use all of it.
+mod report;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
