@@ -15,8 +15,14 @@ mod load;
 mod market;
 mod meter;
 mod settings;
+#[cfg(any(test, feature = "internals"))]
+mod simulation;
+#[cfg(test)]
+mod tests;
 
 pub use account::Demand;
 pub use controller::{Controller, Plan, Share};
 pub use meter::{Meter, Reading};
 pub use settings::{Pff, Replacement, validate};
+#[cfg(any(test, feature = "internals"))]
+pub use simulation::Simulation;
