@@ -48,6 +48,8 @@ pub(super) struct Bid {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Offer {
     pub frames: usize,
+    /// The most that it would give to any bid.
+    limit: usize,
     /// Faults a second that the loss of each frame would cause.
     pub cost: f64,
     /// Whether the region is below its lower threshold.
@@ -55,6 +57,12 @@ pub(super) struct Offer {
 }
 
 impl Offer {
+    /// The frames that go to a bid of this value: more, the further it is above the cost.
+    pub fn frames_at(&self, value: f64) -> usize {
+        let factor = if self.cost > 0.0 { (value / self.cost).max(1.0) } else { 1.0 };
+        ((self.frames as f64 * factor) as usize).min(self.limit)
+    }
+
     /// Whether nothing speaks against taking the frames.
     pub fn is_free(&self) -> bool {
         self.quiet && self.cost == 0.0
@@ -65,8 +73,10 @@ impl Offer {
 #[derive(Debug, Default)]
 struct Hold {
     value: f64,
-    intervals_left: u32,
+    /// In intervals.
+    age: u32,
     length: u32,
+    /// The most frames in use since. Well below this, the region has moved on.
     referenced: usize,
 }
 
@@ -93,6 +103,8 @@ pub(super) struct Account {
     curve: Curve,
     gain: Gain,
     hold: Hold,
+    /// It gives frames up once an interval at most.
+    may_give: bool,
     /// Times it has given frames up since it last gained any.
     given: u32,
 }
@@ -106,27 +118,29 @@ impl Account {
         self.interval_start = now;
     }
 
+    /// Intervals end on multiples of their length, so that regions share their ticks.
     pub fn interval_end(&self) -> Duration {
-        self.interval_start.saturating_add(self.demand.pff.interval)
+        let length = self.demand.pff.interval.as_nanos();
+        let end = (self.interval_start.as_nanos() + length / 2).next_multiple_of(length);
+        Duration::from_nanos(end.try_into().unwrap_or(u64::MAX))
     }
 
     /// Takes in `self.demand`. `reach` is the most that the other regions could leave to this one.
     pub fn observe(&mut self, now: Duration, reach: usize) {
         if self.due {
-            self.curve.fade();
+            self.curve.fade(self.demand.resident);
         }
         let Demand { resident, referenced, pff, .. } = self.demand;
         let reading = std::mem::take(&mut self.demand.reading);
         self.missed += reading.missed;
         self.curve.add(&reading, resident);
 
-        // A little early is on time, so that regions with the same interval fall into step.
-        let elapsed = now.saturating_sub(self.interval_start);
-        self.due = elapsed >= pff.interval - pff.interval / 4;
+        self.due = now >= self.interval_end();
         if !self.due {
             return;
         }
-        self.interval_start = now;
+        let elapsed = now - std::mem::replace(&mut self.interval_start, now);
+        self.may_give = true;
         self.fault_rate = std::mem::take(&mut self.missed) as f64 / elapsed.as_secs_f64();
         self.curve.elapse(elapsed.as_secs_f64());
         if self.paused_until.is_some() {
@@ -141,8 +155,11 @@ impl Account {
         let wanted = self.curve.working_set(resident).filter(|_| refault_rate > pff.lower);
         self.working_set = wanted.or(referenced).unwrap_or(resident).min(self.demand.length);
 
-        let moved_on = referenced.is_some_and(|frames| frames < self.hold.referenced / 4 * 3);
-        self.hold.intervals_left = if moved_on { 0 } else { self.hold.intervals_left.saturating_sub(1) };
+        self.hold.referenced = self.hold.referenced.max(referenced.unwrap_or(0));
+        self.hold.age = self.hold.age.saturating_add(1);
+        if referenced.is_some_and(|frames| frames < self.hold.referenced / 4 * 3) {
+            self.hold = Hold::default();
+        }
     }
 
     pub fn is_quiet(&self) -> bool {
@@ -178,20 +195,31 @@ impl Account {
     }
 
     pub fn offer(&self) -> Option<Offer> {
-        if !self.due {
+        if !self.may_give {
             return None;
         }
         let quiet = self.is_quiet();
         let (frames, cost) = if self.demand.pff.plain {
             (if quiet { self.step } else { 0 }, 0.0)
         } else {
-            let unused = if quiet { self.allowance.saturating_sub(self.demand.resident) } else { 0 };
+            let idle = self.idle_frames();
+            let all_in_use = idle == Some(0) && !self.streaming;
+            let hold_length = if all_in_use { 2 * LONGEST_HOLD } else { self.hold.length };
+            let held = if self.hold.age < hold_length { self.hold.value } else { 0.0 };
             let probe = self.step.min(self.allowance).div_ceil(1 << PROBES.saturating_sub(self.given));
-            let held = if self.hold.intervals_left > 0 { self.hold.value } else { 0.0 };
-            (probe.max(unused).min(self.step), if quiet { held } else { held.max(self.gain.at_most) })
+            let frames = idle.filter(|&idle| idle > 0 && !self.refaulting).unwrap_or(probe);
+            (frames, if quiet { held } else { held.max(self.gain.at_most) })
         };
-        let frames = frames.min(self.allowance - self.floor);
-        (frames > 0).then_some(Offer { frames, cost, quiet })
+        let limit = self.step.min(self.allowance - self.floor);
+        let frames = frames.min(limit);
+        (frames > 0).then_some(Offer { frames, limit, cost, quiet })
+    }
+
+    /// The part of the allowance that is not in use, if that is known.
+    fn idle_frames(&self) -> Option<usize> {
+        let Demand { resident, referenced, .. } = self.demand;
+        let used = referenced.or((self.is_quiet() && resident < self.allowance).then_some(resident))?;
+        Some(self.allowance.saturating_sub(used + used / 32))
     }
 
     pub fn gained(&mut self, frames: usize, value: f64) {
@@ -203,11 +231,12 @@ impl Account {
         }
         .clamp(SHORTEST_HOLD, LONGEST_HOLD);
         let referenced = self.demand.referenced.unwrap_or(0);
-        self.hold = Hold { value, intervals_left: length, length, referenced };
+        self.hold = Hold { value, age: 0, length, referenced };
     }
 
     pub fn gave(&mut self, frames: usize) {
         self.allowance -= frames;
+        self.may_give = false;
         self.given = self.given.saturating_add(1);
     }
 }

@@ -42,8 +42,11 @@ impl Curve {
         self.seconds += seconds;
     }
 
-    /// Starts an interval.
-    pub fn fade(&mut self) {
+    /// Starts an interval. A past without refaults is dropped, so as not to dilute the next ones.
+    pub fn fade(&mut self, resident: usize) {
+        if self.beyond(resident).next().is_none() {
+            *self = Self::default();
+        }
         self.seconds *= MEMORY;
         let negligible = self.stride / 16.0;
         self.refaults.retain(|_, pages| {

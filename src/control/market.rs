@@ -55,10 +55,11 @@ pub(super) fn trade(accounts: &mut [Account], budget: usize) -> bool {
             && seller != buyer
             && (bid.value > offer.cost * MARGIN || offer.is_free())
         {
-            let frames = (offer.frames - given[seller]).min(bid.frames - won);
+            let offered = offer.frames_at(bid.value);
+            let frames = offered.saturating_sub(given[seller]).min(bid.frames - won);
             won += frames;
             given[seller] += frames;
-            offers.next_if(|_| given[seller] == offer.frames);
+            offers.next_if(|_| given[seller] >= offered);
         }
         if won > 0 {
             accounts[buyer].gained(won, bid.value);

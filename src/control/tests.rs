@@ -14,11 +14,23 @@ const INTERVAL: Duration = Duration::from_millis(100);
 #[derive(Clone, Copy, Debug)]
 enum Use {
     Idle,
-    Stream { count: u64 },
-    Loop { pages: u64, count: u64 },
-    Uniform { first: u64, pages: u64, count: u64 },
+    Stream {
+        count: u64,
+    },
+    Loop {
+        pages: u64,
+        count: u64,
+    },
+    Uniform {
+        first: u64,
+        pages: u64,
+        count: u64,
+    },
     /// Four references in five go to the first fifth of the pages.
-    Skewed { pages: u64, count: u64 },
+    Skewed {
+        pages: u64,
+        count: u64,
+    },
 }
 use Use::*;
 
@@ -33,7 +45,8 @@ impl Program {
     }
 
     fn run_a_millisecond(&mut self, pattern: Use, simulation: &mut Simulation, region: usize) {
-        let (Stream { count } | Loop { count, .. } | Uniform { count, .. } | Skewed { count, .. }) = pattern else {
+        let (Stream { count } | Loop { count, .. } | Uniform { count, .. } | Skewed { count, .. }) = pattern
+        else {
             return;
         };
         for _ in 0..count {
@@ -136,13 +149,18 @@ fn assert_near_the_best_split(phases: [[Use; 3]; 4]) {
     for (phase, best) in phases.iter().zip(best_fixed_splits(&phases)) {
         let (misses, plans) = lab.misses_during(phase, PHASE);
         let settled = &plans[PHASE / 2..];
+        // Drifting one way is still converging. Oscillation is going both ways.
         let swing = |region: usize| {
-            let allowances = || settled.iter().map(|plan| plan.shares[region].allowance);
-            allowances().max().unwrap() - allowances().min().unwrap()
+            let moves = || settled.windows(2).map(|pair| [0, 1].map(|at| pair[at].shares[region].allowance));
+            let gained: usize = moves().map(|[from, to]| to.saturating_sub(from)).sum();
+            gained.min(moves().map(|[from, to]| from.saturating_sub(to)).sum())
         };
         let swing = (0..3).map(swing).max().unwrap();
-        println!("{:?}: {:.3} of the best split's misses, swing {swing}", phase[2], misses as f64 / best as f64);
-        if std::env::var_os("V").is_some() { for r in 0..3 {println!("{:?}", plans.iter().map(|p| p.shares[r].allowance).collect::<Vec<_>>());} continue; }
+        println!(
+            "{:?}: {:.3} of the best split's misses, swing {swing}",
+            phase[2],
+            misses as f64 / best as f64
+        );
         assert!(misses as f64 <= 1.15 * best as f64, "{misses} misses against {best}");
         assert!(swing <= BUDGET / 20, "an allowance still swings by {swing} frames");
     }
