@@ -1,1 +1,25 @@
-//! A file-backed store for pages of memory.
+//! A file-backed store for pages of memory, and the queue that moves them.
+//!
+//! A [`SwapFile`] decides where blocks go and checks what comes back. It does no reads or writes
+//! itself: it plans [`Transfer`]s, which a [`Queue`] carries out many at a time.
+//!
+//! This crate is a part of `pagetide`, which depends on one exact version of it. Programs should use
+//! `pagetide`; the items here are not a stable interface.
+
+mod device;
+mod inject;
+mod queue;
+mod record;
+mod runs;
+mod slots;
+mod store;
+mod transfer;
+mod workers;
+
+pub use device::Device;
+pub use inject::{Injector, Mishap, Operation};
+pub use queue::{Doorbell, Queue};
+pub use record::{Record, is_zero};
+pub use slots::Slots;
+pub use store::{Block, SwapFile};
+pub use transfer::{Direction, Transfer};

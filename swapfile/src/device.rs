@@ -1,0 +1,180 @@
+//! An open file that is read and written past the page cache.
+
+use std::fs::{File, OpenOptions};
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+
+use nix::errno::Errno;
+use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, posix_fadvise};
+
+use crate::inject::{Injector, Mishap, Operation};
+
+/// The largest unit in which the page cache keeps a file. It drops only whole units.
+const CACHE_UNIT: u64 = 2 << 20;
+
+/// A file or block device, with `O_DIRECT` where the filesystem has it.
+pub struct Device {
+    file: File,
+    direct: bool,
+    /// A second description without `O_DIRECT`, for transfers that are not aligned.
+    buffered: Option<File>,
+    alignment: usize,
+    injector: Option<Injector>,
+}
+
+impl Device {
+    /// Creates a private file in `dir` that has no name, so that nothing outlives the process.
+    pub fn create(
+        dir: &Path,
+        alignment: usize,
+        direct: bool,
+        injector: Option<Injector>,
+    ) -> io::Result<Self> {
+        let file = create_unnamed(dir)?;
+        let direct = direct && enable_direct(&file, alignment);
+        Ok(Self { file, direct, buffered: None, alignment, injector })
+    }
+
+    /// Opens `file` anew, so that its owner's flags and position stay as they are.
+    pub fn reopen(
+        file: &File,
+        write: bool,
+        alignment: usize,
+        direct: bool,
+        injector: Option<Injector>,
+    ) -> io::Result<Self> {
+        let path = format!("/proc/thread-self/fd/{}", file.as_raw_fd());
+        let open = || OpenOptions::new().read(true).write(write).open(&path);
+        let buffered = match open() {
+            Ok(own) => {
+                // The kernel's read-ahead would fill the cache outside the budget.
+                let _ = posix_fadvise(&own, 0, 0, PosixFadviseAdvice::POSIX_FADV_RANDOM);
+                own
+            }
+            // No /proc, or a descriptor passed by someone with more rights: share it if that is harmless.
+            Err(_) if !flags(file)?.intersects(OFlag::O_APPEND | OFlag::O_DIRECT) => file.try_clone()?,
+            Err(error) => return Err(error),
+        };
+        Ok(match open().ok().filter(|file| direct && enable_direct(file, alignment)) {
+            Some(file) => Self { file, direct: true, buffered: Some(buffered), alignment, injector },
+            None => Self { file: buffered, direct: false, buffered: None, alignment, injector },
+        })
+    }
+
+    /// Whether aligned transfers bypass the page cache.
+    pub fn is_direct(&self) -> bool {
+        self.direct
+    }
+
+    /// The open file.
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+
+    /// Makes every finished write durable.
+    pub fn sync(&self) -> io::Result<()> {
+        self.attempt(Operation::Sync, 0, 0, || nix::unistd::fdatasync(&self.file))
+    }
+
+    pub(crate) fn set_len(&self, len: u64) -> io::Result<()> {
+        self.attempt(Operation::Allocate, len, 0, || nix::unistd::ftruncate(&self.file, len as i64))
+    }
+
+    pub(crate) fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
+        let call = || fallocate(&self.file, FallocateFlags::empty(), offset as i64, len as i64);
+        self.attempt(Operation::Allocate, offset, len, call)
+    }
+
+    pub(crate) fn punch(&self, offset: u64, len: u64) -> io::Result<()> {
+        let mode = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+        self.attempt(Operation::Punch, offset, len, || fallocate(&self.file, mode, offset as i64, len as i64))
+    }
+
+    fn attempt(
+        &self,
+        what: Operation,
+        offset: u64,
+        len: u64,
+        call: impl Fn() -> nix::Result<()>,
+    ) -> io::Result<()> {
+        loop {
+            let result = match self.mishap(what, offset, len) {
+                Some(Mishap::Errno(errno)) => Err(Errno::from_raw(errno)),
+                _ => call(),
+            };
+            if result != Err(Errno::EINTR) {
+                return Ok(result?);
+            }
+        }
+    }
+
+    pub(crate) fn mishap(&self, what: Operation, offset: u64, len: u64) -> Option<Mishap> {
+        self.injector.as_ref().and_then(|ask| ask(what, offset, len))
+    }
+
+    pub(crate) fn alignment(&self) -> usize {
+        self.alignment
+    }
+
+    /// The descriptor for a transfer, and whether it goes through the page cache.
+    pub(crate) fn route(&self, aligned: bool) -> (RawFd, bool) {
+        match &self.buffered {
+            Some(buffered) if !aligned => (buffered.as_raw_fd(), true),
+            _ => (self.file.as_raw_fd(), !self.direct),
+        }
+    }
+
+    /// Takes a range out of the page cache after a buffered transfer.
+    pub(crate) fn uncache(&self, offset: u64, len: u64, written: bool) -> io::Result<()> {
+        let file = self.buffered.as_ref().unwrap_or(&self.file);
+        if written {
+            let wait = libc::SYNC_FILE_RANGE_WAIT_BEFORE
+                | libc::SYNC_FILE_RANGE_WRITE
+                | libc::SYNC_FILE_RANGE_WAIT_AFTER;
+            // SAFETY: the call takes no pointers.
+            Errno::result(unsafe {
+                libc::sync_file_range(file.as_raw_fd(), offset as i64, len as i64, wait)
+            })?;
+        }
+        let start = offset - offset % CACHE_UNIT;
+        let len = (offset + len).next_multiple_of(CACHE_UNIT) - start;
+        let _ = posix_fadvise(file, start as i64, len as i64, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+        Ok(())
+    }
+}
+
+fn create_unnamed(dir: &Path) -> io::Result<File> {
+    let flags = libc::O_TMPFILE | libc::O_EXCL;
+    match OpenOptions::new().read(true).write(true).mode(0o600).custom_flags(flags).open(dir) {
+        Err(error) if matches!(error.raw_os_error(), Some(libc::EOPNOTSUPP | libc::EISDIR)) => {
+            let (fd, path) = nix::unistd::mkstemp(&dir.join(".pagetide-XXXXXX"))?;
+            std::fs::remove_file(path)?;
+            fcntl(&fd, FcntlArg::F_SETFD(nix::fcntl::FdFlag::FD_CLOEXEC))?;
+            Ok(fd.into())
+        }
+        result => result,
+    }
+}
+
+fn flags(file: &File) -> io::Result<OFlag> {
+    Ok(OFlag::from_bits_retain(fcntl(file, FcntlArg::F_GETFL)?))
+}
+
+/// Switches `O_DIRECT` on if it works here. Some filesystems take the flag and refuse the transfer.
+fn enable_direct(file: &File, alignment: usize) -> bool {
+    use std::os::unix::fs::FileExt;
+    let Ok(before) = flags(file) else { return false };
+    if fcntl(file, FcntlArg::F_SETFL(before | OFlag::O_DIRECT)).is_err() {
+        return false;
+    }
+    let mut space = vec![0u8; 2 * alignment];
+    let start = space.as_ptr().align_offset(alignment);
+    let trial = file.read_at(&mut space[start..start + alignment], 0);
+    let refused = trial.is_err_and(|error| error.raw_os_error() == Some(libc::EINVAL));
+    if refused {
+        let _ = fcntl(file, FcntlArg::F_SETFL(before));
+    }
+    !refused
+}

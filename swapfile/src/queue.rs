@@ -1,0 +1,229 @@
+//! Carries out transfers without blocking its owner.
+
+use std::collections::VecDeque;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::Duration;
+
+use io_uring::{IoUring, opcode, types::Fd};
+use nix::poll::{PollFd, PollFlags, ppoll};
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use slab::Slab;
+
+use crate::transfer::{Direction, Transfer};
+use crate::workers::Workers;
+
+/// Requests in flight on one ring.
+const DEPTH: u32 = 64;
+
+/// Ends a [`Queue::wait`] from another thread. A ring that comes early is not lost.
+pub struct Doorbell {
+    event: EventFd,
+    rung: AtomicBool,
+    asleep: AtomicBool,
+}
+
+impl Doorbell {
+    /// Makes the current or next wait return. Costs a system call only if the owner sleeps.
+    pub fn ring(&self) {
+        if !self.rung.swap(true, SeqCst) && self.asleep.load(SeqCst) {
+            let _ = self.event.write(1);
+        }
+    }
+}
+
+struct Job<T> {
+    owner: T,
+    unfinished: usize,
+    result: io::Result<()>,
+}
+
+/// One thread's transfers in flight, grouped into jobs of type `T`.
+///
+/// Direct transfers go through io_uring. Buffered ones, and all of them where there is no io_uring,
+/// go to a few threads. Short transfers and interruptions are resumed.
+pub struct Queue<T> {
+    ring: Option<IoUring>,
+    on_ring: Slab<(usize, Transfer)>,
+    backlog: VecDeque<(usize, Transfer)>,
+    workers: Workers,
+    jobs: Slab<Job<T>>,
+    finished: VecDeque<usize>,
+    doorbell: Arc<Doorbell>,
+}
+
+impl<T> Queue<T> {
+    /// A queue that uses io_uring if `io_uring` is set, or the reason why it cannot.
+    pub fn new(io_uring: bool) -> io::Result<Self> {
+        let event = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
+        let doorbell = Arc::new(Doorbell { event, rung: false.into(), asleep: false.into() });
+        let ring = io_uring.then(|| IoUring::builder().dontfork().build(DEPTH)).transpose()?;
+        if let Some(ring) = &ring {
+            // A filter may allow the set-up call and block this one.
+            ring.submit()?;
+        }
+        Ok(Self {
+            ring,
+            on_ring: Slab::new(),
+            backlog: VecDeque::new(),
+            workers: Workers::new(doorbell.clone()),
+            jobs: Slab::new(),
+            finished: VecDeque::new(),
+            doorbell,
+        })
+    }
+
+    /// The bell that wakes this queue's owner.
+    pub fn doorbell(&self) -> Arc<Doorbell> {
+        self.doorbell.clone()
+    }
+
+    /// Jobs submitted and not yet returned by [`finished`](Self::finished).
+    pub fn pending(&self) -> usize {
+        self.jobs.len()
+    }
+
+    /// Queues a job. It starts by the next call of [`finished`](Self::finished).
+    ///
+    /// # Safety
+    /// The transfers' buffers must stay valid, and those being read into otherwise unused, until
+    /// `finished` returns `owner` or the queue has been dropped.
+    pub unsafe fn submit(&mut self, owner: T, transfers: Vec<Transfer>) {
+        let job = self.jobs.insert(Job { owner, unfinished: transfers.len(), result: Ok(()) });
+        if transfers.is_empty() {
+            self.finished.push_back(job);
+        }
+        self.backlog.extend(transfers.into_iter().map(|transfer| (job, transfer)));
+    }
+
+    /// Starts what is queued, and returns a finished job with its first error. Never waits.
+    pub fn finished(&mut self) -> Option<(T, io::Result<()>)> {
+        self.collect();
+        self.start();
+        let job = self.jobs.remove(self.finished.pop_front()?);
+        Some((job.owner, job.result))
+    }
+
+    /// Sleeps until a job may have finished, the doorbell rings, `also` is readable or time is up.
+    pub fn wait(&mut self, also: Option<BorrowedFd<'_>>, mut timeout: Option<Duration>) {
+        self.start();
+        if !self.finished.is_empty() {
+            return;
+        }
+        if self.ring.as_mut().is_some_and(|ring| !ring.submission().is_empty()) {
+            // The kernel was short of memory and took nothing, so no completion will wake us.
+            timeout = Some(Duration::from_millis(1));
+        }
+        let bell = &*self.doorbell;
+        bell.asleep.store(true, SeqCst);
+        if !bell.rung.load(SeqCst) {
+            let ring = self.ring.as_ref().filter(|_| !self.on_ring.is_empty());
+            // SAFETY: the ring owns the descriptor and outlives this call.
+            let ring = ring.map(|ring| unsafe { BorrowedFd::borrow_raw(ring.as_raw_fd()) });
+            let mut fds = [bell.event.as_fd(); 3].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+            let mut count = 1;
+            for fd in [ring, also].into_iter().flatten() {
+                fds[count] = PollFd::new(fd, PollFlags::POLLIN);
+                count += 1;
+            }
+            let _ = ppoll(&mut fds[..count], timeout.map(Into::into), None);
+            let closed =
+                |fd: &PollFd| fd.revents().is_some_and(|events| events.contains(PollFlags::POLLNVAL));
+            assert!(!fds.iter().any(closed), "the program closed a descriptor that belongs to the pager");
+            if fds[0].any() == Some(true) {
+                let _ = bell.event.read();
+            }
+        }
+        bell.asleep.store(false, SeqCst);
+        bell.rung.swap(false, SeqCst);
+    }
+
+    fn start(&mut self) {
+        while self.on_ring.len() < DEPTH as usize
+            && let Some((job, mut transfer)) = self.backlog.pop_front()
+        {
+            let (fd, buffered) = transfer.route();
+            let Some(ring) = self.ring.as_mut().filter(|_| !buffered) else {
+                // SAFETY: the caller of `submit` vouches for the buffers.
+                unsafe { self.workers.submit(job, transfer) };
+                continue;
+            };
+            let (direction, offset) = (transfer.direction, transfer.offset);
+            let entry = match transfer.begin() {
+                Ok(buffers) => request(Fd(fd), direction, offset, buffers),
+                Err(errno) => {
+                    self.answer(job, transfer, -errno);
+                    continue;
+                }
+            };
+            let key = self.on_ring.insert((job, transfer));
+            // SAFETY: the caller of `submit` vouches for the buffers. A list of several is on the heap,
+            // owned by the transfer, which stays in `on_ring` until the kernel has answered.
+            unsafe { ring.submission().push(&entry.user_data(key as u64)) }
+                .expect("the ring has DEPTH entries");
+        }
+        if let Some(ring) = &mut self.ring
+            && !ring.submission().is_empty()
+            && let Err(error) = ring.submit()
+        {
+            let passing =
+                matches!(error.raw_os_error(), Some(libc::EINTR | libc::EAGAIN | libc::EBUSY | libc::ENOMEM));
+            assert!(passing, "io_uring_enter failed: {error}");
+        }
+    }
+
+    fn collect(&mut self) {
+        while let Some(entry) = self.ring.as_mut().and_then(|ring| ring.completion().next()) {
+            let (job, transfer) = self.on_ring.remove(entry.user_data() as usize);
+            self.answer(job, transfer, entry.result());
+        }
+        while let Some((job, result)) = self.workers.reply() {
+            self.complete(job, result);
+        }
+    }
+
+    fn answer(&mut self, job: usize, mut transfer: Transfer, answer: i32) {
+        // SAFETY: the caller of `submit` vouches for the buffers.
+        match unsafe { transfer.advance(answer as isize) } {
+            Some(result) => self.complete(job, result),
+            None => self.backlog.push_front((job, transfer)),
+        }
+    }
+
+    fn complete(&mut self, key: usize, result: io::Result<()>) {
+        let job = &mut self.jobs[key];
+        if job.result.is_ok() {
+            job.result = result;
+        }
+        job.unfinished -= 1;
+        if job.unfinished == 0 {
+            self.finished.push_back(key);
+        }
+    }
+}
+
+fn request(fd: Fd, direction: Direction, offset: u64, buffers: &[libc::iovec]) -> io_uring::squeue::Entry {
+    let (list, count) = (buffers.as_ptr(), buffers.len() as u32);
+    // Anything longer ends as a short transfer and is resumed.
+    let (address, len) = (buffers[0].iov_base.cast(), buffers[0].iov_len.min(1 << 30) as u32);
+    match (direction, count) {
+        (Direction::Read, 1) => opcode::Read::new(fd, address, len).offset(offset).build(),
+        (Direction::Write, 1) => opcode::Write::new(fd, address, len).offset(offset).build(),
+        (Direction::Read, _) => opcode::Readv::new(fd, list, count).offset(offset).build(),
+        (Direction::Write, _) => opcode::Writev::new(fd, list, count).offset(offset).build(),
+    }
+}
+
+impl<T> Drop for Queue<T> {
+    fn drop(&mut self) {
+        // The kernel must be done with the buffers before their owner can free them.
+        if let Some(ring) = &self.ring {
+            let interrupted = |error: io::Error| error.kind() == io::ErrorKind::Interrupted;
+            while !self.on_ring.is_empty() && ring.submit_and_wait(self.on_ring.len()).is_err_and(interrupted)
+            {
+            }
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! Threads that carry out transfers with `preadv` and `pwritev`.
+
+use std::io;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use crossbeam_channel::{Receiver, Sender, unbounded};
+
+use crate::queue::Doorbell;
+use crate::transfer::Transfer;
+
+const MAX_THREADS: usize = 8;
+
+type Request = (usize, Transfer);
+type Reply = (usize, io::Result<()>);
+
+/// Starts threads only as requests overlap, so a queue that has io_uring usually starts none.
+pub(crate) struct Workers {
+    requests: Option<Sender<Request>>,
+    worker: Worker,
+    replies: Receiver<Reply>,
+    threads: Vec<JoinHandle<()>>,
+    outstanding: usize,
+}
+
+#[derive(Clone)]
+struct Worker {
+    requests: Receiver<Request>,
+    replies: Sender<Reply>,
+    doorbell: Arc<Doorbell>,
+}
+
+impl Worker {
+    fn serve(&self, (job, mut transfer): Request) {
+        // SAFETY: `Workers::submit` is the only source of requests, and its caller vouches for them.
+        let run = std::panic::AssertUnwindSafe(|| unsafe { transfer.run() });
+        // A lost reply would be a hang.
+        let result = std::panic::catch_unwind(run).unwrap_or_else(|_| std::process::abort());
+        let _ = self.replies.send((job, result));
+        self.doorbell.ring();
+    }
+}
+
+impl Workers {
+    pub(crate) fn new(doorbell: Arc<Doorbell>) -> Self {
+        let (request_sender, requests) = unbounded();
+        let (reply_sender, replies) = unbounded();
+        let worker = Worker { requests, replies: reply_sender, doorbell };
+        Self { requests: Some(request_sender), worker, replies, threads: Vec::new(), outstanding: 0 }
+    }
+
+    /// # Safety
+    /// The transfer's buffers must stay valid until its reply is taken or `self` is dropped.
+    pub(crate) unsafe fn submit(&mut self, job: usize, transfer: Transfer) {
+        self.outstanding += 1;
+        if self.threads.len() < self.outstanding.min(MAX_THREADS) {
+            let worker = self.worker.clone();
+            let serve = move || worker.requests.iter().for_each(|request| worker.serve(request));
+            self.threads.extend(std::thread::Builder::new().name("pagetide-io".into()).spawn(serve));
+        }
+        match &self.requests {
+            Some(requests) if !self.threads.is_empty() => {
+                requests.send((job, transfer)).expect("we hold a receiver")
+            }
+            _ => self.worker.serve((job, transfer)),
+        }
+    }
+
+    pub(crate) fn reply(&mut self) -> Option<Reply> {
+        if self.outstanding == 0 {
+            return None;
+        }
+        let reply = self.replies.try_recv().ok()?;
+        self.outstanding -= 1;
+        Some(reply)
+    }
+}
+
+impl Drop for Workers {
+    fn drop(&mut self) {
+        self.requests = None;
+        for thread in self.threads.drain(..) {
+            let _ = thread.join();
+        }
+    }
+}
