@@ -4,6 +4,8 @@
 mod progress;
 #[allow(dead_code, unused_imports)] // Until subcommands use all of it.
 mod report;
+#[allow(dead_code, unused_imports)] // Until subcommands use all of it.
+mod trace;
 
 use std::io::{self, Write};
 use std::process::ExitCode;

@@ -1,0 +1,122 @@
+//! The command-line arguments that choose a trace.
+
+use std::ffi::OsString;
+use std::fs::File;
+use std::io::{self, Cursor, IsTerminal, Read, Write};
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use pagetide::internals::parse_size;
+
+use super::detect::{Format, Hints};
+use super::reader::Reader;
+use super::workload::WorkloadArgs;
+use super::{Extent, Trace};
+
+/// Where references come from. Flatten it into a subcommand's arguments.
+#[derive(clap::Args, Clone, Debug)]
+pub struct TraceArgs {
+    /// A trace file (plain, gzip or zstd), `-` for standard input, or a string such as 1,2,3w,1
+    #[arg(conflicts_with = "workload")]
+    trace: Option<OsString>,
+
+    /// The trace's format [default: detected]
+    #[arg(long, ignore_case = true, conflicts_with = "workload", help_heading = "Reading a trace")]
+    format: Option<Format>,
+
+    /// The size of a page, for traces of byte addresses [default: 4K]
+    #[arg(long, value_name = "SIZE", value_parser = page_size, help_heading = "Reading a trace")]
+    page_size: Option<u64>,
+
+    /// The base of addresses written without 0x [default: 16; in CSV, detected]
+    #[arg(
+        long,
+        value_parser = PossibleValuesParser::new(["10", "16"]).try_map(|radix| radix.parse::<u32>()),
+        conflicts_with = "workload",
+        help_heading = "Reading a trace"
+    )]
+    radix: Option<u32>,
+
+    #[command(flatten)]
+    generated: WorkloadArgs,
+}
+
+fn page_size(text: &str) -> Result<u64> {
+    let size = parse_size(text)?;
+    ensure!(size > 0, "a page holds at least one byte");
+    Ok(size as u64)
+}
+
+/// Whether an argument that names no file is meant as references rather than a mistyped name.
+fn is_reference_string(text: &str) -> bool {
+    let is_separator = |c: char| matches!(c, ',' | ';') || c.is_whitespace();
+    let first = text.trim_start_matches(['[', ' ']).split(is_separator).next().unwrap_or_default();
+    let starts_like_one = first.chars().all(|c| c.is_ascii_hexdigit() || "xXrRwW".contains(c));
+    let ends_in_extension = Path::new(text)
+        .extension()
+        .and_then(|e| e.to_str())
+        .is_some_and(|e| e.starts_with(char::is_alphabetic));
+    text.contains(is_separator) && starts_like_one && !ends_in_extension
+}
+
+impl TraceArgs {
+    /// Opens the trace and settles its format.
+    pub fn open(&self) -> Result<Trace> {
+        if let Some(generator) = self.generated.generator() {
+            self.note_unused_address_options("a workload generates page numbers");
+            let extent = Extent::References(Some(generator.length()));
+            return Ok(Trace { name: generator.describe(), source: Box::new(generator), extent });
+        }
+        match &self.trace {
+            None if io::stdin().is_terminal() => {
+                bail!(
+                    "no trace: give a file, `-` for standard input, a string such as 1,2,3,1, or --workload"
+                )
+            }
+            Some(argument) if argument != "-" => self.open_argument(Path::new(argument)),
+            _ => self.read("standard input".into(), io::stdin(), Extent::References(None), self.format),
+        }
+    }
+
+    fn open_argument(&self, path: &Path) -> Result<Trace> {
+        if let Some(text) = path.to_str().filter(|text| !path.exists() && is_reference_string(text)) {
+            let input = Cursor::new(text.to_owned());
+            return self.read("the reference string".into(), input, Extent::References(None), self.format);
+        }
+        let file = File::open(path).with_context(|| format!("cannot open the trace {}", path.display()))?;
+        let metadata = file.metadata()?;
+        ensure!(!metadata.is_dir(), "{} is a directory: name a trace file in it", path.display());
+        let extent = match metadata.is_file() {
+            true => Extent::Bytes(file.try_clone()?, metadata.len()),
+            false => Extent::References(None),
+        };
+        let format = self.format.or_else(|| Format::from_file_name(path));
+        self.read(path.display().to_string(), file, extent, format)
+    }
+
+    fn read(
+        &self,
+        name: String,
+        input: impl Read + 'static,
+        extent: Extent,
+        format: Option<Format>,
+    ) -> Result<Trace> {
+        let hints = Hints { format, page_size: self.page_size, radix: self.radix };
+        let reader = Reader::new(Box::new(input), hints).with_context(|| name.clone())?;
+        if !reader.reads_addresses() {
+            self.note_unused_address_options(
+                "the trace holds page numbers. For a list of decimal byte addresses, pass --format addresses --radix 10",
+            );
+        }
+        Ok(Trace { name, source: Box::new(reader), extent })
+    }
+
+    fn note_unused_address_options(&self, reason: &str) {
+        for (flag, given) in [("--page-size", self.page_size.is_some()), ("--radix", self.radix.is_some())] {
+            if given {
+                let _ = writeln!(io::stderr(), "pagetide: note: {flag} has no effect, as {reason}");
+            }
+        }
+    }
+}
