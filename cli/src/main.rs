@@ -1,6 +1,6 @@
 //! The `pagetide` command.
 
-#[allow(dead_code)] // Until a subcommand uses it.
+mod pff;
 mod progress;
 #[allow(dead_code, unused_imports)] // Until subcommands use all of it.
 mod report;
@@ -21,11 +21,16 @@ struct Cli {
 }
 
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    /// Sweep the thresholds of page-fault-frequency control, and show faults against RAM
+    Pff(pff::Args),
+}
 
 /// Subcommands print with `writeln!(io::stdout(), ..)?`, because `println!` panics on a closed pipe.
 fn run(command: Command) -> anyhow::Result<ExitCode> {
-    match command {}
+    match command {
+        Command::Pff(args) => pff::run(&args).map(|()| ExitCode::SUCCESS),
+    }
 }
 
 /// Whether the reader of our output has left, as `head` does.

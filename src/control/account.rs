@@ -203,7 +203,7 @@ impl Account {
             (if quiet { self.step } else { 0 }, 0.0)
         } else {
             let idle = self.idle_frames();
-            let all_in_use = idle == Some(0) && !self.streaming;
+            let all_in_use = idle == Some(0) && !self.streaming && !self.demand.pff.shrink_regardless;
             let hold_length = if all_in_use { 2 * LONGEST_HOLD } else { self.hold.length };
             let held = if self.hold.age < hold_length { self.hold.value } else { 0.0 };
             let probe = self.step.min(self.allowance).div_ceil(1 << PROBES.saturating_sub(self.given));
