@@ -81,7 +81,7 @@ impl Policy for ClockDirty {
         let Some(slot) = self.pages.find(page) else { return };
         self.pages[slot].dirty = dirty;
         if !dirty && self.pages.queue_of(slot) == SET_ASIDE {
-            self.pages.move_after(Queues::<State, 2>::start(RING), slot);
+            self.pages.move_to_front(RING, slot);
         }
     }
 }

@@ -4,12 +4,46 @@
 
 #![forbid(unsafe_code)]
 
+mod adaptive;
+mod aging;
+mod arc;
+mod clock;
 mod clock_dirty;
+mod fifo;
+mod frequency;
+mod nfu;
+mod nru;
 mod queues;
+mod random;
+mod ranking;
+mod recency;
+mod sampling_lag;
+mod second_chance;
+#[cfg(test)]
+mod tests;
+mod working_set;
+mod wsclock;
 
 type Constructor = fn() -> Box<dyn Policy>;
 
-const BUILT_IN: &[(&str, Constructor)] = &[("clock-dirty", boxed::<clock_dirty::ClockDirty>)];
+const BUILT_IN: &[(&str, Constructor)] = &[
+    ("fifo", boxed::<fifo::Fifo>),
+    ("random", boxed::<random::Random>),
+    ("lru", boxed::<recency::Lru>),
+    ("mru", boxed::<recency::Mru>),
+    ("lfu", boxed::<frequency::Lfu>),
+    ("mfu", boxed::<frequency::Mfu>),
+    ("nru", boxed::<nru::Nru>),
+    ("nfu", boxed::<nfu::Nfu>),
+    ("aging", boxed::<aging::Aging>),
+    ("second-chance", boxed::<second_chance::SecondChance>),
+    ("clock", boxed::<clock::Clock>),
+    ("clock-dirty", boxed::<clock_dirty::ClockDirty>),
+    ("working-set", boxed::<working_set::WorkingSet>),
+    ("wsclock", boxed::<wsclock::WsClock>),
+    ("arc", boxed::<arc::Arc>),
+    ("adaptive", boxed::<adaptive::Adaptive>),
+];
 
 fn boxed<P: Policy + Default + 'static>() -> Box<dyn Policy> {
     Box::<P>::default()

@@ -51,6 +51,11 @@ impl<T, const N: usize> Queues<T, N> {
         self.lengths[queue]
     }
 
+    /// The length of all the queues together.
+    pub fn total(&self) -> usize {
+        self.index.len()
+    }
+
     pub fn find(&self, page: PageId) -> Option<Slot> {
         self.index.find(hash(page), |&slot| self.page(slot) == page).copied()
     }
@@ -68,14 +73,29 @@ impl<T, const N: usize> Queues<T, N> {
         self.next(Self::start(queue))
     }
 
+    pub fn back(&self, queue: usize) -> Option<Slot> {
+        self.previous(Self::start(queue))
+    }
+
     /// The entry behind `slot`.
     pub fn next(&self, slot: Slot) -> Option<Slot> {
         Self::entry(self.node(slot).next)
     }
 
-    /// The place before the front of `queue`, for [`move_after`](Self::move_after) and [`next`](Self::next).
-    pub fn start(queue: usize) -> Slot {
-        Slot(queue as u32)
+    pub fn previous(&self, slot: Slot) -> Option<Slot> {
+        Self::entry(self.node(slot).previous)
+    }
+
+    /// The page at the front of the first of `queues` that has one.
+    pub fn first_page(&self, queues: impl IntoIterator<Item = usize>) -> Option<PageId> {
+        queues.into_iter().find_map(|queue| self.front(queue)).map(|slot| self.page(slot))
+    }
+
+    /// Changes the state of `page`, if it is there.
+    pub fn update(&mut self, page: PageId, change: impl FnOnce(&mut T)) {
+        if let Some(slot) = self.find(page) {
+            change(&mut self[slot]);
+        }
     }
 
     /// Adds a page that is in none of the queues.
@@ -104,6 +124,28 @@ impl<T, const N: usize> Queues<T, N> {
         self.link_after(self.node(Self::start(queue)).previous, slot);
     }
 
+    pub fn move_to_front(&mut self, queue: usize, slot: Slot) {
+        self.move_after(Self::start(queue), slot);
+    }
+
+    /// Moves `page` to the back of the queue that `choose` picks, given its own, unless they are the same.
+    pub fn requeue(&mut self, page: PageId, choose: impl FnOnce(usize) -> usize) {
+        let Some(slot) = self.find(page) else { return };
+        let queue = choose(self.queue_of(slot));
+        if queue != self.queue_of(slot) {
+            self.move_to_back(queue, slot);
+        }
+    }
+
+    /// Moves the front of one queue to the back of another. False if there is none.
+    pub fn move_front(&mut self, from: usize, to: usize) -> bool {
+        self.front(from).map(|slot| self.move_to_back(to, slot)).is_some()
+    }
+
+    pub fn move_before(&mut self, anchor: Slot, slot: Slot) {
+        self.move_after(self.node(anchor).previous, slot);
+    }
+
     /// Puts `slot` right behind `anchor`, in `anchor`'s queue.
     pub fn move_after(&mut self, anchor: Slot, slot: Slot) {
         if anchor != slot {
@@ -120,6 +162,16 @@ impl<T, const N: usize> Queues<T, N> {
         self.unlink(slot);
         self.node_mut(slot).next = self.free.unwrap_or(Self::start(0));
         self.free = Some(slot);
+    }
+
+    /// Forgets the front of `queue`. False if it is empty.
+    pub fn remove_front(&mut self, queue: usize) -> bool {
+        self.first_page([queue]).map(|page| self.remove(page)).is_some()
+    }
+
+    /// The sentinel of `queue`.
+    fn start(queue: usize) -> Slot {
+        Slot(queue as u32)
     }
 
     /// `None` for a sentinel.
