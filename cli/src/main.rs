@@ -1,10 +1,12 @@
 //! The `pagetide` command.
 
+mod curve;
+mod frames;
+mod output;
 mod pff;
 mod progress;
-#[allow(dead_code, unused_imports)] // Until subcommands use all of it.
 mod report;
-#[allow(dead_code, unused_imports)] // Until subcommands use all of it.
+mod sim;
 mod trace;
 
 use std::io::{self, Write};
@@ -22,6 +24,10 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Count the misses of replacement policies on a trace or a generated workload
+    Sim(sim::Args),
+    /// Show LRU's misses for every number of frames, and the working set over time
+    Curve(curve::Args),
     /// Sweep the thresholds of page-fault-frequency control, and show faults against RAM
     Pff(pff::Args),
 }
@@ -29,6 +35,8 @@ enum Command {
 /// Subcommands print with `writeln!(io::stdout(), ..)?`, because `println!` panics on a closed pipe.
 fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
+        Command::Sim(args) => sim::run(&args).map(|()| ExitCode::SUCCESS),
+        Command::Curve(args) => curve::run(&args).map(|()| ExitCode::SUCCESS),
         Command::Pff(args) => pff::run(&args).map(|()| ExitCode::SUCCESS),
     }
 }

@@ -97,6 +97,7 @@ impl Plot {
     }
 
     /// Writes the plot as a file of its own.
+    #[allow(dead_code)] // Until a subcommand uses it.
     pub fn save_svg(&self, path: &Path) -> Result<()> {
         super::write_file(path, &self.to_svg()?)
     }

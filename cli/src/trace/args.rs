@@ -3,6 +3,7 @@
 use std::ffi::OsString;
 use std::fs::File;
 use std::io::{self, Cursor, IsTerminal, Read, Write};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -77,6 +78,13 @@ impl TraceArgs {
             Some(argument) if argument != "-" => self.open_argument(Path::new(argument)),
             _ => self.read("standard input".into(), io::stdin(), Extent::References(None), self.format),
         }
+    }
+
+    /// Whether `path` is the trace's file, under any name.
+    pub fn is_read_from(&self, path: &Path) -> bool {
+        let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
+        let own = self.trace.as_ref().and_then(|trace| identity(Path::new(trace)));
+        own.is_some() && own == identity(path)
     }
 
     fn open_argument(&self, path: &Path) -> Result<Trace> {
