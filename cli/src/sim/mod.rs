@@ -41,7 +41,7 @@ pub struct Args {
     #[arg(long, value_name = "COUNTS", value_delimiter = ',', required = true)]
     frames: Vec<FrameRange>,
 
-    /// Show the hit or miss, victim and frames at each step of a short string
+    /// Show the hit or miss, victim and frames at each step of a short string; * marks a dirty page
     #[arg(long, conflicts_with_all = ["csv", "json"])]
     steps: bool,
 

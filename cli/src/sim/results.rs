@@ -13,6 +13,9 @@ use crate::report::{Axis, Plot, Report, Table};
 /// With more frame counts than this, a report draws lines instead of bars.
 const MOST_BARS: usize = 2;
 
+/// More anomalies than this are counted rather than described.
+const MOST_ANOMALIES: usize = 10;
+
 /// What an access costs.
 #[derive(Clone, Copy, clap::Args)]
 pub struct Costs {
@@ -126,6 +129,12 @@ impl Results {
         table
     }
 
+    fn remarks(&self) -> impl Iterator<Item = String> {
+        let more = self.anomalies.len().saturating_sub(MOST_ANOMALIES);
+        let rest = (more > 0).then(|| format!("--json lists these anomalies and {more} more."));
+        self.anomalies.iter().take(MOST_ANOMALIES).map(Anomaly::describe).chain(rest)
+    }
+
     fn step_tables(&self) -> impl Iterator<Item = (String, &Table)> {
         self.results.iter().filter_map(|row| row.steps.as_ref().map(|steps| (row.title(), steps)))
     }
@@ -167,7 +176,7 @@ impl Findings for Results {
         if !self.anomalies.is_empty() {
             writeln!(out)?;
         }
-        self.anomalies.iter().try_for_each(|anomaly| writeln!(out, "{}", anomaly.describe()))
+        self.remarks().try_for_each(|remark| writeln!(out, "{remark}"))
     }
 
     fn write_csv(&self, out: &mut dyn Write) -> io::Result<()> {
@@ -179,7 +188,7 @@ impl Findings for Results {
             writeln!(out, "{hit_rate:.6},{access_time_ns:.1}")?;
         }
         out.flush()?;
-        self.anomalies.iter().try_for_each(|anomaly| writeln!(io::stderr(), "{}", anomaly.describe()))
+        self.remarks().try_for_each(|remark| writeln!(io::stderr(), "{remark}"))
     }
 
     fn report(&self) -> Result<Report> {
@@ -189,8 +198,8 @@ impl Findings for Results {
             "Misses include each page's first use. A write-back is the eviction of a dirty page. \
              Access time is {memory_time:?} + miss rate × {disk_time:?}."
         ));
-        for anomaly in &self.anomalies {
-            report.paragraph(&anomaly.describe());
+        for remark in self.remarks() {
+            report.paragraph(&remark);
         }
         report.plot(&self.plot("Miss rate", "% of references", |row| 100.0 * (1.0 - row.hit_rate)))?;
         if self.results.iter().any(|row| row.writebacks > 0) {

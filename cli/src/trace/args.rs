@@ -106,7 +106,7 @@ impl TraceArgs {
     fn read(
         &self,
         name: String,
-        input: impl Read + 'static,
+        input: impl Read + Send + 'static,
         extent: Extent,
         format: Option<Format>,
     ) -> Result<Trace> {

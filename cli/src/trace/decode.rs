@@ -9,7 +9,7 @@ use flate2::read::MultiGzDecoder;
 use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
 use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
-pub(super) type Input = Box<dyn Read>;
+pub(super) type Input = Box<dyn Read + Send>;
 
 /// The text of `input`, without its byte-order mark.
 pub(super) fn text(input: Input) -> Result<Input> {

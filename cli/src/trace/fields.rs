@@ -2,23 +2,79 @@
 
 use anyhow::{Result, anyhow, bail};
 
+/// What follows the `#` in a cell that a spreadsheet could not compute. Such a cell is no comment.
+const SPREADSHEET_ERRORS: [&str; 7] = ["N/A", "DIV/0!", "REF!", "VALUE!", "NUM!", "NAME?", "NULL!"];
+
+/// What a byte is: the value of a digit, or one of the classes below. Lines are read by table, as
+/// testing for each kind of byte in turn would halve the speed of a simulation.
+const CLASSES: [u8; 256] = {
+    let mut classes = [OTHER; 256];
+    let mut byte = 0;
+    while byte < 128 {
+        classes[byte as usize] = match (byte, (byte as char).to_digit(16)) {
+            (_, Some(digit)) => digit as u8,
+            (b' ' | b',' | b'\t' | b';' | b'[' | b']', _) => SEPARATOR,
+            (b'#' | b'/', _) => MAYBE_COMMENT,
+            _ => OTHER,
+        };
+        byte += 1;
+    }
+    classes
+};
+const OTHER: u8 = 16;
+const MAYBE_COMMENT: u8 = 17;
+const SEPARATOR: u8 = 18;
+
+fn class(byte: u8) -> u8 {
+    CLASSES[usize::from(byte)]
+}
+
 pub(super) fn is_separator(byte: u8) -> bool {
-    matches!(byte, b' ' | b',' | b'\t' | b';' | b'[' | b']')
+    class(byte) == SEPARATOR
+}
+
+#[cold]
+fn is_comment(text: &[u8]) -> bool {
+    match text {
+        [b'#', rest @ ..] => !SPREADSHEET_ERRORS.iter().any(|error| rest.starts_with(error.as_bytes())),
+        _ => text.starts_with(b"//"),
+    }
 }
 
 /// `line` up to a `#` or `//`.
+#[inline]
 pub(super) fn without_comment(line: &[u8]) -> &[u8] {
-    let starts_comment = |&at: &usize| matches!(line[at..], [b'#', ..] | [b'/', b'/', ..]);
+    let starts_comment = |&at: &usize| class(line[at]) == MAYBE_COMMENT && is_comment(&line[at..]);
     &line[..(0..line.len()).find(starts_comment).unwrap_or(line.len())]
 }
 
 /// The fields of a line, without its comment or the quotes that a spreadsheet may have added.
-pub(super) fn split(line: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let fields = without_comment(line).split(|&byte| is_separator(byte)).map(|field| match field {
-        [b'"', inner @ .., b'"'] => inner,
-        _ => field,
-    });
-    fields.filter(|field| !field.is_empty())
+pub(super) fn split(line: &[u8]) -> Fields<'_> {
+    Fields(line)
+}
+
+/// Holds the rest of the line.
+pub(super) struct Fields<'a>(&'a [u8]);
+
+impl<'a> Iterator for Fields<'a> {
+    type Item = &'a [u8];
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<&'a [u8]> {
+        loop {
+            let text = &self.0[self.0.iter().position(|&byte| !is_separator(byte))?..];
+            let ends_field =
+                |&at: &usize| class(text[at]) > OTHER && (is_separator(text[at]) || is_comment(&text[at..]));
+            let field;
+            (field, self.0) = text.split_at((0..text.len()).find(ends_field).unwrap_or(text.len()));
+            match field {
+                [] => return None,
+                [b'"', b'"'] => continue,
+                [b'"', inner @ .., b'"'] => return Some(inner),
+                _ => return Some(field),
+            }
+        }
+    }
 }
 
 /// A field as an error message shows it: short, with nothing invisible.
@@ -37,9 +93,24 @@ pub(super) fn strip_hex_prefix(field: &[u8]) -> Option<&[u8]> {
 }
 
 /// A number in `radix`, or in hexadecimal after `0x`. `what` names it in an error.
-#[inline]
+#[inline(always)]
 pub(super) fn number(field: &[u8], radix: u32, what: &str) -> Result<u64> {
-    let (digits, radix) = strip_hex_prefix(field).map_or((field, radix), |digits| (digits, 16));
+    let (digits, base) = strip_hex_prefix(field).map_or((field, radix), |digits| (digits, 16));
+    let (value, highest) =
+        digits.iter().map(|&byte| class(byte)).fold((0u64, 0), |(value, highest), digit| {
+            (value.wrapping_mul(base.into()).wrapping_add(digit.into()), digit.max(highest))
+        });
+    // Sixteen digits cannot overflow.
+    if u32::from(highest) < base && (1..=16).contains(&digits.len()) {
+        return Ok(value);
+    }
+    unusual_number(field, digits, base, what)
+}
+
+#[inline(never)]
+fn unusual_number(field: &[u8], digits: &[u8], radix: u32, what: &str) -> Result<u64> {
+    // Data frames write whole numbers so.
+    let digits = digits.strip_suffix(b".0").unwrap_or(digits);
     let value = digits.iter().try_fold(0u64, |value, &byte| {
         value.checked_mul(radix.into())?.checked_add(char::from(byte).to_digit(radix)?.into())
     });
@@ -55,6 +126,10 @@ fn bad_number(field: &[u8], digits: &[u8], radix: u32, what: &str) -> anyhow::Er
         _ if digits.iter().all(|&byte| char::from(byte).is_digit(radix)) => {
             anyhow!("the {what} {} does not fit in 64 bits", quoted(field))
         }
+        _ if digits.len() > 3 && digits.iter().all(u8::is_ascii_hexdigit) => anyhow!(
+            "{} is not a decimal {what}: for hexadecimal addresses, pass --format addresses --radix 16",
+            quoted(field)
+        ),
         _ => anyhow!("{} is not a {base} {what}", quoted(field)),
     }
 }
@@ -70,12 +145,15 @@ pub(super) fn access(field: &[u8]) -> Option<bool> {
     }
 }
 
-/// The fields of a line that must have exactly `N`, as in `shape`.
-pub(super) fn exactly<'a, const N: usize>(line: &'a [u8], shape: &str) -> Result<[&'a [u8]; N]> {
+/// The fields of a line that must have exactly `N`, as in `shape`. `None` for a blank line.
+pub(super) fn exactly<'a, const N: usize>(line: &'a [u8], shape: &str) -> Result<Option<[&'a [u8]; N]>> {
     let mut fields = split(line);
     let found: [&[u8]; N] = std::array::from_fn(|_| fields.next().unwrap_or_default());
+    if found[0].is_empty() {
+        return Ok(None);
+    }
     if found[N - 1].is_empty() || fields.next().is_some() {
         bail!("expected {shape}, but found {}", quoted(line));
     }
-    Ok(found)
+    Ok(Some(found))
 }

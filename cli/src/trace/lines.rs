@@ -27,8 +27,9 @@ pub(super) struct Lines {
 
 /// The length of the first line of `text` without and with its end: LF, CRLF or CR. `None` if more
 /// text is needed to tell.
+#[inline(always)]
 fn first_line(text: &[u8], at_end: bool) -> Option<(usize, usize)> {
-    let Some(end) = text.iter().position(|&byte| byte == b'\n' || byte == b'\r') else {
+    let Some(end) = memchr::memchr2(b'\n', b'\r', text) else {
         return (at_end && !text.is_empty()).then_some((text.len(), text.len()));
     };
     match text[end..] {

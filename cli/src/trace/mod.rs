@@ -12,6 +12,9 @@ mod reader;
 mod tests;
 mod workload;
 
+use std::sync::mpsc::{self, Receiver};
+use std::thread;
+
 use anyhow::{Context, Result, ensure};
 
 pub use args::TraceArgs;
@@ -20,6 +23,7 @@ use crate::progress::Progress;
 
 /// About how many references a source hands over at a time.
 const BATCH: usize = 16 * 1024;
+const BATCHES_AHEAD: usize = 4;
 
 /// One access to one page.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,9 +33,27 @@ pub struct Reference {
     pub write: bool,
 }
 
-trait Source {
+trait Source: Send {
     /// Appends the next references to the empty `batch`: none only at the end.
     fn fill(&mut self, batch: &mut Vec<Reference>) -> Result<()>;
+}
+
+/// Runs `source` on a thread of its own, as reading a trace costs as much as simulating it. The thread
+/// is not joined: it may be waiting for input that is no longer wanted.
+fn read_ahead(mut source: Box<dyn Source>) -> Result<Receiver<Result<Vec<Reference>>>> {
+    let (sender, receiver) = mpsc::sync_channel(BATCHES_AHEAD);
+    let read = move || {
+        loop {
+            let mut batch = Vec::with_capacity(BATCH);
+            let filled = source.fill(&mut batch);
+            let is_last = filled.is_err() || batch.is_empty();
+            if sender.send(filled.map(|()| batch)).is_err() || is_last {
+                return;
+            }
+        }
+    };
+    thread::Builder::new().spawn(read).context("cannot start a thread to read the trace")?;
+    Ok(receiver)
 }
 
 /// What progress through a trace is measured in.
@@ -60,11 +82,11 @@ impl Trace {
             Extent::References(total) => Progress::new("references", total),
             Extent::Bytes(_, length) => Progress::new("bytes read", Some(length)),
         };
-        let mut batch = Vec::new();
+        let batches = read_ahead(self.source)?;
         let (mut references, mut shown) = (0, 0);
         loop {
-            batch.clear();
-            self.source.fill(&mut batch).with_context(|| self.name.clone())?;
+            let batch =
+                batches.recv().context("the reader has stopped")?.with_context(|| self.name.clone())?;
             if batch.is_empty() {
                 ensure!(references > 0, "{}: the trace holds no references", self.name);
                 return Ok(());

@@ -8,7 +8,7 @@ use super::detect::{Format, Hints};
 use super::reader::Reader;
 use super::*;
 
-fn read_from(input: impl Read + 'static, hints: Hints) -> Result<Vec<Reference>> {
+fn read_from(input: impl Read + Send + 'static, hints: Hints) -> Result<Vec<Reference>> {
     let source = Box::new(Reader::new(Box::new(input), hints)?);
     Trace { name: "trace".into(), source, extent: Extent::References(None) }.load()
 }
@@ -46,7 +46,7 @@ fn detects_every_format() {
         ("time_ns,region,page,access\n5,3,7,R\n6,4,7,W\n7,3,7,r\n", "7 1099511627783w 7"),
         ("Page trace\n\"Note\";\"Page Number\";Op\n\"a;b\";5;Write\n;;\nc;6;READ\n", "5w 6"),
         ("address,is_write\n0x1000,1\n2000,false\n", "1w 2"),
-        ("page\n3\n4\n", "3 4"),
+        ("page\n3\n4.0\n", "3 4"),
     ] {
         assert_eq!(read(text), expected, "{text}");
     }
@@ -69,6 +69,9 @@ fn hints_settle_what_is_ambiguous() {
 #[test]
 fn errors_name_the_line_and_the_cause() {
     assert_refused("1\r\n\r\nabc\r\n", "line 3: \"abc\" is not a decimal page number");
+    assert_refused("1\n#N/A\n", "line 2: \"#N/A\" is not a decimal page number");
+    assert_refused("0041f7a0\n", "pass --format addresses");
+    assert_refused("R 0x1000 4\n", "line 1: \"R 0x1000 4\" has more numbers than R or W");
     assert_refused("1\n-2\n", "line 2: the page number \"-2\" is negative");
     assert_refused("1\n18446744073709551616\n", "does not fit in 64 bits");
     assert_refused("1000 R\n2000 X\n", "line 2: \"X\" is not a hexadecimal address");
