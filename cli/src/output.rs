@@ -27,7 +27,7 @@ pub struct OutputArgs {
     #[arg(long)]
     json: bool,
 
-    /// Also write a self-contained HTML report with plots
+    /// Also write a self-contained HTML report with plots; if FILE ends in .svg, its first plot alone
     #[arg(long, value_name = "FILE")]
     report: Option<PathBuf>,
 }

@@ -128,6 +128,8 @@ fn reports_keep_file_names_as_text_and_spare_the_trace() {
         let html = fs::read_to_string(&report).unwrap();
         assert!(html.contains("&lt;b&gt;&amp;.txt") && html.contains("<svg") && !html.contains("<b>"));
     }
+    succeeded(command("curve", &trace).args(["--report", &path("plot.svg")]).output().unwrap());
+    assert!(fs::read_to_string(path("plot.svg")).unwrap().starts_with("<svg"));
     let output = command("curve", &trace).args(["--report", &trace]).output().unwrap();
     assert!(String::from_utf8_lossy(&output.stderr).contains("would overwrite the trace"));
     let from_input = command("curve --frames 3 --csv", "-").stdin(fs::File::open(&trace).unwrap()).output();

@@ -97,6 +97,36 @@ impl PageId {
 /// The simulator reports every reference. The live pager reports a sample of them, evicts in
 /// batches ahead of need, and calls the policy on its own threads with the region locked: a policy
 /// must not block or touch paged memory, and a panic in it ends the process.
+///
+/// # Example
+///
+/// A policy that evicts the page with the lowest number, for data that is read from start to end:
+///
+/// ```
+/// use std::collections::BTreeSet;
+/// use pagetide::policy::{PageId, Policy};
+///
+/// #[derive(Default)]
+/// struct LowestFirst(BTreeSet<PageId>);
+///
+/// impl Policy for LowestFirst {
+///     fn insert(&mut self, page: PageId) {
+///         self.0.insert(page);
+///     }
+///     fn touch(&mut self, _: PageId) {}
+///     fn victim(&mut self) -> Option<PageId> {
+///         self.0.first().copied()
+///     }
+///     fn remove(&mut self, page: PageId) {
+///         self.0.remove(&page);
+///     }
+/// }
+///
+/// let mut policy = LowestFirst::default();
+/// policy.insert(PageId::new(7));
+/// policy.insert(PageId::new(3));
+/// assert_eq!(policy.victim(), Some(PageId::new(3)));
+/// ```
 pub trait Policy: Send {
     /// `page` has become resident, and is clean. The reference that brought it in is not reported
     /// again through [`touch`](Self::touch).

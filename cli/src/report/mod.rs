@@ -19,11 +19,12 @@ const STYLE: &str = include_str!("style.css");
 pub struct Report {
     title: String,
     body: String,
+    first_plot: Option<String>,
 }
 
 impl Report {
     pub fn new(title: &str) -> Self {
-        Self { title: encode_text(title).into_owned(), body: String::new() }
+        Self { title: encode_text(title).into_owned(), body: String::new(), first_plot: None }
     }
 
     pub fn heading(&mut self, text: &str) -> &mut Self {
@@ -42,12 +43,14 @@ impl Report {
     }
 
     pub fn plot(&mut self, plot: &Plot) -> Result<&mut Self> {
-        self.body += &format!("<figure>{}</figure>\n", plot.to_svg()?);
+        let svg = plot.to_svg()?;
+        self.body += &format!("<figure>{svg}</figure>\n");
+        self.first_plot.get_or_insert(svg);
         Ok(self)
     }
 
     pub fn to_html(&self) -> String {
-        let Self { title, body } = self;
+        let Self { title, body, .. } = self;
         format!(
             "<!DOCTYPE html>\n<html lang=\"en\">\n<head>\n<meta charset=\"utf-8\">\n\
              <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
@@ -56,17 +59,21 @@ impl Report {
         )
     }
 
+    /// Writes the page or, if `path` ends in `.svg`, its first plot alone.
     pub fn save(&self, path: &Path) -> Result<()> {
-        write_file(path, &self.to_html())
+        let contents = match path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("svg")) {
+            true => self
+                .first_plot
+                .clone()
+                .context("this report has no plot to save as SVG: name an .html file")?,
+            false => self.to_html(),
+        };
+        std::fs::write(path, contents).with_context(|| format!("cannot write {}", path.display()))
     }
 }
 
 fn element(tag: &str, text: &str) -> String {
     format!("<{tag}>{}</{tag}>\n", encode_text(text))
-}
-
-fn write_file(path: &Path, contents: &str) -> Result<()> {
-    std::fs::write(path, contents).with_context(|| format!("cannot write {}", path.display()))
 }
 
 #[cfg(test)]

@@ -1,7 +1,5 @@
 //! Line, scatter and bar plots, drawn as SVG.
 
-use std::path::Path;
-
 use anyhow::Result;
 use plotters::coord::Shift;
 use plotters::prelude::*;
@@ -94,12 +92,6 @@ impl Plot {
         let points = points.into_iter().filter(|&(x, y)| self.x.can_show(x) && self.y.can_show(y)).collect();
         self.series.push(Series { name, mark, points });
         self
-    }
-
-    /// Writes the plot as a file of its own.
-    #[allow(dead_code)] // Until a subcommand uses it.
-    pub fn save_svg(&self, path: &Path) -> Result<()> {
-        super::write_file(path, &self.to_svg()?)
     }
 
     pub fn to_svg(&self) -> Result<String> {
