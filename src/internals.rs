@@ -2,3 +2,18 @@
 
 pub use crate::control::{Controller, Demand, Simulation, validate as validate_pff};
 pub use crate::size::{SizeError, format_size, parse_size};
+pub use swapfile::{Injector, Mishap, Operation};
+
+use crate::PagerBuilder;
+
+/// Has `injector` decide which of the pager's disk operations fail.
+pub fn inject(mut builder: PagerBuilder, injector: Injector) -> PagerBuilder {
+    builder.wanted.injector = Some(injector);
+    builder
+}
+
+/// Makes the pager act as if the machine's pages had this size, a multiple of the real one.
+pub fn pretend_page_size(mut builder: PagerBuilder, bytes: usize) -> PagerBuilder {
+    builder.wanted.page_size = Some(bytes);
+    builder
+}

@@ -1,0 +1,157 @@
+//! Counters, and the snapshot of them that programs see.
+
+use std::fmt;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+/// Each power of two of nanoseconds is cut into `1 << FINENESS` buckets.
+const FINENESS: u32 = 3;
+/// The first bucket ends above 2 to this power, about a quarter of a microsecond.
+const SHORTEST: u32 = 8;
+const BUCKETS: usize = 28 << FINENESS;
+
+/// What a region or a whole pager has done, and what it holds now.
+///
+/// Counts run from its creation. A pager's include regions that have been dropped.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Faults served with zeros, on memory that had nothing stored.
+    pub zero_faults: u64,
+    /// Faults that started a read from disk.
+    pub major_faults: u64,
+    /// Faults on a page that was in RAM or already on its way: sampled, or read ahead.
+    pub minor_faults: u64,
+    /// First stores to a clean page.
+    pub write_faults: u64,
+    /// Faults that had to wait for memory, or for load control.
+    pub stalls: u64,
+    /// Pages and whole extents evicted, each counted as one.
+    pub evictions: u64,
+    /// Bytes read from the swap file and mapped files.
+    pub bytes_read: u64,
+    /// Bytes written to the swap file and mapped files.
+    pub bytes_written: u64,
+    /// Bytes read ahead of a stream that it went on to reach.
+    pub read_ahead_used_bytes: u64,
+    /// Bytes read ahead of a stream and dropped before it was seen to reach them.
+    pub read_ahead_wasted_bytes: u64,
+    /// Bytes in RAM now.
+    pub resident_bytes: u64,
+    /// Resident bytes that have been written to, or are expected to be, since they were last stored.
+    pub dirty_bytes: u64,
+    /// Resident bytes that are pinned.
+    pub pinned_bytes: u64,
+    /// Bytes that the page-fault-frequency controller lets stay when memory is short.
+    pub allowance_bytes: u64,
+    /// An estimate of the bytes in use, resident or not.
+    pub working_set_bytes: u64,
+    latencies: Latencies,
+}
+
+#[derive(Clone, Default)]
+struct Latencies(Vec<u64>);
+
+impl fmt::Debug for Latencies {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(formatter, "{} samples", self.0.iter().sum::<u64>())
+    }
+}
+
+impl Stats {
+    /// Faults of every kind.
+    pub fn faults(&self) -> u64 {
+        self.zero_faults + self.major_faults + self.minor_faults + self.write_faults
+    }
+
+    /// The time within which this share of faults was served: `0.5` for the median, `0.99` for the
+    /// 99th percentile. It runs from the pager hearing of a fault to its waking the thread, and is
+    /// rounded up by at most an eighth. Zero if there has been no fault.
+    pub fn fault_latency(&self, quantile: f64) -> Duration {
+        let counts = &self.latencies.0;
+        let rank = (quantile.clamp(0.0, 1.0) * counts.iter().sum::<u64>() as f64).ceil().max(1.0) as u64;
+        let mut seen = 0;
+        let reached = counts.iter().position(|count| {
+            seen += count;
+            seen >= rank
+        });
+        reached.map_or(Duration::ZERO, |bucket| {
+            let (octave, step) = (bucket as u32 >> FINENESS, bucket as u64 % (1 << FINENESS));
+            Duration::from_nanos(((1 << FINENESS) + step + 1) << (octave + SHORTEST - FINENESS))
+        })
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Counter {
+    ZeroFaults,
+    MajorFaults,
+    MinorFaults,
+    WriteFaults,
+    Stalls,
+    Evictions,
+    BytesRead,
+    BytesWritten,
+    ReadAheadUsed,
+    ReadAheadWasted,
+}
+
+pub struct Counters {
+    counts: [AtomicU64; Counter::ReadAheadWasted as usize + 1],
+    latencies: [AtomicU64; BUCKETS],
+}
+
+impl Default for Counters {
+    fn default() -> Self {
+        Self { counts: Default::default(), latencies: [const { AtomicU64::new(0) }; BUCKETS] }
+    }
+}
+
+impl Counters {
+    pub fn add(&self, counter: Counter, amount: usize) {
+        self.counts[counter as usize].fetch_add(amount as u64, Relaxed);
+    }
+
+    pub fn add_latency(&self, nanoseconds: u64) {
+        let nanoseconds = nanoseconds.max(1 << SHORTEST);
+        let octave = nanoseconds.ilog2();
+        let step = (nanoseconds >> (octave - FINENESS)) as usize % (1 << FINENESS);
+        let bucket = (((octave - SHORTEST) as usize) << FINENESS) + step;
+        self.latencies[bucket.min(BUCKETS - 1)].fetch_add(1, Relaxed);
+    }
+
+    /// The counts, with the sizes left at zero.
+    pub fn snapshot(&self) -> Stats {
+        let get = |counter: Counter| self.counts[counter as usize].load(Relaxed);
+        Stats {
+            zero_faults: get(Counter::ZeroFaults),
+            major_faults: get(Counter::MajorFaults),
+            minor_faults: get(Counter::MinorFaults),
+            write_faults: get(Counter::WriteFaults),
+            stalls: get(Counter::Stalls),
+            evictions: get(Counter::Evictions),
+            bytes_read: get(Counter::BytesRead),
+            bytes_written: get(Counter::BytesWritten),
+            read_ahead_used_bytes: get(Counter::ReadAheadUsed),
+            read_ahead_wasted_bytes: get(Counter::ReadAheadWasted),
+            latencies: Latencies(self.latencies.iter().map(|count| count.load(Relaxed)).collect()),
+            ..Stats::default()
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn percentiles_are_within_an_eighth() {
+        let counters = Counters::default();
+        assert_eq!(counters.snapshot().fault_latency(0.5), Duration::ZERO);
+        (1..=1000).for_each(|micros| counters.add_latency(micros * 1000));
+        for (quantile, micros) in [(0.0, 1), (0.5, 500), (0.99, 990), (1.0, 1000)] {
+            let (exact, got) = (Duration::from_micros(micros), counters.snapshot().fault_latency(quantile));
+            assert!(exact <= got && got <= exact + exact / 8, "{quantile}: {got:?}");
+        }
+    }
+}

@@ -1,0 +1,322 @@
+//! Recognises forward, backward and strided streams among a region's faults, several at a time.
+//!
+//! A stream is read ahead of, so it would stop faulting and its progress would be unknown. Some of
+//! what is read ahead is therefore left unmapped, as a marker: the cheap fault there moves the stream on.
+
+#![forbid(unsafe_code)]
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use crate::table::EXTENT;
+
+const MOST_STREAMS: usize = 48;
+/// Misses remembered, and how many of the latest are searched for a long stride.
+const HISTORY: usize = 96;
+const STRIDE_HISTORY: usize = 16;
+/// Reading everything is faster than skipping gaps of up to this many pages.
+const DENSE_STRIDE: isize = 4;
+/// A dense stream that has come this far moves in whole extents.
+const WHOLE_AFTER: isize = 256 << 10;
+/// The most that one request for small pages covers.
+pub const LONGEST_RUN: usize = 256 << 10;
+const MOST_STRIDES_AHEAD: isize = 64;
+
+/// Ranges of `width` bytes, `step` apart. Some may lie outside the region.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Walk {
+    pub next: isize,
+    pub step: isize,
+    pub width: usize,
+    pub count: usize,
+}
+
+impl Walk {
+    /// The part of the current range that lies within `bounds`, or `None` at the end.
+    pub fn current(&self, bounds: &Range<usize>) -> Option<Range<usize>> {
+        let clamp = |offset: isize| usize::try_from(offset).unwrap_or(0).clamp(bounds.start, bounds.end);
+        (self.count > 0).then(|| clamp(self.next)..clamp(self.next + self.width as isize))
+    }
+
+    pub fn advance(&mut self) {
+        self.next += self.step;
+        self.count -= 1;
+    }
+}
+
+/// What a stream's progress calls for.
+#[derive(Clone, Copy, Debug)]
+pub struct Progress {
+    pub stream: u32,
+    /// What the stream has left behind.
+    pub passed: Walk,
+    /// What to read ahead.
+    pub wanted: Walk,
+    /// Every range of `wanted` whose number in the region is a multiple of this starts with a marker.
+    pub marker_every: usize,
+    /// The stream moves in whole extents.
+    pub whole: bool,
+    /// The stream stores to what it passes.
+    pub writes: bool,
+}
+
+/// How far a stream may read ahead.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub window: usize,
+    pub whole: bool,
+}
+
+/// Places are distances in the stream's own direction, so a backward stream's are negative.
+struct Stream {
+    number: u32,
+    backward: bool,
+    /// `None` if the stream is dense.
+    stride: Option<isize>,
+    origin: isize,
+    passed: isize,
+    position: isize,
+    frontier: isize,
+    whole: bool,
+    writes: bool,
+    /// The count of stray misses when it last moved.
+    seen: u64,
+}
+
+pub struct Streams {
+    page: isize,
+    /// Most recently used last.
+    streams: Vec<Stream>,
+    history: VecDeque<isize>,
+    strays: u64,
+    started: u32,
+}
+
+impl Streams {
+    pub fn new(page_size: usize) -> Self {
+        Self {
+            page: page_size as isize,
+            streams: Vec::new(),
+            history: VecDeque::new(),
+            strays: 0,
+            started: 0,
+        }
+    }
+
+    /// Moves the stream that a fault at `offset` belongs to, if any.
+    pub fn follow(&mut self, offset: usize, write: bool, limits: Limits) -> Option<Progress> {
+        let index = self.streams.iter().rposition(|stream| stream.expects(offset, self.page, self.strays))?;
+        self.streams[index..].rotate_left(1);
+        let stream = self.streams.last_mut()?;
+        stream.seen = self.strays;
+        Some(stream.advance(offset, self.page, write, limits))
+    }
+
+    /// Notes a miss that belongs to no stream, and starts one if it completes a pattern.
+    pub fn detect(&mut self, offset: usize, write: bool, limits: Limits) -> Option<Progress> {
+        let (at, page) = (offset as isize, self.page);
+        let recent = |count| self.history.iter().rev().take(count);
+        let dense = recent(HISTORY).map(|old| at - old).find(|&step| {
+            step != 0 && step.abs() <= DENSE_STRIDE * page && self.history.contains(&(at - 2 * step))
+        });
+        // Three random misses are evenly spaced too often, so a long stride takes four.
+        let missed = |offset: isize| recent(2 * STRIDE_HISTORY).any(|&old| old == offset);
+        let strides = recent(STRIDE_HISTORY).map(|old| at - old);
+        let step = dense.or_else(|| {
+            strides.filter(|&step| step != 0).find(|step| missed(at - 2 * step) && missed(at - 3 * step))
+        });
+        if self.history.len() == HISTORY {
+            self.history.pop_front();
+        }
+        self.history.push_back(at);
+        self.strays += 1;
+        let (step, stride) = (step?, step.filter(|_| dense.is_none()).map(isize::abs));
+        Some(self.start(offset, step < 0, stride, 2 * step.abs(), write, limits))
+    }
+
+    /// Whether stream number `stream` is still short of the end of `range`.
+    pub fn awaits(&self, stream: u32, range: &Range<usize>) -> bool {
+        let width = range.len() as isize;
+        let end = |backward| mirror(range.start as isize, width, backward) + width;
+        self.streams.iter().rev().any(|known| known.number == stream && known.position < end(known.backward))
+    }
+
+    /// Starts a dense stream at full speed, when there is other evidence for it.
+    pub fn assume(&mut self, offset: usize, backward: bool, write: bool, limits: Limits) -> Progress {
+        self.start(offset, backward, None, EXTENT as isize, write, limits)
+    }
+
+    fn start(
+        &mut self,
+        offset: usize,
+        backward: bool,
+        stride: Option<isize>,
+        run: isize,
+        write: bool,
+        limits: Limits,
+    ) -> Progress {
+        if self.streams.len() == MOST_STREAMS {
+            self.streams.remove(0);
+        }
+        self.started = self.started.wrapping_add(1);
+        let at = place(offset, self.page, backward);
+        let mut stream = Stream {
+            number: self.started,
+            backward,
+            stride,
+            origin: at - run,
+            passed: at,
+            position: at,
+            frontier: at + stride.unwrap_or(self.page),
+            whole: false,
+            writes: false,
+            seen: self.strays,
+        };
+        let progress = stream.advance(offset, self.page, write, limits);
+        self.streams.push(stream);
+        progress
+    }
+}
+
+/// Turns the start of `width` bytes into a place, or back.
+fn mirror(start: isize, width: isize, backward: bool) -> isize {
+    if backward { -(start + width) } else { start }
+}
+
+fn place(offset: usize, page: isize, backward: bool) -> isize {
+    mirror(offset as isize, page, backward)
+}
+
+fn round_down(value: isize, unit: isize) -> isize {
+    value - value.rem_euclid(unit)
+}
+
+impl Stream {
+    fn expects(&self, offset: usize, page: isize, strays: u64) -> bool {
+        let at = place(offset, page, self.backward);
+        match self.stride {
+            Some(stride) => {
+                (self.position..=self.frontier).contains(&at) && (at - self.position) % stride == 0
+            }
+            None => {
+                // A window of extents is wide enough for random faults to keep a dead stream walking.
+                let plausible =
+                    !self.whole || at.rem_euclid(EXTENT as isize) < 16 * page || strays - self.seen < 4;
+                (self.position..self.frontier + DENSE_STRIDE * page).contains(&at) && plausible
+            }
+        }
+    }
+
+    fn advance(&mut self, offset: usize, page: isize, write: bool, limits: Limits) -> Progress {
+        self.position = place(offset, page, self.backward);
+        self.writes |= write;
+        let (run, most) = (self.position - self.origin, (limits.window as isize).max(page));
+        let (passed, wanted, marker_every) = match self.stride {
+            Some(stride) => self.advance_strided(stride, page, (2 * run / stride).min(most / page)),
+            None => {
+                let whole = limits.whole && run >= WHOLE_AFTER && most >= EXTENT as isize;
+                self.advance_dense(page, whole, run, most)
+            }
+        };
+        Progress { stream: self.number, passed, wanted, marker_every, whole: self.whole, writes: self.writes }
+    }
+
+    fn advance_strided(&mut self, stride: isize, page: isize, steps: isize) -> (Walk, Walk, usize) {
+        let steps = steps.min(MOST_STRIDES_AHEAD);
+        let passed = self.walk(self.passed..self.position - stride, stride, page);
+        let first = self.frontier.max(self.position + stride);
+        let wanted = self.walk(first..self.position + (steps + 1) * stride, stride, page);
+        self.passed += passed.count as isize * stride;
+        self.frontier = first + wanted.count as isize * stride;
+        (passed, wanted, (steps as usize / 2).max(1))
+    }
+
+    fn advance_dense(&mut self, page: isize, whole: bool, run: isize, most: isize) -> (Walk, Walk, usize) {
+        let small = (1 << run.min(most / 2).clamp(1, LONGEST_RUN as isize).ilog2()).max(page);
+        let granule = if whole { EXTENT as isize } else { small };
+        let window = (2 * run).min(most).min(if whole { most } else { 4 * granule }).max(granule);
+        let here = round_down(self.position, granule);
+        // On turning whole, the extent that the stream is in gets merged too.
+        let first = if whole && !self.whole { here } else { round_down(self.frontier, granule).max(here) };
+        let wanted = self.walk(first..here + granule + round_down(window, granule), granule, granule);
+        self.frontier = self.frontier.max(first + wanted.count as isize * granule);
+        self.whole = whole;
+
+        // Programs look back a little, so the granule before this one is not done with yet.
+        let behind = (here - granule - self.passed).max(0);
+        let passed = self.walk(self.passed..self.passed + behind, behind.max(1), behind);
+        self.passed += behind;
+        (passed, wanted, if whole { (window / granule / 4).max(1) as usize } else { 1 })
+    }
+
+    fn walk(&self, places: Range<isize>, step: isize, width: isize) -> Walk {
+        Walk {
+            next: mirror(places.start, width, self.backward),
+            step: if self.backward { -step } else { step },
+            width: width as usize,
+            count: places.len().div_ceil(step as usize),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashMap;
+
+    use super::*;
+
+    const PAGE: usize = 4096;
+    const LEN: usize = 1 << 32;
+
+    /// Plays accesses against a pager with no eviction. Returns the misses and the pages read ahead.
+    fn play(pages: impl Iterator<Item = usize>, whole: bool) -> (usize, usize) {
+        let (mut streams, limits) = (Streams::new(PAGE), Limits { window: 16 << 20, whole });
+        let (mut is_marker, mut misses, mut ahead) = (HashMap::new(), 0, 0);
+        for offset in pages.map(|page| page * PAGE) {
+            let progress = match is_marker.insert(offset, false) {
+                Some(false) => continue,
+                Some(true) => streams.follow(offset, false, limits),
+                None => {
+                    misses += 1;
+                    streams.follow(offset, false, limits).or_else(|| streams.detect(offset, false, limits))
+                }
+            };
+            let Some(Progress { mut wanted, marker_every, .. }) = progress else { continue };
+            while let Some(range) = wanted.current(&(0..LEN)) {
+                let marked = (range.start / wanted.step.unsigned_abs()).is_multiple_of(marker_every);
+                let leading = if wanted.step < 0 { range.end.wrapping_sub(PAGE) } else { range.start };
+                for offset in range.step_by(PAGE) {
+                    is_marker.entry(offset).or_insert_with(|| {
+                        ahead += 1;
+                        marked && offset == leading
+                    });
+                }
+                wanted.advance();
+            }
+        }
+        (misses, ahead)
+    }
+
+    #[test]
+    fn streams_stop_missing_once_recognised() {
+        for whole in [true, false] {
+            assert_eq!(play(100..50_000, whole).0, 3, "forward");
+            assert_eq!(play((100..50_000).rev(), whole).0, 3, "backward");
+            assert_eq!(play((7..900_000).step_by(101), whole).0, 4, "strided");
+            assert_eq!(play((7..900_000).step_by(101).rev(), whole).0, 4, "strided backward");
+        }
+    }
+
+    #[test]
+    fn interleaved_streams_are_told_apart() {
+        let pages = (0..10_000).flat_map(|step| [step, 100_003 - step, 200_017 + step, 300_000 + 37 * step]);
+        assert_eq!(play(pages, true).0, 3 + 3 + 3 + 4);
+    }
+
+    #[test]
+    fn random_access_is_not_read_ahead() {
+        let mut random = fastrand::Rng::with_seed(1);
+        let (misses, ahead) = play((0..50_000).map(|_| random.usize(..LEN / PAGE)), true);
+        assert!(ahead < misses / 1000, "{ahead} pages read ahead for {misses} misses");
+    }
+}

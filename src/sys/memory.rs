@@ -1,0 +1,165 @@
+//! Address space, and the pages and page tables in it.
+
+use std::ffi::c_void;
+use std::io;
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+
+use nix::errno::Errno;
+use nix::sys::memfd::{MFdFlags, memfd_create};
+
+const ANONYMOUS: i32 = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
+
+/// Aligned, private address space with no pages in it. A forked child does not inherit it.
+pub struct Mapping {
+    address: usize,
+    len: usize,
+}
+
+impl Mapping {
+    /// `len` and `alignment` are multiples of the page size.
+    pub fn new(len: usize, alignment: usize, huge: bool) -> io::Result<Self> {
+        let padded = len.checked_add(alignment).ok_or(Errno::ENOMEM)?;
+        // SAFETY: the kernel chooses the place, so nothing is replaced.
+        let start = unsafe { map(0, padded, libc::PROT_NONE, ANONYMOUS, -1) }?;
+        // The highest place adjoins the mapping made before, and the kernel merges the two.
+        let address = (start + alignment) / alignment * alignment;
+        drop(Self { address: start, len: address - start });
+        drop(Self { address: address + len, len: start + alignment - address });
+        let mapping = Self { address, len };
+        // SAFETY: nobody else knows of the range.
+        unsafe { prepare(address, len, huge) }?;
+        Ok(mapping)
+    }
+
+    pub fn range(&self) -> Range<usize> {
+        self.address..self.address + self.len
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        if self.len > 0 {
+            // SAFETY: the range is ours, and whoever used it has borrowed from our owner.
+            unsafe { libc::munmap(self.address as *mut c_void, self.len) };
+        }
+    }
+}
+
+unsafe fn map(address: usize, len: usize, access: i32, flags: i32, fd: i32) -> io::Result<usize> {
+    // SAFETY: the caller vouches for whatever `MAP_FIXED` replaces.
+    let mapped = unsafe { libc::mmap(address as *mut c_void, len, access, flags, fd, 0) };
+    if mapped == libc::MAP_FAILED { Err(io::Error::last_os_error()) } else { Ok(mapped as usize) }
+}
+
+/// Bypasses libc, where a preloaded library may stand in for `madvise`.
+unsafe fn advise(address: usize, len: usize, advice: i32) -> io::Result<()> {
+    // SAFETY: the caller vouches for the advice.
+    Errno::result(unsafe { libc::syscall(libc::SYS_madvise, address, len, advice) })?;
+    Ok(())
+}
+
+/// Opens a new `PROT_NONE` range for use. Had it been open at once, `mlockall` would have filled it.
+unsafe fn prepare(address: usize, len: usize, huge: bool) -> io::Result<()> {
+    // SAFETY: the caller owns the range, and none of these calls changes a byte.
+    unsafe {
+        libc::munlock(address as *const c_void, len);
+        advise(address, len, libc::MADV_DONTFORK)?;
+        // A core dump would show evicted pages as zeros.
+        let _ = advise(address, len, libc::MADV_DONTDUMP);
+        let _ = advise(address, len, if huge { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE });
+        Errno::result(libc::mprotect(address as *mut c_void, len, READ_WRITE))?;
+    }
+    Ok(())
+}
+
+/// Maps part of a [`Mapping`] anew, with no pages and no page table. It is no longer registered.
+///
+/// # Safety
+/// Nobody may use the range or need its contents.
+pub unsafe fn renew(address: usize, len: usize, huge: bool) -> io::Result<()> {
+    // SAFETY: the caller gives the range up.
+    unsafe {
+        map(address, len, libc::PROT_NONE, ANONYMOUS | libc::MAP_FIXED, -1)?;
+        prepare(address, len, huge)
+    }
+}
+
+/// Makes every access to a range raise `SIGSEGV`, and keeps other mappings out of it.
+pub fn occupy(range: &Range<usize>) -> io::Result<()> {
+    // SAFETY: `MAP_FIXED_NOREPLACE` replaces nothing.
+    unsafe { map(range.start, range.len(), libc::PROT_NONE, ANONYMOUS | libc::MAP_FIXED_NOREPLACE, -1) }
+        .map(drop)
+}
+
+/// Frees the pages of a range.
+///
+/// # Safety
+/// Whoever touches the range next must expect zeros, or fault and get the contents back.
+pub unsafe fn release(address: usize, len: usize) -> io::Result<()> {
+    // SAFETY: the caller gives the contents up.
+    unsafe { advise(address, len, libc::MADV_DONTNEED) }.or_else(|_| {
+        // SAFETY: as above. Pages that the program has locked go only once they are unlocked.
+        unsafe {
+            libc::munlock(address as *const c_void, len);
+            advise(address, len, libc::MADV_DONTNEED)
+        }
+    })
+}
+
+/// [`release`] for many ranges, in as few calls as possible.
+///
+/// # Safety
+/// As for `release`.
+pub unsafe fn release_all(mut ranges: Vec<Range<usize>>) -> io::Result<()> {
+    ranges.sort_unstable_by_key(|range| range.start);
+    for run in ranges.chunk_by(|a, b| a.end == b.start) {
+        // SAFETY: the caller gives the contents up.
+        unsafe { release(run[0].start, run[run.len() - 1].end - run[0].start) }?;
+    }
+    Ok(())
+}
+
+/// Frees the page tables of an empty range on a kernel where [`release`] does not, by moving them
+/// elsewhere and unmapping that. The range stays mapped and registered throughout.
+///
+/// # Safety
+/// The range must hold no page, and nobody may add one meanwhile.
+pub unsafe fn move_page_tables_away(address: usize, len: usize, alignment: usize) -> io::Result<()> {
+    let target = Mapping::new(len, alignment, false)?;
+    let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED | libc::MREMAP_DONTUNMAP;
+    // SAFETY: the source is empty and stays mapped, and the target is ours.
+    let moved = unsafe { libc::syscall(libc::SYS_mremap, address, len, len, flags, target.address) };
+    if let Err(errno) = Errno::result(moved) {
+        // The kernel may have unmapped the target already, and someone else may have the place now.
+        std::mem::forget(target);
+        return Err(errno.into());
+    }
+    Ok(())
+}
+
+/// Makes every access to a range raise `SIGBUS`, and system calls on it fail with `EFAULT`.
+///
+/// # Safety
+/// The range must be part of a [`Mapping`].
+pub unsafe fn poison(address: usize, len: usize) -> io::Result<()> {
+    // All of an empty file's mapping lies past its end. Unlike `UFFDIO_POISON`, this works everywhere.
+    let empty = memfd_create(c"pagetide-lost-page", MFdFlags::MFD_CLOEXEC)?;
+    // SAFETY: no access succeeds afterwards, so none sees a change.
+    unsafe { map(address, len, READ_WRITE, libc::MAP_SHARED | libc::MAP_FIXED, empty.as_raw_fd()) }.map(drop)
+}
+
+/// The addresses of the pages in a range that are not in RAM.
+pub fn absent_pages(address: usize, len: usize) -> io::Result<Vec<usize>> {
+    let page = super::probe::page_size();
+    let mut present = vec![0u8; len / page];
+    // SAFETY: the vector has a byte for each page.
+    Errno::result(unsafe { libc::mincore(address as *mut c_void, len, present.as_mut_ptr()) })?;
+    Ok((address..)
+        .step_by(page)
+        .zip(present)
+        .filter(|(_, bits)| bits & 1 == 0)
+        .map(|(page, _)| page)
+        .collect())
+}

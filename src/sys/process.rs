@@ -1,0 +1,32 @@
+//! The clock, standard error and the end of the process.
+
+use std::fmt::Display;
+
+use nix::time::{ClockId, clock_gettime};
+
+/// Monotonic nanoseconds.
+pub fn now() -> u64 {
+    let time = clock_gettime(ClockId::CLOCK_MONOTONIC).expect("Linux has a monotonic clock");
+    time.tv_sec() as u64 * 1_000_000_000 + time.tv_nsec() as u64
+}
+
+/// Prints one line on standard error, without the lock that a faulting thread may be holding.
+pub fn report(message: impl Display) {
+    let line = format!("pagetide: {message}\n");
+    // SAFETY: the pointer and length are those of `line`.
+    unsafe { libc::write(libc::STDERR_FILENO, line.as_ptr().cast(), line.len()) };
+}
+
+/// Ends the process, when going on would mean a wrong byte or a hang.
+pub fn die(message: impl Display) -> ! {
+    report(format_args!("{message}; ending the process"));
+    std::process::abort()
+}
+
+/// Sixteen bytes that nobody can predict.
+pub fn random_key() -> std::io::Result<[u8; 16]> {
+    let mut key = [0; 16];
+    // SAFETY: the pointer and length are those of `key`. A request this small is never cut short.
+    nix::errno::Errno::result(unsafe { libc::getrandom(key.as_mut_ptr().cast(), key.len(), 0) })?;
+    Ok(key)
+}

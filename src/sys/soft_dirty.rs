@@ -1,0 +1,46 @@
+//! The kernel's soft-dirty bits.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+
+use super::memory::Mapping;
+use super::probe::{self, page_size};
+
+const SOFT_DIRTY: u64 = 1 << 55;
+const PRESENT: u64 = 1 << 63;
+
+pub struct SoftDirty {
+    pagemap: File,
+    clear_refs: File,
+}
+
+impl SoftDirty {
+    /// Fails unless a store really sets the bit: a kernel without it accepts every call all the same.
+    pub fn open() -> io::Result<Self> {
+        let pagemap = File::open("/proc/self/pagemap")?;
+        let bits = Self { pagemap, clear_refs: File::options().write(true).open("/proc/self/clear_refs")? };
+        let mut page = Mapping::new(page_size(), page_size(), false)?;
+        // Another pager may clear the bits between our store and our look.
+        for _ in 0..5 {
+            probe::touch(&mut page, page_size());
+            if bits.written(page.range().start, page_size())?[0] {
+                return Ok(bits);
+            }
+        }
+        Err(io::Error::new(io::ErrorKind::Unsupported, "a store does not set the bit"))
+    }
+
+    /// For each page of a range, whether it was written to or mapped since the last `clear`.
+    pub fn written(&self, address: usize, len: usize) -> io::Result<Vec<bool>> {
+        let mut entries = vec![0u64; len / page_size()];
+        let position = address / page_size() * size_of::<u64>();
+        self.pagemap.read_exact_at(bytemuck::cast_slice_mut(&mut entries), position as u64)?;
+        Ok(entries.iter().map(|entry| entry & PRESENT != 0 && entry & SOFT_DIRTY != 0).collect())
+    }
+
+    /// Clears the bits of every page in the process.
+    pub fn clear(&self) -> io::Result<()> {
+        self.clear_refs.write_all_at(b"4", 0)
+    }
+}

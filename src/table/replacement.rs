@@ -1,0 +1,285 @@
+//! The hands that go round a region: one samples references, one cleans, and one takes victims.
+//!
+//! Linux shows no accessed bit, so presence is the bit. The sampling hand takes mapped units to
+//! standby, oldest first, and a fault that brings one back is a reference for the policy.
+
+use std::ops::Range;
+
+use super::{Change, Claim, EXTENT, Place, Table};
+
+/// A unit that keeps coming back is sampled once in 2 to the power of this many rounds.
+const MOST_HEAT: u8 = 5;
+/// For this long, read-ahead that its stream has not reached is evicted only as a last resort.
+const STREAM_GRACE: u64 = 1_000_000_000;
+/// A unit on standby for this long shows that sampling more would find more unused memory.
+const LONG_IDLE: u64 = 1_000_000_000;
+/// Otherwise, the resident set divided by this is as much as goes on standby.
+const STANDBY_SHARE: usize = 3;
+const TICKS_PER_TURNOVER: usize = 4;
+
+#[derive(Default)]
+pub(super) struct Hands {
+    /// The stamp of the last standby unit that the cleaner looked at.
+    cleaned_to: u64,
+    evictions_since_tick: usize,
+    /// Small pages that missed since a whole extent last made way for some, in bytes.
+    small_misses: usize,
+    /// Sampling that may still be done. Evictions earn it; samples and their faults spend it.
+    credit: isize,
+}
+
+impl<F> Table<F> {
+    /// Tells the policy how many units, of the sizes now resident, would fill `limit` bytes.
+    pub fn set_capacity(&mut self, limit: usize) {
+        let mean = self.totals.resident.checked_div(self.units.len()).unwrap_or(0).max(self.page_size);
+        self.policy.resize((limit / mean).max(self.units.len()).max(1));
+    }
+
+    /// A fault has found the unit at `start`.
+    pub(super) fn note_reference(&mut self, start: usize) {
+        let id = self.id(start);
+        let unit = self.units.get_mut(&start).expect("the fault found it");
+        self.ahead_used += usize::from(std::mem::take(&mut unit.ahead)) * unit.bytes();
+        // A stream's first touch and a store after a load are part of the reference that missed.
+        if unit.streamed || unit.is_mapped() || unit.stamp == 0 {
+            return;
+        }
+        unit.spent = false;
+        unit.heat = (unit.heat + 1).min(MOST_HEAT);
+        unit.rest = (1 << unit.heat) - 1;
+        self.hands.credit -= 8;
+        if unit.listed {
+            self.policy.touch(id);
+        }
+    }
+
+    /// Marks a unit that has just been admitted as part of a stream.
+    pub fn mark_streamed(&mut self, claim: &Claim<F>, ahead: bool) {
+        let unit = self.units.get_mut(&claim.offset).expect("a claimed unit stays in the table");
+        (unit.streamed, unit.ahead) = (true, ahead);
+    }
+
+    /// Notes that a single page missed while memory was short.
+    pub fn note_small_miss(&mut self) {
+        self.hands.small_misses = (self.hands.small_misses + self.page_size).min(4 * EXTENT);
+    }
+
+    /// Notes a store that the soft-dirty bits showed.
+    pub fn mark_written(&mut self, start: usize) {
+        if let Some(claim) = self.claim(start) {
+            // The bit is also set by mapping a page, so the comparison still has the last word.
+            self.settle(Claim { change: Change::Expected, ..claim });
+        }
+    }
+
+    /// The bytes of read-ahead that were used and wasted since the last call.
+    pub fn take_read_ahead(&mut self) -> (usize, usize) {
+        (std::mem::take(&mut self.ahead_used), std::mem::take(&mut self.ahead_wasted))
+    }
+
+    /// Stream number `stream` has gone past `range`. The last `spent_limit` bytes that streams have
+    /// passed are evicted first, which shields the rest of the region from a scan and keeps part
+    /// of a loop resident.
+    pub fn pass(&mut self, stream: u32, range: Range<usize>, spent_limit: usize) {
+        let starts: Vec<_> =
+            self.units_in(range).filter(|(_, unit)| unit.streamed).map(|(start, _)| start).collect();
+        for start in starts {
+            let keep = spent_limit == 0 || self.deserves_to_stay(stream, start);
+            let unit = self.units.get_mut(&start).expect("it was just found");
+            self.ahead_used += usize::from(std::mem::take(&mut unit.ahead)) * unit.bytes();
+            (unit.streamed, unit.spent) = (false, !keep);
+            if !keep {
+                self.spent.push_back((start, unit.bytes()));
+                self.spent_bytes += unit.bytes();
+            }
+        }
+        while self.spent_bytes > spent_limit && self.pop_spent().is_some() {}
+    }
+
+    /// Streamed data stays if it was last streamed more recently than something resident was used.
+    fn deserves_to_stay(&mut self, stream: u32, offset: usize) -> bool {
+        let (now, idle_since) = (self.now, self.standby_order.keys().next().copied());
+        let extent = self.extent_mut(offset);
+        let stays = match extent.pass {
+            Some((last, _, stays)) if last == stream => return stays,
+            Some((_, passed, _)) => idle_since.is_some_and(|idle_since| idle_since < passed),
+            None => false,
+        };
+        extent.pass = Some((stream, now, stays));
+        stays
+    }
+
+    fn pop_spent(&mut self) -> Option<usize> {
+        loop {
+            let (start, len) = self.spent.pop_front()?;
+            self.spent_bytes -= len;
+            if self.units.get_mut(&start).is_some_and(|unit| std::mem::take(&mut unit.spent)) {
+                return Some(start);
+            }
+        }
+    }
+
+    /// How long ago the next victim was last known to be used, as a stamp: the lower, the sooner.
+    pub fn oldest_stamp(&self) -> u64 {
+        let oldest = self.standby_order.keys().next().or(self.mapped_order.keys().next());
+        if self.spent.is_empty() { oldest.copied().unwrap_or(u64::MAX) } else { 0 }
+    }
+
+    /// Claims about `bytes` to evict, in at most `count` units. Units that cover an offset in `spared`
+    /// stay, and so does fresh read-ahead unless the need is `urgent`.
+    pub fn take_victims(
+        &mut self,
+        bytes: usize,
+        count: usize,
+        spared: &[usize],
+        urgent: bool,
+    ) -> Vec<Claim<F>> {
+        let (mut victims, mut taken, mut benched) = (Vec::new(), 0, Vec::new());
+        while taken < bytes && victims.len() < count {
+            let next = self.spent_victim().or_else(|| self.demoted_victim(spared));
+            let Some(claim) = next.or_else(|| self.policy_victim(spared, urgent, &mut benched)) else {
+                break;
+            };
+            taken += claim.len;
+            self.hands.credit = (self.hands.credit + if claim.len == EXTENT { 32 } else { 2 }).min(1024);
+            victims.push(claim);
+        }
+        benched.into_iter().for_each(|start| self.enlist(start));
+        self.hands.evictions_since_tick += victims.len();
+        if self.hands.evictions_since_tick * TICKS_PER_TURNOVER > self.units.len() {
+            self.hands.evictions_since_tick = 0;
+            self.policy.tick();
+        }
+        victims
+    }
+
+    fn is_evictable(&self, start: usize, spared: &[usize]) -> bool {
+        let unit = &self.units[&start];
+        let range = start..start + unit.bytes();
+        unit.is_idle()
+            && unit.pins == 0
+            && !self.is_held(&range)
+            && !spared.iter().any(|at| range.contains(at))
+    }
+
+    fn spent_victim(&mut self) -> Option<Claim<F>> {
+        loop {
+            let start = self.pop_spent()?;
+            if self.is_evictable(start, &[]) {
+                return self.claim(start);
+            }
+        }
+    }
+
+    /// One hot page makes a whole extent look referenced. So while single pages keep missing, whole
+    /// extents take turns to leave, and come back whole only if they prove dense.
+    fn demoted_victim(&mut self, spared: &[usize]) -> Option<Claim<F>> {
+        let &start = self.mapped_order.values().next().filter(|_| self.hands.small_misses >= EXTENT)?;
+        let unit = &self.units[&start];
+        if unit.bytes() < EXTENT || unit.bytes() == self.page_size || unit.heat == 0 {
+            return None;
+        }
+        let patience = 2u8.saturating_pow(self.extent_at(start)?.demotions.into()) - 1;
+        if unit.heat <= patience || !self.is_evictable(start, spared) {
+            return None;
+        }
+        self.hands.small_misses -= EXTENT;
+        self.extent_mut(start).demotions += 1;
+        self.claim(start)
+    }
+
+    fn policy_victim(
+        &mut self,
+        spared: &[usize],
+        urgent: bool,
+        benched: &mut Vec<usize>,
+    ) -> Option<Claim<F>> {
+        let mut doubted = None;
+        loop {
+            let id = self.policy.victim()?;
+            let start = (id.number() as usize).wrapping_mul(self.page_size);
+            let listed = self.units.get(&start).filter(|unit| unit.listed);
+            let unit = listed.unwrap_or_else(|| panic!("the policy proposed {id:?}, which is not listed"));
+            let awaited_by_stream = unit.streamed && !urgent && self.now - unit.stamp < STREAM_GRACE;
+            if awaited_by_stream || !self.is_evictable(start, spared) {
+                // Being cleaned is no reason to start a new life at the back of the queue.
+                let being_cleaned = unit.is_claimed() && unit.stamped_on_standby;
+                self.units.entry(start).and_modify(|unit| unit.spent |= being_cleaned);
+                self.unlist(start);
+                benched.push(start);
+                continue;
+            }
+            let unit = self.units.get_mut(&start).expect("it was just found");
+            if unit.is_mapped() && unit.heat > 0 && doubted.replace(id) != Some(id) {
+                unit.heat -= 1;
+                self.policy.touch(id);
+                continue;
+            }
+            unit.listed = false;
+            self.policy.evicted(id);
+            return self.claim(start);
+        }
+    }
+
+    /// Lets this region be sampled a little because another one's pages are being evicted.
+    pub fn earn_sampling(&mut self) {
+        self.hands.credit = (self.hands.credit + 64).min(1024);
+    }
+
+    /// Claims mapped units to go on standby. Unmapping a whole extent costs `extent_cost` pages' worth.
+    pub fn take_samples(&mut self, spared: &[usize], extent_cost: isize) -> Vec<Claim<F>> {
+        let long_idle = self.standby_order.keys().next().is_some_and(|&since| self.now - since > LONG_IDLE);
+        let most = if long_idle { self.totals.resident } else { self.totals.resident / STANDBY_SHARE };
+        let (mut samples, mut standby) = (Vec::new(), self.totals.standby);
+        for _ in 0..self.mapped_order.len().min(256) {
+            if self.hands.credit <= 0 || standby >= most {
+                break;
+            }
+            let (_, &start) = self.mapped_order.first_key_value().expect("each turn takes at most one");
+            let (id, evictable) = (self.id(start), self.is_evictable(start, spared));
+            let unit = self.units.get_mut(&start).expect("the order lists only units");
+            let awaited_by_stream = unit.streamed && self.now - unit.stamp < STREAM_GRACE;
+            if evictable && unit.rest == 0 && !unit.spent && !awaited_by_stream {
+                unit.streamed = false;
+                standby += unit.bytes();
+                self.hands.credit -= if unit.bytes() == EXTENT { extent_cost } else { 1 };
+                samples.extend(self.claim(start));
+                continue;
+            }
+            if unit.rest > 0 {
+                unit.rest -= 1;
+                self.policy.touch(id);
+            }
+            self.mapped_order.remove(&unit.stamp);
+            self.now += 1;
+            // Restamping would renew the grace, so abandoned read-ahead loses it here.
+            (unit.stamp, unit.streamed) = (self.now, awaited_by_stream);
+            self.mapped_order.insert(unit.stamp, start);
+        }
+        samples
+    }
+
+    /// Claims up to about `bytes` of dirty units among those that have been on standby the longest.
+    pub fn take_old_dirty(&mut self, bytes: usize, count: usize) -> Vec<Claim<F>> {
+        let (Some(&oldest), Some(&newest)) =
+            (self.standby_order.keys().next(), self.standby_order.keys().next_back())
+        else {
+            return Vec::new();
+        };
+        // Younger units may yet come back and be written to again.
+        let old = oldest + (newest - oldest) / 4;
+        let (mut starts, mut taken) = (Vec::new(), 0);
+        for (&stamp, &start) in self.standby_order.range(self.hands.cleaned_to + 1..).take(4 * count) {
+            if stamp > old || taken >= bytes || starts.len() == count {
+                break;
+            }
+            self.hands.cleaned_to = stamp;
+            let unit = &self.units[&start];
+            if unit.change != Change::Unchanged && !unit.streamed && matches!(unit.place, Place::Standby(_)) {
+                taken += unit.bytes();
+                starts.push(start);
+            }
+        }
+        starts.into_iter().filter_map(|start| self.claim(start)).collect()
+    }
+}

@@ -1,0 +1,7 @@
+//! The pager on the real kernel: real faults, real files, real threads.
+
+mod budget;
+mod errors;
+mod model;
+mod support;
+mod threads;
