@@ -136,7 +136,11 @@ fn streams_are_read_ahead_in_either_direction_and_by_stride() {
         // A reader that catches up with the read-ahead misses, so this is no exact count.
         assert!(after.major_faults - before.major_faults < walk.len() as u64 / 4, "{before:?} {after:?}");
         assert!(after.read_ahead_used_bytes - before.read_ahead_used_bytes > walk.len() as u64 * 1024);
-        assert!(after.bytes_read - before.bytes_read < walk.len() as u64 * 4096 * 5 / 4);
+        // An earlier walk's stream may claim a fault or two.
+        assert!(
+            after.bytes_read - before.bytes_read < (walk.len() * 4 * KIB + 8 * MIB) as u64,
+            "{before:?} {after:?}"
+        );
     }
 }
 
