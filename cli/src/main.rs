@@ -1,5 +1,6 @@
 //! The `pagetide` command.
 
+mod bench;
 mod curve;
 mod frames;
 mod output;
@@ -24,6 +25,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Measure pagetide beside mmap, read and the bare device
+    Bench(bench::Args),
     /// Count the misses of replacement policies on a trace or a generated workload
     Sim(sim::Args),
     /// Show LRU's misses for every number of frames, and the working set over time
@@ -35,6 +38,7 @@ enum Command {
 /// Subcommands print with `writeln!(io::stdout(), ..)?`, because `println!` panics on a closed pipe.
 fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
+        Command::Bench(args) => bench::run(args),
         Command::Sim(args) => sim::run(&args).map(|()| ExitCode::SUCCESS),
         Command::Curve(args) => curve::run(&args).map(|()| ExitCode::SUCCESS),
         Command::Pff(args) => pff::run(&args).map(|()| ExitCode::SUCCESS),

@@ -1,0 +1,118 @@
+//! `pagetide bench` from outside, on a few megabytes. No test looks at a speed.
+
+use std::fs;
+use std::process::{Command, Output};
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+fn disk_dir() -> TempDir {
+    tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap()
+}
+
+fn bench(dir: &TempDir, args: &str) -> Output {
+    let mut command = Command::new("timeout");
+    command.args(["100", env!("CARGO_BIN_EXE_pagetide"), "bench"]).args(args.split_whitespace());
+    if !args.contains("--dir") {
+        command.args(["--dir", "."]);
+    }
+    command.current_dir(dir).output().unwrap()
+}
+
+fn stdout(dir: &TempDir, args: &str) -> String {
+    let output = bench(dir, &format!("--rounds 1 {args}"));
+    assert!(output.status.success(), "{}: {}", output.status, String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+fn json(dir: &TempDir, args: &str) -> Value {
+    serde_json::from_str(&stdout(dir, &format!("--json {args}"))).unwrap()
+}
+
+fn list(value: &Value) -> &[Value] {
+    value.as_array().unwrap()
+}
+
+fn names<'a>(values: &'a Value, key: &str) -> Vec<&'a str> {
+    list(values).iter().map(|value| value[key].as_str().unwrap()).collect()
+}
+
+#[test]
+fn every_row_runs_on_every_system_and_leaves_nothing_behind() {
+    let dir = disk_dir();
+    let summary = json(&dir, "--size 32M --budget 16M");
+    assert_eq!(list(&summary["rows"]).len(), 11);
+    for row in list(&summary["rows"]) {
+        assert_eq!(names(&row["systems"], "system")[..3], ["anon", "file", "mmap"]);
+        assert!(!list(&row["verdicts"]).is_empty() || !list(&row["unavailable"]).is_empty(), "{row}");
+        for region in &list(&row["systems"])[..2] {
+            assert!(names(&region["checks"], "property").contains(&"idle_cpu_share"));
+            // Whether a pager falls idle in time depends on the machine's load.
+            let exact = list(&region["checks"]).iter().filter(|check| check["property"] != "idle_cpu_share");
+            exact.for_each(|check| assert_eq!(check["passed"], true, "{} on {region}", row["row"]));
+        }
+    }
+    let [scan, fill, random, ..] = list(&summary["rows"]) else { unreachable!() };
+    assert_eq!(scan["checksum"], fill["checksum"]);
+    assert!(names(&scan["systems"][0]["checks"], "property").contains(&"swap_cached_bytes"));
+    for (row, traffic) in [(scan, "bytes_read"), (fill, "bytes_written")] {
+        for system in list(&row["systems"]) {
+            assert!(system[traffic].as_u64().unwrap() >= 32 << 20, "the data bypassed the disk: {system}");
+        }
+    }
+    assert!(list(&random["systems"]).iter().all(|system| system["p99_seconds"].is_f64()));
+    assert_eq!(fs::read_dir(&dir).unwrap().count(), 0);
+}
+
+#[test]
+fn a_users_file_is_read_and_never_written() {
+    let dir = disk_dir();
+    let path = dir.path().join("data");
+    let contents: Vec<u8> = (0..(3 << 20) + 1234).map(|index| (index % 251) as u8).collect();
+    fs::write(&path, &contents).unwrap();
+    let modified = fs::metadata(&path).unwrap().modified().unwrap();
+
+    let summary = json(&dir, "--file data --rows scan,fill,sort,update --systems file,peers");
+    assert_eq!(summary["settings"]["size_bytes"], 3 << 20);
+    assert_ne!(summary["rows"][0]["checksum"], summary["rows"][1]["checksum"]);
+    assert!(!bench(&dir, "--file data --report data").status.success());
+    assert!(fs::read(&path).unwrap() == contents);
+    assert_eq!(fs::metadata(&path).unwrap().modified().unwrap(), modified);
+}
+
+#[test]
+fn sweeps_reach_the_tables_and_the_report() {
+    let dir = disk_dir();
+    let args = "--size 2M --rows random-8 --systems file,peers --sweep threads,scale --report report.html";
+    let tables = stdout(&dir, args);
+    for expected in ["mmap-advised", "must reach", "random-8, by threads", "random-8, by scale", "20 MiB"] {
+        assert!(tables.contains(expected), "no {expected:?} in\n{tables}");
+    }
+    assert_eq!(fs::read_to_string(dir.path().join("report.html")).unwrap().matches("<svg").count(), 3);
+}
+
+#[test]
+fn bad_requests_are_refused_with_the_reason() {
+    let dir = disk_dir();
+    fs::write(dir.path().join("empty"), "").unwrap();
+    for (args, reason) in [
+        ("--size 900T", "of disk"),
+        ("--size 12", "too little data"),
+        ("--budget 0", "raise --budget"),
+        ("--page-size 3K", "power of two"),
+        ("--sample 0", "percentage"),
+        ("--dir missing", "choose another with --dir"),
+        ("--dir /dev/shm", "tmpfs"),
+        ("--file missing", "No such file"),
+        ("--file .", "neither a regular file"),
+        ("--file empty", "too little data"),
+        ("--file empty --size 1G", "lower --size"),
+        ("--rows sort --systems device", "none of these systems runs sort"),
+        ("--rows loop --sweep threads", "nothing to repeat"),
+        ("--size 1M --report missing/report.html", "cannot write missing/report.html"),
+    ] {
+        let output = bench(&dir, args);
+        let complaint = String::from_utf8_lossy(&output.stderr);
+        assert!(!output.status.success() && complaint.contains(reason), "{args}: {complaint}");
+    }
+}
