@@ -4,6 +4,7 @@ use std::fmt;
 use std::fs::File;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::engine::Runtime;
 use crate::error::{Error, Result};
@@ -106,6 +107,21 @@ impl Pager {
     /// Whether the regions' working sets have not fitted in the budget for some time.
     pub fn is_thrashing(&self) -> bool {
         self.runtime.engine.is_thrashing()
+    }
+
+    /// Turns load control on, with turns of this length, or off, as it is at first.
+    ///
+    /// While the pager [is thrashing](Self::is_thrashing), the regions of lowest
+    /// [priority](RegionBuilder::priority) are paused so that the rest fit: a thread that misses in
+    /// one waits until the turn ends. A region that was paused then runs for a whole turn. This pays
+    /// when regions are used by different threads, and a turn is several times longer than loading a
+    /// working set takes.
+    ///
+    /// # Errors
+    /// If `turn` is not between 10 milliseconds and a minute.
+    pub fn set_load_control(&self, turn: Option<Duration>) -> Result<()> {
+        let _inside = self.runtime.engine.enter()?;
+        self.runtime.engine.set_load_control(turn)
     }
 
     /// The mechanisms in use.

@@ -130,6 +130,12 @@ impl<K> Region<K> {
         Ok(())
     }
 
+    /// The number that stands for this region in a [`Recording`](crate::Recording). No other region of
+    /// the process has it.
+    pub fn id(&self) -> u64 {
+        self.home.area.id
+    }
+
     /// What this region has done, and what it holds now.
     pub fn stats(&self) -> Stats {
         self.enter().map(|_inside| self.home.area.stats()).unwrap_or_default()

@@ -28,6 +28,8 @@ pub struct Stats {
     pub stalls: u64,
     /// Pages and whole extents evicted, each counted as one.
     pub evictions: u64,
+    /// Bytes brought into RAM, from disk or as zeros, on demand or ahead of it.
+    pub loaded_bytes: u64,
     /// Bytes read from the swap file and mapped files.
     pub bytes_read: u64,
     /// Bytes written to the swap file and mapped files.
@@ -90,6 +92,7 @@ pub enum Counter {
     WriteFaults,
     Stalls,
     Evictions,
+    Loaded,
     BytesRead,
     BytesWritten,
     ReadAheadUsed,
@@ -112,6 +115,10 @@ impl Counters {
         self.counts[counter as usize].fetch_add(amount as u64, Relaxed);
     }
 
+    pub fn get(&self, counter: Counter) -> u64 {
+        self.counts[counter as usize].load(Relaxed)
+    }
+
     pub fn add_latency(&self, nanoseconds: u64) {
         let nanoseconds = nanoseconds.max(1 << SHORTEST);
         let octave = nanoseconds.ilog2();
@@ -122,7 +129,7 @@ impl Counters {
 
     /// The counts, with the sizes left at zero.
     pub fn snapshot(&self) -> Stats {
-        let get = |counter: Counter| self.counts[counter as usize].load(Relaxed);
+        let get = |counter| self.get(counter);
         Stats {
             zero_faults: get(Counter::ZeroFaults),
             major_faults: get(Counter::MajorFaults),
@@ -130,6 +137,7 @@ impl Counters {
             write_faults: get(Counter::WriteFaults),
             stalls: get(Counter::Stalls),
             evictions: get(Counter::Evictions),
+            loaded_bytes: get(Counter::Loaded),
             bytes_read: get(Counter::BytesRead),
             bytes_written: get(Counter::BytesWritten),
             read_ahead_used_bytes: get(Counter::ReadAheadUsed),

@@ -133,7 +133,7 @@ impl Account {
         let Demand { resident, referenced, pff, .. } = self.demand;
         let reading = std::mem::take(&mut self.demand.reading);
         self.missed += reading.missed;
-        self.curve.add(&reading, resident);
+        self.curve.add(&reading, resident, self.demand.length);
 
         self.due = now >= self.interval_end();
         if !self.due {

@@ -29,11 +29,11 @@ pub(super) struct Curve {
 }
 
 impl Curve {
-    /// Adds refaults seen while the region held `resident` frames.
-    pub fn add(&mut self, reading: &Reading, resident: usize) {
+    /// Adds refaults seen while a region of this `length` held `resident` frames.
+    pub fn add(&mut self, reading: &Reading, resident: usize, length: usize) {
         self.stride = reading.stride as f64;
         for (distance, &pages) in &reading.refaults {
-            *self.refaults.entry(round_up(resident + distance)).or_default() += pages as f64;
+            *self.refaults.entry(round_up(resident + distance).min(length)).or_default() += pages as f64;
         }
     }
 

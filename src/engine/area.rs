@@ -49,7 +49,7 @@ pub struct Area {
     pub(super) capacity: AtomicUsize,
     pub(super) len: AtomicUsize,
     pub(super) gauges: Gauges,
-    counters: Counters,
+    pub(super) counters: Counters,
     state: Mutex<State>,
     changed: Condvar,
 }

@@ -51,6 +51,7 @@ fn handle(engine: &Engine, message: Message) -> Option<Load> {
     let (area, offset) = engine.area_at(address)?;
     let change = if write { Change::Written } else { Change::Unchanged };
     let mut fault = Fault { offset, since: now(), thread, change, protected, shape: None };
+    engine.fault_tap.note(&area, &fault);
     engine.stalls.note(&area, &fault);
     let urgency =
         if engine.trouble.allows_overdraft(fault.since) { Urgency::Overdraft } else { Urgency::Fault };

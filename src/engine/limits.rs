@@ -176,7 +176,7 @@ impl Area {
     }
 
     /// The high watermark under the area's own limit. The low one is half of it.
-    fn headroom(&self, limit: usize) -> usize {
+    pub(super) fn headroom(&self, limit: usize) -> usize {
         self.engine.frames.marks().high.min(limit / 8)
     }
 

@@ -102,7 +102,8 @@ impl Area {
                 .iter()
                 .for_each(|claim| state.table.mark_streamed(claim, purpose.urgency == Urgency::Speculative));
         }
-        self.note_miss(state, range.clone(), purpose.change.is_dirty());
+        self.count(Counter::Loaded, if whole { len - resident } else { len });
+        self.note_miss(state, range.clone(), purpose.streamed);
         let records = state.table.records(range.clone());
         let transfers = self.plan_read(range.start, &records, &frame);
         let bytes_read = transfers.iter().map(Transfer::bytes).sum();

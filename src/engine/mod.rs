@@ -21,6 +21,7 @@ mod lifecycle;
 mod limits;
 mod load;
 mod mapper;
+mod observe;
 mod pin;
 mod read_ahead;
 mod reader;
@@ -43,6 +44,7 @@ pub use area::{Area, AreaSettings};
 pub use backing::MappedFile;
 use frames::Frames;
 pub use lifecycle::Home;
+pub use observe::FaultLog;
 pub use runtime::{Runtime, Settings};
 
 use crate::control::Replacement;
@@ -65,6 +67,7 @@ pub struct Engine {
     pub block_size: usize,
     pub swap_dir: PathBuf,
     pub injector: Option<swapfile::Injector>,
+    pub fault_tap: observe::FaultTap,
     process: u32,
     uffd: Arc<Uffd>,
     swap: SwapFile,

@@ -66,7 +66,7 @@ pub enum Step {
 }
 
 impl Area {
-    fn stream_limits(&self, state: &State) -> Limits {
+    pub(super) fn stream_limits(&self, state: &State) -> Limits {
         let room = self.room(state);
         let share = room / WINDOW_SHARE / self.engine.active_streams.count();
         // Many short streams in turn look like many at once, and must not cost a large budget its extents.

@@ -1,13 +1,19 @@
 //! Connects the areas to the page-fault-frequency controller.
 
-use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
+use std::ops::{Range, RangeInclusive};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::Duration;
 
 use super::area::State;
-use super::{Area, Engine};
+use super::{Area, Engine, MILLISECOND};
 use crate::control::{Controller, Demand, Meter, Pff, Share};
+use crate::error::{Error, ErrorKind, Result};
 use crate::sys::process::now;
+
+/// The lengths that a turn of load control may have.
+const TURNS: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(60);
+/// An area counts as streaming for this long after a stream last loaded something.
+const STREAM_MEMORY: u64 = 1_000 * MILLISECOND;
 
 /// What the engine shares with the controller's thread.
 #[derive(Default)]
@@ -17,6 +23,8 @@ pub struct Regulation {
     /// No tick is scheduled, so a miss must ask for one.
     asleep: AtomicBool,
     thrashing: AtomicBool,
+    /// Zero while load control is off.
+    turn: AtomicU64,
 }
 
 impl Regulation {
@@ -30,6 +38,7 @@ impl Regulation {
 pub struct Regulated {
     pff: Pff,
     meter: Meter,
+    streams_until: u64,
     /// The allowance binds even when memory is free.
     pub hard: bool,
     pub working_set: usize,
@@ -39,13 +48,23 @@ pub struct Regulated {
 
 impl Regulated {
     pub fn new(pff: Pff) -> Self {
-        Self { pff, meter: Meter::default(), hard: false, working_set: 0, paused_until: 0 }
+        Self { pff, meter: Meter::default(), streams_until: 0, hard: false, working_set: 0, paused_until: 0 }
     }
 }
 
 impl Engine {
     pub fn is_thrashing(&self) -> bool {
         self.regulation.thrashing.load(Relaxed)
+    }
+
+    pub fn set_load_control(&self, turn: Option<Duration>) -> Result<()> {
+        if let Some(turn) = turn.filter(|turn| !TURNS.contains(turn)) {
+            let message = format!("a load control turn of {turn:?} will not do; give one from 10ms to 60s");
+            return Err(Error::new(ErrorKind::InvalidInput, message));
+        }
+        self.regulation.turn.store(turn.map_or(0, |turn| turn.as_nanos() as u64), SeqCst);
+        self.regulation.request_tick(self);
+        Ok(())
     }
 }
 
@@ -55,9 +74,12 @@ impl Area {
     }
 
     /// `range` is about to be loaded, on demand or ahead of it.
-    pub(super) fn note_miss(&self, state: &mut State, range: Range<usize>, _write: bool) {
+    pub(super) fn note_miss(&self, state: &mut State, range: Range<usize>, streamed: bool) {
         let (first, count) = self.blocks(&range);
         state.regulated.meter.missed(first, count);
+        if streamed {
+            state.regulated.streams_until = now() + STREAM_MEMORY;
+        }
         if self.engine.regulation.asleep.swap(false, SeqCst) {
             self.engine.regulation.request_tick(&self.engine);
         }
@@ -82,18 +104,27 @@ impl Area {
         self.engine.regulation.request_tick(&self.engine);
     }
 
+    /// The part of a hard allowance that the evictor keeps free, and that pages therefore cannot use.
+    fn slack(&self, state: &State) -> usize {
+        self.limit(state).filter(|_| state.regulated.hard).map_or(0, |limit| self.headroom(limit))
+    }
+
     fn describe(&self, budget: usize) -> Demand {
         let block = self.engine.block_size;
         let mut state = self.lock();
-        let totals = state.table.totals();
+        let (totals, slack) = (state.table.totals(), self.slack(&state));
+        // Pins and read-ahead stay whatever the allowance, so no other area can be promised their room.
+        let streams = now() < state.regulated.streams_until;
+        let window = if streams { self.stream_limits(&state).window } else { 0 };
+        let unevictable = (totals.pinned + window).min(totals.resident);
         Demand {
             id: self.id,
-            min: self.min_resident.div_ceil(block),
+            min: self.min_resident.max(unevictable).div_ceil(block),
             max: self.max_resident / block,
             length: self.span() / block,
             priority: self.priority,
-            resident: totals.resident / block,
-            referenced: (totals.standby > 0).then_some((totals.resident - totals.standby) / block),
+            resident: (totals.resident + slack) / block,
+            referenced: state.table.recently_used().map(|used| (used + slack) / block),
             pff: state.regulated.pff,
             reading: state.regulated.meter.read(budget),
         }
@@ -102,9 +133,9 @@ impl Area {
     fn apply(&self, share: &Share) {
         let block = self.engine.block_size;
         let mut state = self.lock();
+        state.regulated.working_set = (share.working_set * block).saturating_sub(self.slack(&state));
         self.gauges.allowance.store(share.allowance * block, Relaxed);
         state.regulated.hard = share.hard;
-        state.regulated.working_set = share.working_set * block;
         state.regulated.paused_until = share.paused_until.map_or(0, |until| until.as_nanos() as u64);
         if self.limit(&state).is_some_and(|limit| state.table.totals().resident > limit) {
             self.call_evictor(&mut state);
@@ -147,6 +178,8 @@ impl Regulator {
     fn tick(&mut self, engine: &Engine, time: u64) {
         let (areas, budget) = (engine.areas(), engine.frames.steady_capacity() / engine.block_size);
         let demands = areas.iter().map(|area| area.describe(budget)).collect();
+        let turn = engine.regulation.turn.load(SeqCst);
+        self.controller.set_load_control((turn > 0).then(|| Duration::from_nanos(turn)));
         let plan = self.controller.tick(Duration::from_nanos(time), budget, demands);
         areas.iter().zip(&plan.shares).for_each(|(area, share)| area.apply(share));
         engine.regulation.thrashing.store(plan.thrashing, Relaxed);

@@ -88,6 +88,7 @@ impl Runtime {
             counters: Default::default(),
             stalls: Default::default(),
             trouble: Trouble::new(settings.on_write_error),
+            fault_tap: Default::default(),
             regulation: Default::default(),
             active_streams: Default::default(),
             loads_in_flight: Default::default(),

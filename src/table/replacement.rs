@@ -221,6 +221,14 @@ impl<F> Table<F> {
         }
     }
 
+    /// About how many resident bytes have been used lately, or have yet to be sampled. `None` if
+    /// nothing is on standby.
+    pub fn recently_used(&self) -> Option<usize> {
+        let recent = self.standby_order.range(self.now.saturating_sub(LONG_IDLE)..).count();
+        let mean = self.totals.standby.checked_div(self.standby_order.len())?;
+        Some(self.totals.resident - mean * (self.standby_order.len() - recent))
+    }
+
     /// Lets this region be sampled a little because another one's pages are being evicted.
     pub fn earn_sampling(&mut self) {
         self.hands.credit = (self.hands.credit + 64).min(1024);
