@@ -2,6 +2,7 @@
 
 mod budget;
 mod errors;
+mod files;
 mod model;
 mod support;
 mod threads;

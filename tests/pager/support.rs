@@ -34,6 +34,13 @@ fn test_name() -> String {
     std::thread::current().name().expect("the harness names each test's thread").to_owned()
 }
 
+/// A command that runs only the calling test.
+pub fn this_test() -> Command {
+    let mut command = Command::new(std::env::current_exe().unwrap());
+    command.args(["--exact", &test_name(), "--nocapture", "--include-ignored"]);
+    command
+}
+
 /// Runs `body` in a new process that runs only the calling test, and returns what came of it there.
 pub fn in_own_process(body: impl FnOnce()) -> Output {
     if std::env::var_os("PAGETIDE_TEST_CHILD").is_some() {
@@ -41,11 +48,7 @@ pub fn in_own_process(body: impl FnOnce()) -> Output {
         body();
         std::process::exit(0);
     }
-    let mut command = Command::new(std::env::current_exe().unwrap());
-    command
-        .args(["--exact", &test_name(), "--nocapture", "--include-ignored"])
-        .env("PAGETIDE_TEST_CHILD", "1");
-    let output = command.output().unwrap();
+    let output = this_test().env("PAGETIDE_TEST_CHILD", "1").output().unwrap();
     assert!(String::from_utf8_lossy(&output.stdout).contains("running 1 test"), "{output:?}");
     output
 }
