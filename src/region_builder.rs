@@ -135,7 +135,7 @@ impl RegionBuilder {
         let length = MappedFile::length(device.file()).map_err(cannot_map)?;
         let len = len.unwrap_or(length as usize);
         if offset.checked_add(len as u64).is_none_or(|end| end > length) {
-            let remedy = "map less, or lengthen the file first with `set_len`";
+            let remedy = "map less, or lengthen the file first";
             let message =
                 format!("cannot map {len} bytes from offset {offset} of a file of {length} bytes; {remedy}");
             return Err(Error::new(ErrorKind::OutOfBounds, message));
@@ -143,6 +143,7 @@ impl RegionBuilder {
         // Pages of the region line up with pages of the file, as direct I/O needs.
         let head = (offset % engine.block_size as u64) as usize;
         let file = MappedFile {
+            name: device.path().map_or("a mapped file".into(), |path| format!("the mapped file {path:?}")),
             device: Arc::new(device),
             start: offset - head as u64,
             window: head..head + len,
@@ -163,11 +164,11 @@ fn reopen(engine: &Engine, file: &File, changes: Changes) -> Result<Device> {
     let (access, writes) =
         (flags & OFlag::O_ACCMODE, matches!(changes, Changes::ToFile | Changes::ToSwapUntilFlush));
     if access == OFlag::O_WRONLY || flags.contains(OFlag::O_PATH) {
-        return refuse("it is not open for reading; open it with `read(true)`");
+        return refuse("it is not open for reading; open it with read access");
     }
     if writes && (access != OFlag::O_RDWR || flags.contains(OFlag::O_APPEND)) {
         return refuse(
-            "this mode writes to it; open it with `write(true)` and without `append`, or use CopyOnWrite",
+            "this mode writes to it; open it for reading and writing and not to append, or map it copy-on-write",
         );
     }
     // The pager's own verdict is about the swap directory, and this file may be elsewhere.

@@ -18,6 +18,8 @@ const STRIP: usize = 32 << 10;
 /// The file behind a file region.
 pub struct MappedFile {
     pub device: Arc<Device>,
+    /// What messages call it.
+    pub name: String,
     /// Where in the file the area's first page starts.
     pub start: u64,
     /// The offsets that the program asked for. No other byte of the file is written.
@@ -131,7 +133,7 @@ impl Area {
     /// Names the backing in a message.
     pub(super) fn describe_backing(&self, swap: bool) -> String {
         match &self.file {
-            Some(_) if !swap => "a mapped file".to_owned(),
+            Some(file) if !swap => file.name.clone(),
             _ => format!("the swap file in {:?}", self.engine.swap_dir),
         }
     }

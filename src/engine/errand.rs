@@ -101,8 +101,10 @@ impl Area {
         let end = if range.end >= file.window.end { self.span() } else { range.end };
         self.run_errand(Task::Flush, start..end)?;
         self.engine.swap.trim();
-        let remedy = "the changes may not be on disk; check the disk";
-        file.device.sync().map_err(|cause| Error::io("cannot sync a mapped file", &cause, remedy))
+        let remedy = "the changes may not be on disk; check the disk and the file";
+        // Truncation may have taken what eviction wrote earlier.
+        let synced = file.device.sync().and_then(|()| file.check_length());
+        synced.map_err(|cause| Error::io(format_args!("cannot sync {}", file.name), &cause, remedy))
     }
 }
 

@@ -4,7 +4,7 @@ use std::fs::{File, OpenOptions};
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, posix_fadvise};
@@ -45,7 +45,7 @@ impl Device {
         direct: bool,
         injector: Option<Injector>,
     ) -> io::Result<Self> {
-        let path = format!("/proc/thread-self/fd/{}", file.as_raw_fd());
+        let path = link_to(file);
         let open = || OpenOptions::new().read(true).write(write).open(&path);
         let buffered = match open() {
             Ok(own) => {
@@ -71,6 +71,11 @@ impl Device {
     /// The open file.
     pub fn file(&self) -> &File {
         &self.file
+    }
+
+    /// The file's name, if the kernel will say.
+    pub fn path(&self) -> Option<PathBuf> {
+        link_to(&self.file).read_link().ok()
     }
 
     /// Makes every finished write durable.
@@ -156,6 +161,10 @@ fn create_unnamed(dir: &Path) -> io::Result<File> {
         }
         result => result,
     }
+}
+
+fn link_to(file: &File) -> PathBuf {
+    format!("/proc/thread-self/fd/{}", file.as_raw_fd()).into()
 }
 
 fn flags(file: &File) -> io::Result<OFlag> {
