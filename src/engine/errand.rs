@@ -165,10 +165,11 @@ impl Errand {
                 Task::Flush => unit.change != Change::Unchanged || spills,
                 Task::WriteBack => unit.pins == 0 && unit.change.is_dirty(),
             };
-            if let (Place::Lost, true, Some(ticket), Some(error)) =
-                (&unit.place, spills, &self.ticket, &state.lost)
-            {
-                let _ = ticket.send(error.clone());
+            if let (Place::Lost, true) = (&unit.place, spills) {
+                let had_changes = state.table.stored_blocks(start..self.cursor).next().is_some();
+                if let (true, Some(ticket), Some(error)) = (had_changes, &self.ticket, &state.lost) {
+                    let _ = ticket.send(error.clone());
+                }
             } else if wanted {
                 starts.push(start);
                 bytes += unit.bytes();
