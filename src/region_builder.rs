@@ -132,7 +132,7 @@ impl RegionBuilder {
         let engine = &self.runtime.engine;
         let _inside = engine.enter()?;
         let device = reopen(engine, file, changes)?;
-        let length = MappedFile::length(device.file()).map_err(cannot_map)?;
+        let length = device.length().map_err(cannot_map)?;
         let len = len.unwrap_or(length as usize);
         if offset.checked_add(len as u64).is_none_or(|end| end > length) {
             let remedy = "map less, or lengthen the file first";

@@ -1,6 +1,6 @@
 //! What an area's bytes are read from and compared with: the swap file, a mapped file, or zeros.
 
-use std::io::{self, Seek, SeekFrom};
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -28,12 +28,6 @@ pub struct MappedFile {
 }
 
 impl MappedFile {
-    /// The length of a file or block device. Moves the file's position only for a device.
-    pub fn length(mut file: &std::fs::File) -> io::Result<u64> {
-        let metadata = file.metadata()?;
-        if metadata.is_file() { Ok(metadata.len()) } else { file.seek(SeekFrom::End(0)) }
-    }
-
     /// Plans writing `range` of the area, as far as it lies in the window, from `address`.
     pub(super) fn plan_write(&self, range: Range<usize>, address: usize, plan: &mut Vec<Transfer>) {
         let (start, end) = (range.start.max(self.window.start), range.end.min(self.window.end));
@@ -46,7 +40,7 @@ impl MappedFile {
 
     /// A write past the end of a truncated file would grow it again, with zeros in the gap.
     pub(super) fn check_length(&self) -> io::Result<()> {
-        let (length, needed) = (Self::length(self.device.file())?, self.start + self.window.end as u64);
+        let (length, needed) = (self.device.length()?, self.start + self.window.end as u64);
         if length < needed {
             let message = format!("the file was truncated from {needed} bytes or more to {length}");
             return Err(io::Error::new(io::ErrorKind::UnexpectedEof, message));

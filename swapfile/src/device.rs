@@ -3,7 +3,7 @@
 use std::fs::{File, OpenOptions};
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
@@ -71,6 +71,18 @@ impl Device {
     /// The open file.
     pub fn file(&self) -> &File {
         &self.file
+    }
+
+    /// The length in bytes. It does not seek, since the position may be shared with the file's owner.
+    pub fn length(&self) -> io::Result<u64> {
+        nix::ioctl_read!(block_device_length, 0x12, 114, u64);
+        let metadata = self.file.metadata()?;
+        let mut length = metadata.len();
+        if metadata.file_type().is_block_device() {
+            // SAFETY: this is BLKGETSIZE64, which writes one u64.
+            unsafe { block_device_length(self.file.as_raw_fd(), &mut length) }?;
+        }
+        Ok(length)
     }
 
     /// The file's name, if the kernel will say.
