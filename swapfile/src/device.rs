@@ -10,6 +10,7 @@ use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, posix_fadvise};
 
 use crate::inject::{Injector, Mishap, Operation};
+use crate::verdicts::{Mark, Verdicts};
 
 /// The largest unit in which the page cache keeps a file. It drops only whole units.
 const CACHE_UNIT: u64 = 2 << 20;
@@ -22,6 +23,7 @@ pub struct Device {
     buffered: Option<File>,
     alignment: usize,
     injector: Option<Injector>,
+    verdicts: Verdicts,
 }
 
 impl Device {
@@ -34,7 +36,7 @@ impl Device {
     ) -> io::Result<Self> {
         let file = create_unnamed(dir)?;
         let direct = direct && enable_direct(&file, alignment);
-        Ok(Self { file, direct, buffered: None, alignment, injector })
+        Ok(Self { file, direct, buffered: None, alignment, injector, verdicts: Verdicts::default() })
     }
 
     /// Opens `file` anew, so that its owner's flags and position stay as they are.
@@ -57,9 +59,17 @@ impl Device {
             Err(_) if !flags(file)?.intersects(OFlag::O_APPEND | OFlag::O_DIRECT) => file.try_clone()?,
             Err(error) => return Err(error),
         };
-        Ok(match open().ok().filter(|file| direct && enable_direct(file, alignment)) {
-            Some(file) => Self { file, direct: true, buffered: Some(buffered), alignment, injector },
-            None => Self { file: buffered, direct: false, buffered: None, alignment, injector },
+        let (file, buffered) = match open().ok().filter(|file| direct && enable_direct(file, alignment)) {
+            Some(file) => (file, Some(buffered)),
+            None => (buffered, None),
+        };
+        Ok(Self {
+            file,
+            direct: buffered.is_some(),
+            buffered,
+            alignment,
+            injector,
+            verdicts: Verdicts::default(),
         })
     }
 
@@ -92,7 +102,10 @@ impl Device {
 
     /// Makes every finished write durable.
     pub fn sync(&self) -> io::Result<()> {
-        self.attempt(Operation::Sync, 0, 0, || nix::unistd::fdatasync(&self.file))
+        let sync = || nix::unistd::fdatasync(&self.file);
+        self.attempt(Operation::Sync, 0, 0, || {
+            if self.direct { sync() } else { self.verdicts.ask(self.mark(), sync) }
+        })
     }
 
     pub(crate) fn set_len(&self, len: u64) -> io::Result<()> {
@@ -143,17 +156,28 @@ impl Device {
         }
     }
 
-    /// Takes a range out of the page cache after a buffered transfer.
-    pub(crate) fn uncache(&self, offset: u64, len: u64, written: bool) -> io::Result<()> {
+    /// To be taken before a buffered write.
+    pub(crate) fn mark(&self) -> Mark {
+        self.verdicts.mark()
+    }
+
+    /// Takes a range out of the page cache after a buffered transfer. A write must reach the disk first.
+    pub(crate) fn uncache(&self, offset: u64, len: u64, written: Option<Mark>) -> io::Result<()> {
         let file = self.buffered.as_ref().unwrap_or(&self.file);
-        if written {
+        if let Some(mark) = written {
+            let write_out = |flags| {
+                // SAFETY: the call takes no pointers.
+                Errno::result(unsafe {
+                    libc::sync_file_range(file.as_raw_fd(), offset as i64, len as i64, flags)
+                })
+                .map(drop)
+            };
             let wait = libc::SYNC_FILE_RANGE_WAIT_BEFORE
                 | libc::SYNC_FILE_RANGE_WRITE
                 | libc::SYNC_FILE_RANGE_WAIT_AFTER;
-            // SAFETY: the call takes no pointers.
-            Errno::result(unsafe {
-                libc::sync_file_range(file.as_raw_fd(), offset as i64, len as i64, wait)
-            })?;
+            // Threads wait one at a time, so starting first lets their writes overlap.
+            write_out(libc::SYNC_FILE_RANGE_WRITE)?;
+            self.verdicts.ask(mark, || write_out(wait))?;
         }
         let start = offset - offset % CACHE_UNIT;
         let len = (offset + len).next_multiple_of(CACHE_UNIT) - start;

@@ -14,6 +14,7 @@ mod runs;
 mod slots;
 mod store;
 mod transfer;
+mod verdicts;
 mod workers;
 
 pub use device::Device;

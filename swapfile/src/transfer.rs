@@ -162,7 +162,7 @@ impl Transfer {
     /// As for [`advance`](Self::advance).
     pub(crate) unsafe fn run(&mut self) -> io::Result<()> {
         let (start, len, write) = (self.offset, self.bytes() as u64, self.direction == Direction::Write);
-        let mut cached = false;
+        let (mut cached, mark) = (false, write.then(|| self.device.mark()));
         loop {
             let (fd, buffered) = self.route();
             cached |= buffered;
@@ -184,7 +184,7 @@ impl Transfer {
         }
         if cached {
             self.offset = start;
-            self.device.uncache(start, len, write).map_err(|error| self.explain(&error))?;
+            self.device.uncache(start, len, mark).map_err(|error| self.explain(&error))?;
         }
         Ok(())
     }
