@@ -1,7 +1,12 @@
 //! What the command and the preload library share with this crate. Not API: any release may change it.
 
 pub use crate::control::{Controller, Demand, Simulation, validate as validate_pff};
+pub use crate::heap::fork::{Bequest, Unwritten};
+pub use crate::heap::{Heap, LEAST_THRESHOLD, Runner, THRESHOLD, is_paged};
 pub use crate::size::{SizeError, format_size, parse_size};
+pub use crate::sys::fork::install_fork_hooks;
+pub use crate::sys::process::{REPORTER, die, now, report};
+pub use crate::sys::thread::{Inside, is_inside, spawn};
 pub use swapfile::{Injector, Mishap, Operation};
 
 use crate::PagerBuilder;

@@ -18,6 +18,7 @@
 //! # Ok::<(), pagetide::Error>(())
 //! ```
 //!
+//! - [`Allocator`] pages a program's large `Vec`s and `HashMap`s, with no other change.
 //! - [`Pager::map_file`] puts a file under the same budget.
 //! - [`Region::pin`] and [`Cursor`] pass region memory to system calls as an ordinary user.
 //! - [`RegionBuilder`], [`Pff`] and [`policy`] change how the budget is shared and what is evicted.
@@ -27,10 +28,15 @@
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("pagetide needs 64-bit Linux");
 
+mod allocator;
+#[cfg(target_env = "gnu")]
+#[doc(hidden)]
+pub mod bounce;
 mod control;
 mod cursor;
 mod engine;
 mod error;
+mod heap;
 mod kind;
 mod mechanism;
 mod pager;
@@ -54,6 +60,7 @@ mod table;
 #[doc(hidden)]
 pub mod internals;
 
+pub use allocator::Allocator;
 pub use control::{Pff, Replacement};
 pub use cursor::Cursor;
 pub use error::{Error, ErrorKind, Result};

@@ -54,7 +54,7 @@ impl Home {
         areas.insert(self.address(), self.area.clone());
     }
 
-    fn set_len(&mut self, len: usize) -> Result<()> {
+    fn reserve(&mut self, len: usize) -> Result<()> {
         let (engine, span) = (&self.area.engine, len.next_multiple_of(self.area.page_size));
         if engine.reserve_disk && matches!(self.area.changes(), Changes::ToSwap | Changes::ToSwapUntilFlush) {
             if span > self.reserved {
@@ -67,24 +67,30 @@ impl Home {
             }
             self.reserved = span;
         }
-        self.area.len.store(span, Relaxed);
-        engine.regulation.request_tick(engine);
+        Ok(())
+    }
+
+    fn set_len(&mut self, len: usize) -> Result<()> {
+        self.reserve(len)?;
+        self.area.len.store(len.next_multiple_of(self.area.page_size), Relaxed);
+        self.area.engine.regulation.request_tick(&self.area.engine);
         Ok(())
     }
 
     /// Changes the length. The caller discards what is cut off, and has no reference into the area.
-    /// The address may change even if this fails.
+    /// If this fails, the address stays too.
     pub fn resize(&mut self, len: usize) -> Result<()> {
         if len > self.mapping.range().len() {
             // Room to grow again, if there is address space for it.
             let mapping = self.area.map(len.saturating_mul(2)).or_else(|_| self.area.map(len))?;
-            self.relocate(mapping)?;
+            self.reserve(len)?;
+            self.relocate(mapping).inspect_err(|_| drop(self.reserve(self.area.span())))?;
         }
         self.set_len(len)
     }
 
     /// Moves the mapped pages to new addresses. What is on standby or on disk stays where it is.
-    fn relocate(&mut self, mapping: GuardedMapping) -> Result<()> {
+    pub(super) fn relocate(&mut self, mapping: GuardedMapping) -> Result<()> {
         let refusal = |holder| {
             let message =
                 format!("the region must move to grow, but {holder} has pinned part of it; unpin it first");
@@ -161,7 +167,7 @@ impl Area {
     }
 
     /// Stops new claims and waits for the old ones to come back.
-    fn close(&self) -> Locked<'_> {
+    pub(super) fn close(&self) -> Locked<'_> {
         self.lock().closed = true;
         self.lock_when(Duration::MAX, |state| !state.table.has_claims())
     }

@@ -28,6 +28,8 @@ mod reader;
 mod reclaim;
 mod regulate;
 mod runtime;
+#[cfg(feature = "internals")]
+pub mod snapshot;
 mod stall;
 mod trouble;
 mod write_back;

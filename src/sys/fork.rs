@@ -23,11 +23,7 @@ pub struct GuardedMapping(Mapping);
 
 impl GuardedMapping {
     pub fn new(mapping: Mapping) -> Self {
-        static HOOKS: Once = Once::new();
-        // SAFETY: the hooks are plain functions that live as long as the process.
-        HOOKS.call_once(|| unsafe {
-            libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child));
-        });
+        install_fork_hooks();
         guarded().insert(mapping.range().start, mapping.range().end);
         Self(mapping)
     }
@@ -41,6 +37,15 @@ impl Drop for GuardedMapping {
     fn drop(&mut self) {
         guarded().remove(&self.range().start);
     }
+}
+
+/// Hooks that are registered after this call run before these in the parent, and after them in the child.
+pub fn install_fork_hooks() {
+    static HOOKS: Once = Once::new();
+    // SAFETY: the hooks are plain functions that live as long as the process.
+    HOOKS.call_once(|| unsafe {
+        libc::pthread_atfork(Some(before), Some(in_parent), Some(in_child));
+    });
 }
 
 fn guarded() -> MutexGuard<'static, Ranges> {

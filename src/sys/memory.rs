@@ -33,6 +33,17 @@ impl Mapping {
         Ok(mapping)
     }
 
+    /// Takes the place of whatever is mapped at `range`.
+    ///
+    /// # Safety
+    /// Nobody else may own the range.
+    #[cfg(feature = "internals")]
+    pub unsafe fn over(range: Range<usize>, huge: bool) -> io::Result<Self> {
+        // SAFETY: the caller gives the range up.
+        unsafe { renew(range.start, range.len(), huge) }?;
+        Ok(Self { address: range.start, len: range.len() })
+    }
+
     pub fn range(&self) -> Range<usize> {
         self.address..self.address + self.len
     }

@@ -1,6 +1,7 @@
 //! The clock, standard error and the end of the process.
 
 use std::fmt::Display;
+use std::sync::OnceLock;
 
 use nix::time::{ClockId, clock_gettime};
 
@@ -10,9 +11,15 @@ pub fn now() -> u64 {
     time.tv_sec() as u64 * 1_000_000_000 + time.tv_nsec() as u64
 }
 
+/// Takes the lines of [`report`], where the pager's threads do not have the program's descriptors.
+pub static REPORTER: OnceLock<fn(&str)> = OnceLock::new();
+
 /// Prints one line on standard error, without the lock that a faulting thread may be holding.
 pub fn report(message: impl Display) {
     let line = format!("pagetide: {message}\n");
+    if let Some(reporter) = REPORTER.get() {
+        return reporter(&line);
+    }
     // SAFETY: the pointer and length are those of `line`.
     unsafe { libc::write(libc::STDERR_FILENO, line.as_ptr().cast(), line.len()) };
 }

@@ -36,6 +36,7 @@ pub struct Inside {
 }
 
 impl Inside {
+    /// Guards may nest.
     pub fn enter() -> Self {
         let block = || {
             let mut signals = SigSet::all();

@@ -8,6 +8,7 @@
 
 mod device;
 mod inject;
+mod lease;
 mod queue;
 mod record;
 mod runs;
@@ -19,6 +20,7 @@ mod workers;
 
 pub use device::Device;
 pub use inject::{Injector, Mishap, Operation};
+pub use lease::{Inheritance, Lease};
 pub use queue::{Doorbell, Queue};
 pub use record::{Record, is_zero};
 pub use slots::Slots;

@@ -46,6 +46,12 @@ impl Slots {
         self.used
     }
 
+    /// Leaves the slots below `first` to another file. None may have been taken yet.
+    pub(crate) fn start_at(&mut self, first: u32) {
+        assert_eq!(self.end, 0, "the store has been used");
+        self.end = first;
+    }
+
     /// One past the highest slot that is in use or owns blocks.
     pub(crate) fn end(&self) -> u32 {
         self.end

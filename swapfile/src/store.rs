@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::device::Device;
+use crate::lease::Sharing;
 use crate::record::{Record, is_zero};
 use crate::slots::Slots;
 use crate::transfer::{Direction, Transfer};
@@ -26,7 +27,8 @@ pub struct Block<'a> {
 pub struct SwapFile {
     device: Arc<Device>,
     block_size: usize,
-    slots: Mutex<Slots>,
+    pub(crate) slots: Mutex<Slots>,
+    pub(crate) sharing: Sharing,
     /// The file's length. Whoever changes it holds this lock, and takes `slots` after it.
     len: Mutex<u64>,
     /// Keeps reserving and trimming apart: each has slots in hand that the other must count.
@@ -36,8 +38,8 @@ pub struct SwapFile {
 impl SwapFile {
     /// A store of `block_size`-byte blocks on an empty `device`.
     pub fn new(device: Device, block_size: usize) -> Self {
-        let (slots, len, resizing) = Default::default();
-        Self { device: Arc::new(device), block_size, slots, len, resizing }
+        let (slots, sharing, len, resizing) = Default::default();
+        Self { device: Arc::new(device), block_size, slots, sharing, len, resizing }
     }
 
     /// The file underneath.
@@ -55,6 +57,7 @@ impl SwapFile {
     /// `blocks` are in order of number. If this or any of the transfers fails, no block's old or new
     /// contents can be read back: [`release`](Self::release) the records.
     pub fn plan_write(&self, blocks: &mut [Block<'_>]) -> io::Result<Vec<Transfer>> {
+        self.end_leases(false);
         let mut stale = Vec::new();
         let mut homeless = Vec::new();
         let mut placed = Vec::with_capacity(blocks.len());
@@ -62,7 +65,8 @@ impl SwapFile {
         for neighbours in blocks.chunk_by_mut(|a, b| a.number + 1 == b.number) {
             let mut kept = Vec::with_capacity(neighbours.len());
             for (index, block) in (first..).zip(neighbours.iter_mut()) {
-                let old = block.record.replace(Record::ZERO).and_then(Record::slot);
+                let mut old = block.record.replace(Record::ZERO).and_then(Record::slot);
+                stale.extend(old.take_if(|slot| self.sharing.is_shared(*slot)));
                 if is_zero(block.data) { stale.extend(old) } else { kept.push((index, old)) }
             }
             first += neighbours.len();
@@ -120,10 +124,10 @@ impl SwapFile {
     }
 
     fn plan(&self, plan: &mut Vec<Transfer>, direction: Direction, slot: u32, address: usize) {
-        let offset = self.offset(slot);
+        let (device, offset) = (self.sharing.device_of(slot).unwrap_or(&self.device), self.offset(slot));
         match plan.last_mut() {
-            Some(last) if last.is_continued_by(&self.device, offset) => last.append(address, self.block_size),
-            _ => plan.push(Transfer::new(&self.device, direction, offset, address, self.block_size)),
+            Some(last) if last.is_continued_by(device, offset) => last.append(address, self.block_size),
+            _ => plan.push(Transfer::new(device, direction, offset, address, self.block_size)),
         }
     }
 
@@ -145,7 +149,8 @@ impl SwapFile {
         self.free(records.into_iter().filter_map(Record::slot).collect());
     }
 
-    fn free(&self, mut freed: Vec<u32>) {
+    pub(crate) fn free(&self, mut freed: Vec<u32>) {
+        self.sharing.withhold(&mut freed);
         freed.sort_unstable();
         for run in freed.chunk_by(|a, b| a + 1 == *b) {
             lock(&self.slots).free(run[0]..run[0] + run.len() as u32);
@@ -154,6 +159,7 @@ impl SwapFile {
 
     /// Returns the blocks of free slots to the filesystem, except those that are reserved.
     pub fn trim(&self) {
+        self.end_leases(true);
         let _resizing = lock(&self.resizing);
         let take_surplus = || lock(&self.slots).take_surplus();
         let mut trimmed = false;
@@ -220,7 +226,7 @@ impl SwapFile {
     }
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 

@@ -1,0 +1,48 @@
+//! Does for parts of blocks what `madvise` would, for the preload library.
+
+use std::ops::Range;
+
+use super::Heap;
+use crate::engine::Area;
+use crate::settings::Advice;
+use crate::table::Change;
+
+impl Heap {
+    /// Calls `act` with the part of each block that lies in `addresses`, which are whole pages.
+    fn each_part(&self, addresses: Range<usize>, act: impl Fn(&Area, Range<usize>) + Sync) {
+        self.runner.call(|| {
+            let part = |block: &super::Block| {
+                let Range { start, end } = block.addresses;
+                let pages = addresses.start.clamp(start, end) - start..addresses.end.min(end) - start;
+                (block.region.home.area.clone(), pages)
+            };
+            let blocks = self.blocks();
+            let first = blocks.around(addresses.start).map_or(addresses.start, |block| block.addresses.start);
+            let parts: Vec<_> =
+                blocks.live.range(first..addresses.end).map(|(_, block)| part(block)).collect();
+            drop(blocks);
+            parts
+                .into_iter()
+                .filter(|(_, pages)| !pages.is_empty())
+                .for_each(|(area, pages)| act(&area, pages));
+        });
+    }
+
+    /// Makes whole pages read as zeros, and frees their RAM and disk.
+    ///
+    /// # Safety
+    /// Nobody may need their contents.
+    pub unsafe fn discard(&self, addresses: Range<usize>) {
+        self.each_part(addresses, Area::discard);
+    }
+
+    /// Starts loading whole pages.
+    pub fn prefetch(&self, addresses: Range<usize>) {
+        self.each_part(addresses, |area, pages| area.prefetch(pages, Change::Unchanged));
+    }
+
+    /// Says how whole pages will be used.
+    pub fn advise(&self, addresses: Range<usize>, advice: Advice) {
+        self.each_part(addresses, |area, pages| area.advise(pages, advice));
+    }
+}

@@ -1,0 +1,51 @@
+//! A region that is marked as paged for as long as it is mapped.
+
+use std::ops::Range;
+
+use super::addresses::mark;
+use crate::region::Region;
+use crate::table::EXTENT;
+
+/// A multiple of every page size.
+const LEAST_STEP: usize = 64 << 10;
+
+/// The length of a block for `size` bytes. Steps of an eighth let blocks be reused and grow in
+/// place, and whole pages let a block shrink without being touched.
+pub fn length_for(size: usize) -> Option<usize> {
+    let step = (1usize << size.max(1).ilog2() >> 3).clamp(LEAST_STEP, EXTENT);
+    size.max(1).checked_next_multiple_of(step)
+}
+
+pub struct Block {
+    pub region: Region,
+    pub addresses: Range<usize>,
+}
+
+impl Block {
+    pub fn new(region: Region) -> Self {
+        let mut block = Self { region, addresses: 0..0 };
+        block.mark();
+        block
+    }
+
+    fn mark(&mut self) {
+        let start = self.region.address() as usize;
+        self.addresses = start..start + self.region.home.area.span();
+        mark(self.addresses.clone(), true);
+    }
+
+    /// Whether it now has the length `len`. If not, it has not moved.
+    pub fn resize(&mut self, len: usize) -> bool {
+        // The system allocator may get the old addresses the moment they are unmapped.
+        mark(self.addresses.clone(), false);
+        let resized = self.region.resize(len).is_ok();
+        self.mark();
+        resized
+    }
+}
+
+impl Drop for Block {
+    fn drop(&mut self) {
+        mark(self.addresses.clone(), false);
+    }
+}
