@@ -22,3 +22,17 @@ pub fn pretend_page_size(mut builder: PagerBuilder, bytes: usize) -> PagerBuilde
     builder.wanted.page_size = Some(bytes);
     builder
 }
+
+/// A region's first byte and length, got without making a reference to its contents.
+pub fn raw_parts<K>(region: &crate::Region<K>) -> *mut [u8] {
+    region.raw_parts()
+}
+
+/// [`Region::discard`](crate::Region::discard), while other threads use the rest of the region.
+///
+/// # Safety
+/// Nobody else may use the bytes of `range` meanwhile.
+pub unsafe fn discard(region: &crate::Region, range: std::ops::Range<usize>) -> crate::Result<()> {
+    // SAFETY: the caller makes the same promise.
+    unsafe { region.discard_shared(range) }
+}

@@ -182,6 +182,10 @@ impl<K> Region<K> {
     pub(crate) fn address(&self) -> *mut u8 {
         (self.home.address() + self.head) as *mut u8
     }
+
+    pub(crate) fn raw_parts(&self) -> *mut [u8] {
+        std::ptr::slice_from_raw_parts_mut(self.address(), self.len)
+    }
 }
 
 impl<K: MutableKind> Region<K> {
@@ -211,6 +215,13 @@ impl Region<Anonymous> {
     /// # Errors
     /// If the range is out of bounds.
     pub fn discard(&mut self, range: impl RangeBounds<usize>) -> Result<()> {
+        // SAFETY: `&mut self` excludes every other use.
+        unsafe { self.discard_shared(range) }
+    }
+
+    /// # Safety
+    /// Nobody else may use the bytes of `range` meanwhile. The rest of the region may be in use.
+    pub(crate) unsafe fn discard_shared(&self, range: impl RangeBounds<usize>) -> Result<()> {
         let (range, page) = (self.checked(&range)?, self.home.area.page_size);
         let end = if range.end == self.len {
             range.end.next_multiple_of(page)
@@ -226,9 +237,11 @@ impl Region<Anonymous> {
         }
         let head = range.start..pages.start.min(range.end);
         for edge in [pages.end.clamp(head.end, range.end)..range.end, head] {
+            // SAFETY: the edge lies in `range`, which the caller has to itself.
+            let edge = unsafe { std::slice::from_raw_parts_mut(self.address().add(edge.start), edge.len()) };
             // Looking first keeps a clean page clean.
-            if !swapfile::is_zero(&self[edge.clone()]) {
-                self[edge].fill(0);
+            if !swapfile::is_zero(edge) {
+                edge.fill(0);
             }
         }
         Ok(())
@@ -294,14 +307,14 @@ impl<K> Deref for Region<K> {
     fn deref(&self) -> &[u8] {
         // SAFETY: the range is mapped while `home` lives, and paging changes no byte that a thread can
         // see. For a file, whoever mapped it has promised that nobody else changes it.
-        unsafe { std::slice::from_raw_parts(self.address(), self.len) }
+        unsafe { &*self.raw_parts() }
     }
 }
 
 impl<K: MutableKind> DerefMut for Region<K> {
     fn deref_mut(&mut self) -> &mut [u8] {
         // SAFETY: as in `deref`, and `&mut self` excludes every other reference.
-        unsafe { std::slice::from_raw_parts_mut(self.address(), self.len) }
+        unsafe { &mut *self.raw_parts() }
     }
 }
 
