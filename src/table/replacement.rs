@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::{Change, Claim, EXTENT, Place, Table};
+use super::{Change, Claim, EXTENT, Place, Table, Unit};
 
 /// A unit that keeps coming back is sampled once in 2 to the power of this many rounds.
 const MOST_HEAT: u8 = 5;
@@ -26,6 +26,17 @@ pub(super) struct Hands {
     small_misses: usize,
     /// Sampling that may still be done. Evictions earn it; samples and their faults spend it.
     credit: isize,
+}
+
+/// A time in units of about a millisecond, which wraps.
+fn coarse(nanoseconds: u64) -> u32 {
+    (nanoseconds >> 20) as u32
+}
+
+impl<F> Unit<F> {
+    fn is_awaited_by_stream(&self, now: u64) -> bool {
+        self.streamed && coarse(now).wrapping_sub(self.streamed_at) < coarse(STREAM_GRACE)
+    }
 }
 
 impl<F> Table<F> {
@@ -56,7 +67,7 @@ impl<F> Table<F> {
     /// Marks a unit that has just been admitted as part of a stream.
     pub fn mark_streamed(&mut self, claim: &Claim<F>, ahead: bool) {
         let unit = self.units.get_mut(&claim.offset).expect("a claimed unit stays in the table");
-        (unit.streamed, unit.ahead) = (true, ahead);
+        (unit.streamed, unit.ahead, unit.streamed_at) = (true, ahead, coarse(self.now));
     }
 
     /// Notes that a single page missed while memory was short.
@@ -200,7 +211,7 @@ impl<F> Table<F> {
             let start = (id.number() as usize).wrapping_mul(self.page_size);
             let listed = self.units.get(&start).filter(|unit| unit.listed);
             let unit = listed.unwrap_or_else(|| panic!("the policy proposed {id:?}, which is not listed"));
-            let awaited_by_stream = unit.streamed && !urgent && self.now - unit.stamp < STREAM_GRACE;
+            let awaited_by_stream = !urgent && unit.is_awaited_by_stream(self.now);
             if awaited_by_stream || !self.is_evictable(start, spared) {
                 // Being cleaned is no reason to start a new life at the back of the queue.
                 let being_cleaned = unit.is_claimed() && unit.stamped_on_standby;
@@ -246,7 +257,7 @@ impl<F> Table<F> {
             let (_, &start) = self.mapped_order.first_key_value().expect("each turn takes at most one");
             let (id, evictable) = (self.id(start), self.is_evictable(start, spared));
             let unit = self.units.get_mut(&start).expect("the order lists only units");
-            let awaited_by_stream = unit.streamed && self.now - unit.stamp < STREAM_GRACE;
+            let awaited_by_stream = unit.is_awaited_by_stream(self.now);
             if evictable && unit.rest == 0 && !unit.spent && !awaited_by_stream {
                 unit.streamed = false;
                 standby += unit.bytes();
@@ -260,7 +271,6 @@ impl<F> Table<F> {
             }
             self.mapped_order.remove(&unit.stamp);
             self.now += 1;
-            // Restamping would renew the grace, so abandoned read-ahead loses it here.
             (unit.stamp, unit.streamed) = (self.now, awaited_by_stream);
             self.mapped_order.insert(unit.stamp, start);
         }
