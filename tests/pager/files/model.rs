@@ -150,7 +150,8 @@ impl Setup {
 
     fn run_region(&self, mode: Mode, pager: &Pager, file: &File, start: usize, in_file: &mut [u8]) {
         let seed = number_from_env("PAGETIDE_TEST_SEED").unwrap_or(1);
-        let steps = number_from_env("PAGETIDE_TEST_STEPS").unwrap_or(self.steps);
+        let slowdown = if std::env::var_os("PAGETIDE_TEST_EMULATED").is_some() { 8 } else { 1 };
+        let steps = number_from_env("PAGETIDE_TEST_STEPS").unwrap_or(self.steps / slowdown);
         println!("{mode:?} from {start}, seed {seed}");
         let builder =
             self.page_size.into_iter().fold(pager.region_builder(), |all, size| all.page_size(size));

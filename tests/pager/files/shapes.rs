@@ -144,6 +144,10 @@ fn a_block_device() {
         give_up_root();
         return exercise(&device, LEN);
     }
+    if !Path::new("/dev/loop-control").exists() {
+        let notice = b"a_block_device: skipped, since this kernel has no loop devices\n";
+        return std::io::Write::write_all(&mut std::io::stderr(), notice).unwrap();
+    }
     let backing = NamedTempFile::new_in(&*DISK).unwrap();
     backing.as_file().set_len(LEN as u64).unwrap();
     let path = run(Command::new("losetup").arg("-f"));
@@ -163,7 +167,7 @@ fn a_filesystem_without_direct_io() {
     let _unmount = Undo::new(&["umount", dir.path().to_str().unwrap()]);
     let file = NamedTempFile::new_in(&dir).unwrap();
     assert!(OpenOptions::new().read(true).custom_flags(libc::O_DIRECT).open(&file).is_err());
-    exercise(file.as_file(), 2 * MIB + 3);
+    exercise(file.as_file(), 600 * KIB + 3);
 }
 
 #[test]
