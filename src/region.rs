@@ -93,8 +93,8 @@ impl<K> Region<K> {
     /// resident maximum, or a page cannot be read.
     pub fn pin(&self, range: impl RangeBounds<usize>) -> Result<Pin> {
         let pages = self.pages_around(self.checked(&range)?);
-        let _inside = self.enter()?;
-        self.home.area.pin(pages.clone())?;
+        let inside = self.enter()?;
+        self.home.area.pin(pages.clone(), &inside)?;
         Ok(Pin::new(&self.home.area, pages))
     }
 
@@ -115,8 +115,8 @@ impl<K> Region<K> {
     /// If the range is out of bounds, or a write fails; the pages concerned stay in RAM.
     pub fn page_out(&self, range: impl RangeBounds<usize>) -> Result<()> {
         let pages = self.pages_around(self.checked(&range)?);
-        let _inside = self.enter()?;
-        self.home.area.page_out(pages)
+        let inside = self.enter()?;
+        self.home.area.page_out(pages, &inside)
     }
 
     /// Changes how the region's share of the budget follows its fault rate.
@@ -287,7 +287,7 @@ impl Region<Writable> {
     /// truncated. The region keeps what could not be written, and a later flush tries it again.
     pub fn flush(&self, range: impl RangeBounds<usize>) -> Result<()> {
         let range = self.checked(&range)?;
-        let _inside = self.enter()?;
+        let inside = self.enter()?;
         if self.home.area.changes() == Changes::ToSwap {
             let message =
                 "a copy-on-write region never changes its file; map it as ReadWrite or WriteOnFlush";
@@ -296,7 +296,7 @@ impl Region<Writable> {
         if range.is_empty() {
             Ok(())
         } else {
-            self.home.area.flush(self.head + range.start..self.head + range.end)
+            self.home.area.flush(self.head + range.start..self.head + range.end, &inside)
         }
     }
 }

@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 use std::sync::Weak;
-use std::sync::mpsc::{Receiver, channel};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
+use std::time::Duration;
 
 use swapfile::Queue;
 
@@ -13,6 +14,7 @@ use super::{Area, MILLISECOND};
 use crate::error::{Error, Result};
 use crate::settings::Changes;
 use crate::sys::process::now;
+use crate::sys::thread::Inside;
 use crate::table::{Change, EXTENT, Place};
 
 /// How long the changes to a read-write file region stay in RAM alone, if memory is not short.
@@ -20,6 +22,8 @@ const WRITE_BACK_DELAY: u64 = 5_000 * MILLISECOND;
 /// A flush asks again for a page that has not come back from swap after this long.
 const RECALL_RETRY: u64 = 20 * MILLISECOND;
 const MOST_RECALLED_RUNS: usize = 256;
+/// The longest that waiting for an errand holds a signal back.
+const SIGNAL_DELAY: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Task {
@@ -73,8 +77,15 @@ impl Area {
         self.engine.evictor.ring();
     }
 
-    fn run_errand(&self, task: Task, range: Range<usize>) -> Result<()> {
-        self.send_errand(task, range).into_iter().last().map_or(Ok(()), Err)
+    fn run_errand(&self, task: Task, range: Range<usize>, inside: &Inside) -> Result<()> {
+        let (answer, mut result) = (self.send_errand(task, range), Ok(()));
+        loop {
+            match answer.recv_timeout(SIGNAL_DELAY) {
+                Ok(error) => result = Err(error),
+                Err(RecvTimeoutError::Timeout) => inside.admit_signals(),
+                Err(RecvTimeoutError::Disconnected) => return result,
+            }
+        }
     }
 
     pub(super) fn schedule_write_back(&self, state: &mut State) {
@@ -83,12 +94,12 @@ impl Area {
         }
     }
 
-    pub fn page_out(&self, pages: Range<usize>) -> Result<()> {
-        self.run_errand(Task::PageOut, pages)
+    pub fn page_out(&self, pages: Range<usize>, inside: &Inside) -> Result<()> {
+        self.run_errand(Task::PageOut, pages, inside)
     }
 
     /// Makes the mapped file hold what `range` does, durably.
-    pub fn flush(&self, mut range: Range<usize>) -> Result<()> {
+    pub fn flush(&self, mut range: Range<usize>, inside: &Inside) -> Result<()> {
         let file = self.file.as_ref().expect("only a file region is flushed");
         let block = self.engine.block_size;
         let blocks = range.start - range.start % block..range.end.next_multiple_of(block);
@@ -99,7 +110,7 @@ impl Area {
         // Nothing outside the window is written, so a range that reaches its edge covers the page there.
         let start = if range.start <= file.window.start { 0 } else { range.start };
         let end = if range.end >= file.window.end { self.span() } else { range.end };
-        self.run_errand(Task::Flush, start..end)?;
+        self.run_errand(Task::Flush, start..end, inside)?;
         self.engine.swap.trim();
         let remedy = "the changes may not be on disk; check the disk and the file";
         // Truncation may have taken what eviction wrote earlier.

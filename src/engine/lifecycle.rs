@@ -123,12 +123,12 @@ impl Home {
 impl Drop for Home {
     fn drop(&mut self) {
         let (area, engine) = (&self.area, &self.area.engine);
-        let Ok(_inside) = engine.enter() else {
+        let Ok(inside) = engine.enter() else {
             // Everything here is the parent's, and a lock may have been held at the fork.
             return std::mem::forget(area.clone());
         };
         if area.changes() == Changes::ToFile
-            && let Err(error) = area.flush(0..area.span())
+            && let Err(error) = area.flush(0..area.span(), &inside)
         {
             report(format_args!("changes to a dropped file region are lost: {error}"));
         }

@@ -7,6 +7,7 @@ use super::Area;
 use super::area::State;
 use crate::error::Result;
 use crate::settings::Changes;
+use crate::sys::thread::Inside;
 use crate::table::{Change, EXTENT, Place, extent_of};
 
 /// A load that was abandoned is asked for again after this long.
@@ -16,7 +17,7 @@ const ROUNDED_PIN_SHARE: usize = 16;
 
 impl Area {
     /// Pins every unit that overlaps `pages`.
-    pub fn pin(&self, pages: Range<usize>) -> Result<()> {
+    pub fn pin(&self, pages: Range<usize>, inside: &Inside) -> Result<()> {
         let state = self.lock();
         let pinned = state.table.units_in(pages.clone()).filter(|(_, unit)| unit.pins > 0);
         let pinned: usize = pinned.map(|(_, unit)| unit.bytes()).sum();
@@ -33,7 +34,7 @@ impl Area {
                 hinted = end;
             }
             self.lock().table.hold(cursor);
-            let result = self.pin_unit(cursor, &pages);
+            let result = self.pin_unit(cursor, &pages, inside);
             self.lock().table.let_go(cursor);
             cursor = result.inspect_err(|_| self.unpin(pages.start..cursor))?;
         }
@@ -45,7 +46,7 @@ impl Area {
     }
 
     /// Pins the unit at `offset`, which is held, and returns where it ends.
-    fn pin_unit(&self, offset: usize, pages: &Range<usize>) -> Result<usize> {
+    fn pin_unit(&self, offset: usize, pages: &Range<usize>, inside: &Inside) -> Result<usize> {
         let (change, extent) = (self.pinned_change(), extent_of(offset));
         let covers_extent = pages.start <= extent.start && extent.end <= pages.end;
         let is_settled =
@@ -56,6 +57,7 @@ impl Area {
             let Some((start, unit)) = state.table.unit_at(offset) else {
                 drop(state);
                 self.demand(offset, change, covers_extent);
+                inside.admit_signals();
                 continue;
             };
             let (len, is_new) = (unit.bytes(), unit.pins == 0);

@@ -50,6 +50,16 @@ impl Inside {
         INSIDE.set(true);
         Self { outer, _this_thread: PhantomData }
     }
+
+    /// Lets waiting signals through, so that Ctrl-C ends a long wait. The caller has no lock or claim.
+    pub fn admit_signals(&self) {
+        if let Some(mask) = self.outer {
+            INSIDE.set(false);
+            let _ =
+                mask.thread_swap_mask(SigmaskHow::SIG_SETMASK).and_then(|blocked| blocked.thread_set_mask());
+            INSIDE.set(true);
+        }
+    }
 }
 
 impl Drop for Inside {
