@@ -251,7 +251,9 @@ impl Drop for Locked<'_> {
             area.changed.notify_all();
         }
         for waiter in woken {
-            let latency = now().saturating_sub(waiter.since);
+            let time = now();
+            area.engine.stalls.note_woken(area, waiter.offset, time);
+            let latency = time.saturating_sub(waiter.since);
             area.counters.add_latency(latency);
             area.engine.counters.add_latency(latency);
             let woke = area.engine.uffd.wake(area.address(waiter.offset), area.page_size);

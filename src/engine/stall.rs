@@ -16,8 +16,10 @@ use crate::stats::Counter;
 use crate::sys::process::now;
 
 const PAGES_PER_INSTRUCTION: usize = 4;
-/// A thread that has not faulted for this long has got what it needed.
-const TURN_TIMEOUT: u64 = 100 * MILLISECOND;
+/// A thread that has not faulted for this long since it was woken has got what it needed.
+const TURN_TIMEOUT: u64 = 20 * MILLISECOND;
+/// The turn outlasts a slow read, but not a fault that is never woken because its region has gone.
+const LONGEST_WAIT: u64 = 10_000 * MILLISECOND;
 
 #[derive(Default)]
 pub struct Stalls(Mutex<Waiting>);
@@ -30,6 +32,8 @@ struct Waiting {
     holder: u32,
     /// The holder's pages, as area and offset.
     pages: Vec<(u64, usize)>,
+    /// The one of them that it waits for.
+    awaited: Option<(u64, usize)>,
     expires: u64,
 }
 
@@ -45,10 +49,11 @@ impl Waiting {
         }
         if now >= self.expires {
             self.pages.clear();
+            self.awaited = None;
             self.holder = if may_take { fault.thread } else { 0 };
         }
         if fault.thread == self.holder && self.holder != 0 {
-            self.expires = now + TURN_TIMEOUT;
+            (self.awaited, self.expires) = (Some(page), now + LONGEST_WAIT);
             if !self.pages.contains(&page) {
                 self.pages.push(page);
             }
@@ -62,6 +67,14 @@ impl Stalls {
         let mut waiting = lock(&self.0);
         let may_take = !waiting.short;
         waiting.note(area, fault, fault.since, may_take);
+    }
+
+    /// Takes note that the faults at `offset` are being woken.
+    pub fn note_woken(&self, area: &Area, offset: usize, now: u64) {
+        let mut waiting = lock(&self.0);
+        if waiting.awaited.take_if(|page| *page == (area.id, offset)).is_some() {
+            waiting.expires = now + TURN_TIMEOUT;
+        }
     }
 
     /// The offsets in `area` that must stay mapped for the thread that has the turn.
