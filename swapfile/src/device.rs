@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate, fcntl, posix_fadvise};
+use nix::sys::resource::{Resource, getrlimit};
 
 use crate::inject::{Injector, Mishap, Operation};
 use crate::verdicts::{Mark, Verdicts};
@@ -109,11 +110,17 @@ impl Device {
     }
 
     pub(crate) fn set_len(&self, len: u64) -> io::Result<()> {
-        self.attempt(Operation::Allocate, len, 0, || nix::unistd::ftruncate(&self.file, len as i64))
+        self.attempt(Operation::Allocate, len, 0, || {
+            check_size_limit(len)?;
+            nix::unistd::ftruncate(&self.file, len as i64)
+        })
     }
 
     pub(crate) fn allocate(&self, offset: u64, len: u64) -> io::Result<()> {
-        let call = || fallocate(&self.file, FallocateFlags::empty(), offset as i64, len as i64);
+        let call = || {
+            check_size_limit(offset + len)?;
+            fallocate(&self.file, FallocateFlags::empty(), offset as i64, len as i64)
+        };
         self.attempt(Operation::Allocate, offset, len, call)
     }
 
@@ -197,6 +204,11 @@ fn create_unnamed(dir: &Path) -> io::Result<File> {
         }
         result => result,
     }
+}
+
+/// The kernel would refuse too, but with a `SIGXFSZ` that ends the calling program.
+fn check_size_limit(len: u64) -> nix::Result<()> {
+    if len > getrlimit(Resource::RLIMIT_FSIZE)?.0 { Err(Errno::EFBIG) } else { Ok(()) }
 }
 
 fn link_to(file: &File) -> PathBuf {

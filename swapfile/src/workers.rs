@@ -35,7 +35,12 @@ impl Worker {
         // SAFETY: `Workers::submit` is the only source of requests, and its caller vouches for them.
         let run = std::panic::AssertUnwindSafe(|| unsafe { transfer.run() });
         // A lost reply would be a hang.
-        let result = std::panic::catch_unwind(run).unwrap_or_else(|_| std::process::abort());
+        let result = std::panic::catch_unwind(run).unwrap_or_else(|_| {
+            // Not `eprintln!`, whose lock a thread that waits for this transfer may be holding.
+            let message = b"pagetide: the thread pagetide-io panicked; ending the process\n";
+            let _ = nix::unistd::write(io::stderr(), message);
+            std::process::abort()
+        });
         let _ = self.replies.send((job, result));
         self.doorbell.ring();
     }
