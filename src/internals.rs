@@ -1,6 +1,7 @@
 //! What the command and the preload library share with this crate. Not API: any release may change it.
 
 pub use crate::control::{Controller, Demand, Simulation, validate as validate_pff};
+pub use crate::diagnosis::{Diagnosis, Finding, diagnose};
 pub use crate::heap::fork::{Bequest, Unwritten};
 pub use crate::heap::{Heap, LEAST_THRESHOLD, Runner, THRESHOLD, is_paged};
 pub use crate::size::{SizeError, format_size, parse_size};
@@ -9,7 +10,7 @@ pub use crate::sys::process::{REPORTER, die, now, report};
 pub use crate::sys::thread::{Inside, is_inside, spawn};
 pub use swapfile::{Injector, Mishap, Operation};
 
-use crate::PagerBuilder;
+use crate::{Pager, PagerBuilder};
 
 /// Has `injector` decide which of the pager's disk operations fail.
 pub fn inject(mut builder: PagerBuilder, injector: Injector) -> PagerBuilder {
@@ -35,4 +36,9 @@ pub fn raw_parts<K>(region: &crate::Region<K>) -> *mut [u8] {
 pub unsafe fn discard(region: &crate::Region, range: std::ops::Range<usize>) -> crate::Result<()> {
     // SAFETY: the caller makes the same promise.
     unsafe { region.discard_shared(range) }
+}
+
+/// The bytes of the budget and of the swap file that are in use. Both are zero without regions.
+pub fn holdings(pager: &Pager) -> (usize, u64) {
+    pager.runtime.engine.holdings()
 }

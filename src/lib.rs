@@ -34,6 +34,8 @@ mod allocator;
 pub mod bounce;
 mod control;
 mod cursor;
+#[cfg(feature = "internals")]
+mod diagnosis;
 mod engine;
 mod error;
 mod heap;

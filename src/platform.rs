@@ -102,7 +102,7 @@ impl Wanted {
     }
 }
 
-fn no_userfaultfd(cause: io::Error) -> Error {
+pub fn no_userfaultfd(cause: io::Error) -> Error {
     let remedy = match cause.raw_os_error() {
         Some(libc::EMFILE | libc::ENFILE) => {
             return Error::io("cannot open a userfaultfd", &cause, "raise the limit on open files");

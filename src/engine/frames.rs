@@ -221,6 +221,12 @@ impl Frames {
         self.capacity(pool) as isize - (pool.charged - pool.warm_bytes) as isize
     }
 
+    #[cfg(feature = "internals")]
+    pub fn in_use(&self) -> usize {
+        let pool = lock(&self.pool);
+        pool.charged - pool.warm_bytes
+    }
+
     pub fn is_over_budget(&self) -> bool {
         self.free(&lock(&self.pool)) < 0
     }

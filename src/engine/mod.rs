@@ -134,6 +134,11 @@ impl Engine {
         stats
     }
 
+    #[cfg(feature = "internals")]
+    pub fn holdings(&self) -> (usize, u64) {
+        (self.frames.in_use(), self.swap.stored_bytes())
+    }
+
     /// Why pages cannot be written out at the moment, if they cannot.
     pub fn write_error(&self) -> Option<Error> {
         self.trouble.current()

@@ -1,8 +1,20 @@
 //! The pager on the real kernel: real faults, real files, real threads.
 
 mod budget;
+mod children;
+mod conditions;
+mod dirty_bits;
 mod errors;
 mod files;
+mod injection;
+mod leaks;
+mod machine;
+mod mechanisms;
 mod model;
+mod progress;
+mod read_errors;
+mod soak;
 mod support;
+mod system_calls;
 mod threads;
+mod write_errors;
