@@ -6,6 +6,8 @@
 #![forbid(unsafe_code)]
 
 mod extent;
+#[cfg(test)]
+mod interleavings;
 mod records;
 mod replacement;
 mod reshape;
