@@ -2,6 +2,7 @@
 
 mod bench;
 mod curve;
+mod doctor;
 mod frames;
 mod output;
 mod pff;
@@ -25,6 +26,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Report what this machine offers, what pagetide will use, and the remedy for what is missing
+    Doctor(doctor::Args),
     /// Measure pagetide beside mmap, read and the bare device
     Bench(bench::Args),
     /// Count the misses of replacement policies on a trace or a generated workload
@@ -38,6 +41,7 @@ enum Command {
 /// Subcommands print with `writeln!(io::stdout(), ..)?`, because `println!` panics on a closed pipe.
 fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
+        Command::Doctor(args) => doctor::run(&args),
         Command::Bench(args) => bench::run(args),
         Command::Sim(args) => sim::run(&args).map(|()| ExitCode::SUCCESS),
         Command::Curve(args) => curve::run(&args).map(|()| ExitCode::SUCCESS),

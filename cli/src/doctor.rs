@@ -1,0 +1,125 @@
+//! `pagetide doctor`: what this machine offers, and whether paging works here.
+
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use anyhow::{Result, ensure};
+use pagetide::internals::{Finding, diagnose, format_size};
+use pagetide::{Mechanisms, Pager};
+use serde::Serialize;
+
+const TRIAL_BYTES: usize = 4 << 20;
+
+#[derive(clap::Args)]
+#[command(after_help = "The exit status is 0 if pagetide can run here, and 1 if it cannot.")]
+pub struct Args {
+    /// Examine this swap directory instead of the default one
+    #[arg(long, value_name = "DIR")]
+    swap_dir: Option<PathBuf>,
+
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Report {
+    can_run: bool,
+    /// Why it cannot, each with its remedy.
+    problems: Vec<String>,
+    kernel: String,
+    page_size: usize,
+    userfaultfd: bool,
+    swap_dir: Option<String>,
+    mechanisms: Vec<Row>,
+}
+
+#[derive(Serialize)]
+struct Row {
+    name: String,
+    available: Option<bool>,
+    used: bool,
+    fallback: Option<&'static str>,
+    remedy: Option<&'static str>,
+}
+
+pub fn run(args: &Args) -> Result<ExitCode> {
+    let report = examine(args.swap_dir.as_deref());
+    let text = if args.json { serde_json::to_string_pretty(&report)? + "\n" } else { report.to_text() };
+    // The status must tell the truth even to a reader that has left early.
+    match io::stdout().write_all(text.as_bytes()) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(if report.can_run { ExitCode::SUCCESS } else { ExitCode::FAILURE }),
+    }
+}
+
+fn examine(swap_dir: Option<&Path>) -> Report {
+    let diagnosis = diagnose(swap_dir);
+    let errors = [diagnosis.userfaultfd.as_ref().err(), diagnosis.swap_dir.as_ref().err()];
+    let mut problems: Vec<_> = errors.into_iter().flatten().map(ToString::to_string).collect();
+    let mut used = Mechanisms::default();
+    if let (Ok(()), Ok(dir)) = (&diagnosis.userfaultfd, &diagnosis.swap_dir) {
+        match trial(dir) {
+            Ok(mechanisms) => used = mechanisms,
+            Err(error) => problems.push(error.to_string()),
+        }
+    }
+    let row = |&Finding { mechanism, available, fallback, remedy }| Row {
+        name: mechanism.to_string(),
+        available,
+        used: used.contains(mechanism),
+        fallback: (available == Some(false)).then_some(fallback),
+        remedy: (available == Some(false)).then_some(remedy),
+    };
+    Report {
+        can_run: problems.is_empty(),
+        problems,
+        kernel: std::fs::read_to_string("/proc/sys/kernel/osrelease")
+            .unwrap_or("unknown".into())
+            .trim()
+            .into(),
+        page_size: diagnosis.page_size,
+        userfaultfd: diagnosis.userfaultfd.is_ok(),
+        swap_dir: diagnosis.swap_dir.ok().map(|dir| dir.display().to_string()),
+        mechanisms: diagnosis.findings.iter().map(row).collect(),
+    }
+}
+
+/// Sends some data to disk and back through a real pager, and returns what that used.
+fn trial(swap_dir: &Path) -> Result<Mechanisms> {
+    let pager = Pager::builder().budget(8 * TRIAL_BYTES).swap_dir(swap_dir).build()?;
+    let mut region = pager.region(TRIAL_BYTES)?;
+    region.view_mut::<u64>().iter_mut().zip(1..).for_each(|(word, number)| *word = number);
+    region.page_out(..)?;
+    // A pin turns a failed read into an error, where a touch would raise SIGBUS.
+    let _pin = region.pin(..)?;
+    let intact = region.view::<u64>().iter().zip(1..).all(|(&word, number)| word == number);
+    ensure!(intact, "data came back from swap changed; do not use pagetide here, and report this as a bug");
+    Ok(pager.mechanisms())
+}
+
+impl Report {
+    fn to_text(&self) -> String {
+        let line = |name: &str, value: &str| format!("{name:<20}{value}\n");
+        let pages = format_size(self.page_size as u64);
+        let mut text = line("kernel", &format!("Linux {}, pages of {pages}", self.kernel));
+        text += &line("userfaultfd", if self.userfaultfd { "used" } else { "missing" });
+        text += &line("swap directory", self.swap_dir.as_deref().unwrap_or("missing"));
+        for row in &self.mechanisms {
+            let state = match row.available {
+                _ if row.used => "used",
+                Some(true) => "available, not used",
+                Some(false) => "missing",
+                None => "not tried",
+            };
+            text += &line(&row.name, state);
+            if let (Some(fallback), Some(remedy)) = (row.fallback, row.remedy) {
+                text += &format!("  without it: {fallback}\n  to get it: {remedy}\n");
+            }
+        }
+        text += if self.can_run { "\npagetide can run here.\n" } else { "\npagetide cannot run here:\n" };
+        text.extend(self.problems.iter().map(|problem| format!("- {problem}\n")));
+        text
+    }
+}
