@@ -271,7 +271,7 @@ fn check(roles: &'static [Role], expected: u8, flaw: Option<Flaw>) {
     let starts: [&[Role]; 4] = [&[add, evict], &[add], &[add, evict, read], &[add, sample]];
     for (start, moves) in starts.into_iter().flat_map(|start| [(start, false), (start, true)]) {
         let mut model = loom::model::Builder::new();
-        model.preemption_bound = model.preemption_bound.or(Some(2));
+        model.preemption_bound = model.preemption_bound.or(Some(if roles.len() == 2 { 4 } else { 2 }));
         model.check(move || {
             let mut table = Table::new(PAGE.end, PAGE.end, crate::policy::by_name("clock-dirty").unwrap());
             table.set_capacity(PAGE.end);
@@ -287,12 +287,22 @@ fn check(roles: &'static [Role], expected: u8, flaw: Option<Flaw>) {
             let threads: Vec<_> = roles[1..].iter().map(spawn).collect();
             roles[0](&world);
             threads.into_iter().for_each(|thread| thread.join().unwrap());
+            assert_eq!(world.access(0), expected, "a store was lost");
             evict(&world);
             let totals = world.locked(|table| table.totals());
             assert_eq!([totals.resident, totals.standby, totals.dirty, totals.pinned], [0; 4]);
             assert_eq!(world.access(0), expected, "a store was lost");
         });
     }
+}
+
+#[test]
+fn pairs_in_depth() {
+    check(&[add, evict], AT_START + 1, None);
+    check(&[add, sample], AT_START + 1, None);
+    check(&[prefetch, add], AT_START + 1, None);
+    check(&[add_pinned, evict], AT_START + 1, None);
+    check(&[discard, prefetch], 0, None);
 }
 
 #[test]
