@@ -12,26 +12,19 @@ const TRIALS: usize = 5;
 /// A name, the budget, the region's length, and the work.
 type Workload = (&'static str, usize, usize, fn(&mut [u64]));
 
-const WORKLOADS: [Workload; 5] = [
-    ("random reads", 2 * MIB, 8 * MIB, |words| at_random(words, 0)),
-    ("random reads, 1 in 8 updated", 2 * MIB, 8 * MIB, |words| at_random(words, 32)),
-    ("random updates", 2 * MIB, 8 * MIB, |words| at_random(words, 256)),
+const WORKLOADS: [Workload; 4] = [
+    ("random reads", MIB, 4 * MIB, |words| at_random(words, 0)),
+    ("random reads, 1 in 8 updated", MIB, 4 * MIB, |words| at_random(words, 32)),
+    ("random updates", MIB, 4 * MIB, |words| at_random(words, 256)),
     ("scan", 16 * MIB, 32 * MIB, |words| {
         black_box(words.iter().step_by(WORDS_PER_PAGE).sum::<u64>());
-    }),
-    ("updates to resident pages beside a scan", 16 * MIB, 32 * MIB, |words| {
-        let (hot, cold) = words.split_at_mut(4 * MIB / 8);
-        for part in cold.chunks(MIB / 8) {
-            let sum = part.iter().step_by(WORDS_PER_PAGE).sum::<u64>();
-            hot.iter_mut().step_by(WORDS_PER_PAGE).for_each(|word| *word ^= sum);
-        }
     }),
 ];
 
 /// Reads random words, and then updates `updates` in 256 of them.
 fn at_random(words: &mut [u64], updates: u32) {
     let mut random = fastrand::Rng::with_seed(1);
-    for _ in 0..1500 {
+    for _ in 0..600 {
         let at = random.usize(..words.len());
         let word = black_box(words[at]);
         if random.u32(..256) < updates {
@@ -57,7 +50,7 @@ fn main() -> Result<()> {
         println!("nothing to compare: {error}");
         return Ok(());
     }
-    println!("{:<42}{:>16}{:>12}{:>8}", "median of 5", "write protection", "soft-dirty", "ratio");
+    println!("{:<30}{:>16}{:>12}{:>8}", "median of 5", "write protection", "soft-dirty", "ratio");
     for workload in WORKLOADS {
         let mut times = [Vec::new(), Vec::new()];
         for trial in 0..2 * TRIALS {
@@ -65,7 +58,7 @@ fn main() -> Result<()> {
         }
         let [protection, soft] = times.map(|mut times| *times.select_nth_unstable(TRIALS / 2).1);
         println!(
-            "{:<42}{protection:>16.0?}{soft:>12.0?}{:>8.2}",
+            "{:<30}{protection:>16.2?}{soft:>12.2?}{:>8.2}",
             workload.0,
             soft.div_duration_f64(protection)
         );
