@@ -4,6 +4,7 @@ use std::sync::OnceLock;
 
 use super::memory::{self, Mapping};
 
+/// The size of the system's pages, in bytes.
 pub fn page_size() -> usize {
     // SAFETY: the call takes no pointers.
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }

@@ -1,5 +1,6 @@
 //! `pagetide pff`: sweeps the thresholds of page-fault-frequency control over one trace.
 
+mod live;
 mod output;
 mod simulated;
 mod sweep;
@@ -11,12 +12,14 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use clap::builder::PossibleValuesParser;
 use pagetide::Pff;
-use pagetide::internals::{parse_size, validate_pff};
+use pagetide::internals::{parse_size, system_page_size, validate_pff};
 
 use crate::progress::Progress;
 use crate::trace::TraceArgs;
-use sweep::{Experiment, FRAME, Outcome, Replay};
+use sweep::{Experiment, Outcome, Replay};
 
+/// The bytes that a simulated page takes. A live one is a page of the system.
+const SIMULATED_PAGE: usize = 4096;
 /// By default the references are spread over this many seconds.
 const DEFAULT_SECONDS: f64 = 10.0;
 /// The default thresholds, as shares of the reference rate.
@@ -58,6 +61,14 @@ pub struct Args {
     /// The replacement policy
     #[arg(long, default_value = "clock-dirty", value_parser = PossibleValuesParser::new(pagetide::policy::names()))]
     policy: String,
+
+    /// Replay each pair on the real pager, in real time
+    #[arg(long)]
+    live: bool,
+
+    /// The directory for the real pager's swap file
+    #[arg(long, value_name = "DIR", requires = "live")]
+    swap_dir: Option<PathBuf>,
 
     /// Print CSV
     #[arg(long, conflicts_with = "json")]
@@ -121,10 +132,8 @@ impl Args {
 
 pub fn run(args: &Args) -> Result<()> {
     let pff = args.pff()?;
-    ensure!(
-        args.budget.is_none_or(|budget| budget >= FRAME),
-        "--budget is less than one page: give 4K or more"
-    );
+    let page_size = if args.live { system_page_size() } else { SIMULATED_PAGE };
+    ensure!(args.budget.is_none_or(|budget| budget >= page_size), "--budget is less than one page: raise it");
     let trace = args.trace.open()?;
     let name = trace.name().to_owned();
     let replay = Replay::new(trace.load()?);
@@ -134,13 +143,24 @@ pub fn run(args: &Args) -> Result<()> {
         references / rate / args.interval.as_secs_f64().min(1.0) <= MOST_INTERVALS,
         "at this rate the trace lasts too many intervals: raise --rate or --interval"
     );
-    let experiment = Experiment { name, replay, rate, budget: args.budget, policy: args.policy.clone() };
+    let experiment = Experiment {
+        name,
+        replay,
+        rate,
+        budget: args.budget,
+        page_size,
+        live: args.live,
+        policy: args.policy.clone(),
+    };
 
     let pairs = args.pairs(rate)?;
     let progress = Progress::new("references replayed", Some(references as u64 * pairs.len() as u64));
     let measure = |&(lower, upper): &(f64, f64)| {
         let pff = pff.thresholds(lower, upper);
-        let run = simulated::run(&experiment, pff, &progress)?;
+        let run = match args.live {
+            true => live::run(&experiment, pff, args.swap_dir.as_deref(), &progress)?,
+            false => simulated::run(&experiment, pff, &progress)?,
+        };
         Ok(Outcome::new(lower, upper, run))
     };
     let mut outcomes = pairs.iter().map(measure).collect::<Result<Vec<_>>>()?;

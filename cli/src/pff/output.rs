@@ -57,7 +57,9 @@ pub fn csv(experiment: &Experiment, outcomes: &[Outcome]) -> String {
 fn summary(experiment: &Experiment) -> String {
     let Experiment { name, replay, rate, policy, .. } = experiment;
     let (references, pages) = (replay.references.len(), replay.pages);
-    format!("{name}: {references} references to {pages} pages at {rate} a second, under {policy}, simulated.")
+    let pager = if experiment.live { "real" } else { "simulated" };
+    let pace = format!("{references} references to {pages} pages, {rate} a second");
+    format!("Replayed {name} on the {pager} pager under {policy}: {pace}.")
 }
 
 fn table(experiment: &Experiment, outcomes: &[Outcome]) -> Table {

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use pagetide::internals::{Controller, Demand, Simulation};
 use pagetide::{Pff, policy};
 
-use super::sweep::{Experiment, FRAME, Sample, Subject};
+use super::sweep::{Experiment, Sample, Subject};
 use crate::progress::Progress;
 use crate::trace::Reference;
 
@@ -16,10 +16,9 @@ struct Simulated {
 }
 
 impl Subject for Simulated {
-    fn reference(&mut self, reference: Reference, due: Duration) -> Result<()> {
+    fn reference(&mut self, reference: Reference, due: Duration) {
         self.simulation.advance(due - std::mem::replace(&mut self.now, due));
         self.simulation.reference(0, reference.page, reference.write);
-        Ok(())
     }
 
     fn sample(&self) -> Sample {
@@ -36,9 +35,9 @@ impl Subject for Simulated {
 
 pub fn run(experiment: &Experiment, pff: Pff, progress: &Progress) -> Result<Vec<Sample>> {
     let length = experiment.replay.pages;
-    let budget = experiment.budget.map_or(length, |bytes| bytes / FRAME);
-    let mut simulation = Simulation::new(Controller::new(FRAME), budget);
+    let budget = experiment.budget.map_or(length, |bytes| bytes / experiment.page_size);
+    let mut simulation = Simulation::new(Controller::new(experiment.page_size), budget);
     let policy = policy::by_name(&experiment.policy).context("no such policy")?;
     simulation.add_region(Demand { max: budget, length, pff, ..Demand::default() }, policy);
-    experiment.replay_on(&mut Simulated { simulation, now: Duration::ZERO }, progress)
+    Ok(experiment.replay_on(&mut Simulated { simulation, now: Duration::ZERO }, progress))
 }

@@ -2,13 +2,9 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
-
 use crate::progress::Progress;
 use crate::trace::Reference;
 
-/// The bytes that a page of the trace takes.
-pub const FRAME: usize = 4096;
 /// How many times a run is looked at.
 const SAMPLES: usize = 500;
 
@@ -37,7 +33,10 @@ pub struct Experiment {
     /// References a second.
     pub rate: f64,
     pub budget: Option<usize>,
+    /// The bytes that a page of the trace takes.
+    pub page_size: usize,
     pub policy: String,
+    pub live: bool,
 }
 
 /// A region at one moment of a run. Sizes are in pages.
@@ -54,25 +53,25 @@ pub struct Sample {
 /// A pager, real or simulated, with one region.
 pub trait Subject {
     /// Makes a reference, no sooner than `due` after the start.
-    fn reference(&mut self, reference: Reference, due: Duration) -> Result<()>;
+    fn reference(&mut self, reference: Reference, due: Duration);
     fn sample(&self) -> Sample;
 }
 
 impl Experiment {
     /// Replays the trace at its rate, and samples the subject at even steps through it.
-    pub fn replay_on(&self, subject: &mut impl Subject, progress: &Progress) -> Result<Vec<Sample>> {
+    pub fn replay_on(&self, subject: &mut impl Subject, progress: &Progress) -> Vec<Sample> {
         let references = &self.replay.references;
         let mut samples = Vec::new();
         let mut done = 0.0;
         for batch in references.chunks(references.len().div_ceil(SAMPLES)) {
             for &reference in batch {
                 done += 1.0;
-                subject.reference(reference, Duration::from_secs_f64(done / self.rate))?;
+                subject.reference(reference, Duration::from_secs_f64(done / self.rate));
             }
             samples.push(subject.sample());
             progress.advance(batch.len() as u64);
         }
-        Ok(samples)
+        samples
     }
 }
 
