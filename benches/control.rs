@@ -1,6 +1,6 @@
 //! Page-fault-frequency control on the real pager.
 //!
-//! `cargo bench --bench control -- [split|load]` runs one part, or both.
+//! `cargo bench --bench control -- [pages|extents|load]` runs one part, or all.
 
 use std::hint::black_box;
 use std::ops::Range;
@@ -34,11 +34,11 @@ fn read(region: &Region, page: usize) {
 /// The working set of the changing region in each phase, in MiB.
 const PHASES: [Range<usize>; 4] = [0..8, 8..38, 38..54, 54..78];
 /// What the changing region gets in the fixed splits, in MiB.
-const SPLITS: [usize; 8] = [2, 8, 10, 16, 18, 24, 30, 32];
+const SPLITS: [usize; 6] = [8, 10, 18, 26, 30, 32];
 const STEADY: usize = 64 * MIB;
 const STREAM: usize = 512 * MIB;
 /// Reads of the steady and of the changing region in each phase. The stream reads a fifth as many pages.
-const READS: usize = 400_000;
+const READS: usize = 200_000;
 
 /// Runs the phases, and returns the pages missed in each.
 fn run_phases(pager: &Pager, [stream, steady, changing]: [RegionBuilder; 3]) -> [u64; 4] {
@@ -64,15 +64,21 @@ fn run_phases(pager: &Pager, [stream, steady, changing]: [RegionBuilder; 3]) -> 
     })
 }
 
-fn controlled(pff: Pff) -> [u64; 4] {
+/// Regions with the default settings, or ones that never move whole extents.
+fn builder(pager: &Pager, pff: Pff, single_pages: bool) -> RegionBuilder {
+    let builder = pager.region_builder().pff(pff);
+    if single_pages { builder.page_size(PAGE) } else { builder }
+}
+
+fn controlled(pff: Pff, single_pages: bool) -> [u64; 4] {
     let pager = pager();
-    run_phases(&pager, [(); 3].map(|()| pager.region_builder().pff(pff)))
+    run_phases(&pager, [(); 3].map(|()| builder(&pager, pff, single_pages)))
 }
 
 /// The stream gets next to nothing, the changing region `share` bytes and the steady one the rest.
-fn fixed(share: usize) -> [u64; 4] {
+fn fixed(share: usize, single_pages: bool) -> [u64; 4] {
     let pager = pager();
-    let frozen = || pager.region_builder().pff(Pff::new().thresholds(0.0, f64::INFINITY));
+    let frozen = || builder(&pager, Pff::new().thresholds(0.0, f64::INFINITY), single_pages);
     // A maximum would waste its headroom. Minimums set allowances that the evictor keeps to.
     let whole = pager.region(BUDGET).unwrap();
     std::thread::sleep(Duration::from_millis(50));
@@ -86,7 +92,7 @@ fn fixed(share: usize) -> [u64; 4] {
     run_phases(&pager, [frozen().max_resident(MIB / 4), steady, changing])
 }
 
-fn split() {
+fn split(single_pages: bool) {
     let show = |name: &str, misses: [u64; 4]| {
         println!(
             "{name:<24}{} {:>9}",
@@ -102,14 +108,14 @@ fn split() {
         "total"
     );
     if std::env::var_os("ONLY").is_some() {
-        show("default", controlled(Pff::new()));
+        show("default", controlled(Pff::new(), single_pages));
         return;
     }
-    let splits = SPLITS.map(|share| show(&format!("fixed, {share} MiB"), fixed(share * MIB)));
+    let splits = SPLITS.map(|share| show(&format!("fixed, {share} MiB"), fixed(share * MIB, single_pages)));
     let best = std::array::from_fn(|phase| splits.iter().map(|misses| misses[phase]).min().unwrap());
     show("best fixed for the phase", best);
     for (name, pff) in [("plain", Pff::new().plain(true)), ("default", Pff::new())] {
-        let misses = show(name, controlled(pff));
+        let misses = show(name, controlled(pff, single_pages));
         let ratios = misses.iter().zip(best).map(|(&own, best)| format!("{:>9.2}", own as f64 / best as f64));
         let total = misses.iter().sum::<u64>() as f64 / best.iter().sum::<u64>() as f64;
         println!("{:<24}{} {total:>9.2}", "  over the best", ratios.collect::<String>());
@@ -162,7 +168,7 @@ fn main() {
         return;
     }
     let filter = arguments.iter().find(|argument| !argument.starts_with('-'));
-    for (name, part) in [("split", split as fn()), ("load", load)] {
+    for (name, part) in [("pages", (|| split(true)) as fn()), ("extents", || split(false)), ("load", load)] {
         if filter.is_none_or(|filter| name.contains(filter.as_str())) {
             part();
         }

@@ -100,6 +100,9 @@ pub(super) struct Account {
     pub last_pause_end: Option<Duration>,
     interval_start: Duration,
     missed: u64,
+    /// How far below its allowance evictions have lately taken it. They come in whole extents, and
+    /// make room for buffers too.
+    shortfall: usize,
     curve: Curve,
     gain: Gain,
     hold: Hold,
@@ -128,12 +131,15 @@ impl Account {
     /// Takes in `self.demand`. `reach` is the most that the other regions could leave to this one.
     pub fn observe(&mut self, now: Duration, reach: usize) {
         if self.due {
-            self.curve.fade(self.demand.resident);
+            self.curve.fade(self.held());
+            self.shortfall -= self.shortfall.div_ceil(16);
         }
         let Demand { resident, referenced, pff, .. } = self.demand;
         let reading = std::mem::take(&mut self.demand.reading);
         self.missed += reading.missed;
-        self.curve.add(&reading, resident, self.demand.length);
+        self.curve.add(&reading, self.demand.length);
+        let below = reading.lowest.map_or(0, |lowest| self.allowance.saturating_sub(lowest + 1));
+        self.shortfall = self.shortfall.max(below).min(self.allowance / 4);
 
         self.due = now >= self.interval_end();
         if !self.due {
@@ -147,12 +153,12 @@ impl Account {
             // Its silence says nothing about its needs.
             return;
         }
-        self.gain = self.curve.gain(self.allowance.max(resident), reach.min(self.ceiling));
+        self.gain = self.curve.gain(self.usable(), reach.min(self.ceiling));
 
-        let refault_rate = self.curve.rate_beyond(resident).min(self.fault_rate);
+        let refault_rate = self.curve.rate_beyond(self.held());
         self.refaulting = refault_rate > pff.upper;
         self.streaming = self.fault_rate > pff.upper && refault_rate <= pff.lower;
-        let wanted = self.curve.working_set(resident).filter(|_| refault_rate > pff.lower);
+        let wanted = self.curve.working_set(self.held()).filter(|_| refault_rate > pff.lower);
         self.working_set = wanted.or(referenced).unwrap_or(resident).min(self.demand.length);
 
         self.hold.referenced = self.hold.referenced.max(referenced.unwrap_or(0));
@@ -162,15 +168,30 @@ impl Account {
         }
     }
 
-    pub fn is_quiet(&self) -> bool {
-        self.fault_rate < self.demand.pff.lower
+    /// The frames that it can count on keeping.
+    fn usable(&self) -> usize {
+        self.allowance.saturating_sub(self.shortfall)
+    }
+
+    fn held(&self) -> usize {
+        self.usable().min(self.demand.resident)
+    }
+
+    /// Refaults come in bursts, so one interval without any does not make a region quiet.
+    fn is_quiet(&self) -> bool {
+        let Pff { lower, plain, .. } = self.demand.pff;
+        self.fault_rate < lower && (plain || self.curve.rate_beyond(self.usable()) < lower)
     }
 
     /// Whether more ticks would change anything, if no page came or went.
     pub fn is_settled(&self) -> bool {
         let pff = self.demand.pff;
         let shrinking = pff.shrink_regardless && pff.lower > 0.0 && self.allowance > self.floor;
-        self.missed == 0 && self.fault_rate == 0.0 && !shrinking && self.paused_until.is_none()
+        self.missed == 0
+            && self.fault_rate == 0.0
+            && !self.refaulting
+            && !shrinking
+            && self.paused_until.is_none()
     }
 
     pub fn bid(&self) -> Option<Bid> {
@@ -181,7 +202,7 @@ impl Account {
         let (target, value) = if pff.plain {
             (usize::MAX, 0.0)
         } else if self.gain.at_least > 0.0 {
-            (self.gain.up_to, self.gain.at_least)
+            (self.gain.up_to + self.shortfall, self.gain.at_least)
         } else if self.refaulting {
             // A loop too long to fit can still keep a part of itself in frames that nobody uses.
             (self.working_set, 0.0)
@@ -189,7 +210,7 @@ impl Account {
             return None;
         };
         // Frames that were granted and are not filled yet count against the step.
-        let limit = self.allowance.min(resident).saturating_add(self.step).min(self.ceiling);
+        let limit = self.allowance.min(resident + self.shortfall).saturating_add(self.step).min(self.ceiling);
         let frames = target.min(limit).saturating_sub(self.allowance);
         (frames > 0).then_some(Bid { frames, value })
     }
@@ -207,7 +228,12 @@ impl Account {
             let hold_length = if all_in_use { 2 * LONGEST_HOLD } else { self.hold.length };
             let held = if self.hold.age < hold_length { self.hold.value } else { 0.0 };
             let probe = self.step.min(self.allowance).div_ceil(1 << PROBES.saturating_sub(self.given));
-            let frames = idle.filter(|&idle| idle > 0 && !self.refaulting).unwrap_or(probe);
+            let frames = match idle {
+                Some(idle @ 1..) if !self.refaulting => idle,
+                // It has yet to feel the last loss.
+                _ if quiet && self.given > 0 && self.demand.resident > self.allowance + probe => 0,
+                _ => probe,
+            };
             (frames, if quiet { held } else { held.max(self.gain.at_most) })
         };
         let limit = self.step.min(self.allowance - self.floor);
@@ -219,7 +245,7 @@ impl Account {
     fn idle_frames(&self) -> Option<usize> {
         let Demand { resident, referenced, .. } = self.demand;
         let used = referenced.or((self.is_quiet() && resident < self.allowance).then_some(resident))?;
-        Some(self.allowance.saturating_sub(used + used / 32))
+        Some(self.usable().saturating_sub(used + used / 32))
     }
 
     pub fn gained(&mut self, frames: usize, value: f64) {
@@ -231,6 +257,7 @@ impl Account {
         }
         .clamp(SHORTEST_HOLD, LONGEST_HOLD);
         let referenced = self.demand.referenced.unwrap_or(0);
+        let value = if value > 0.0 { self.gain.at_least.midpoint(self.gain.at_most) } else { 0.0 };
         self.hold = Hold { value, age: 0, length, referenced };
     }
 

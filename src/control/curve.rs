@@ -3,10 +3,16 @@
 
 use std::collections::BTreeMap;
 
-use super::meter::{Reading, round_up};
+use super::meter::{Reading, Refaults, round_up};
 
-/// The weight that the past keeps at each interval.
+/// The weight that the past keeps at each interval, and the weight while there is little evidence.
 const MEMORY: f64 = 0.7;
+const LONG_MEMORY: f64 = 0.9;
+/// This many independent refaults are enough evidence.
+const ENOUGH: f64 = 50.0;
+/// Refaults are forgotten after this many intervals without one, or when they fade to this many pages.
+const LONGEST_SILENCE: u32 = 8;
+const NEGLIGIBLE: f64 = 1.0 / 16.0;
 /// The share of refaults that the working set would prevent.
 const COVERED: f64 = 0.95;
 
@@ -23,17 +29,18 @@ pub(super) struct Gain {
 #[derive(Debug, Default)]
 pub(super) struct Curve {
     /// Pages that came back in the last `seconds`, by size. Both fade together.
-    refaults: BTreeMap<usize, f64>,
+    refaults: BTreeMap<usize, Refaults>,
     seconds: f64,
-    stride: f64,
+    /// Intervals since the last refault.
+    silence: u32,
 }
 
 impl Curve {
-    /// Adds refaults seen while a region of this `length` held `resident` frames.
-    pub fn add(&mut self, reading: &Reading, resident: usize, length: usize) {
-        self.stride = reading.stride as f64;
-        for (distance, &pages) in &reading.refaults {
-            *self.refaults.entry(round_up(resident + distance).min(length)).or_default() += pages as f64;
+    /// Adds the refaults of a region of this `length`.
+    pub fn add(&mut self, reading: &Reading, length: usize) {
+        for (&size, &refaults) in &reading.refaults {
+            *self.refaults.entry(size.min(length)).or_default() += refaults;
+            self.silence = 0;
         }
     }
 
@@ -43,37 +50,42 @@ impl Curve {
     }
 
     /// Starts an interval. A past without refaults is dropped, so as not to dilute the next ones.
-    pub fn fade(&mut self, resident: usize) {
-        if self.beyond(resident).next().is_none() {
-            *self = Self::default();
-        }
-        self.seconds *= MEMORY;
-        let negligible = self.stride / 16.0;
-        self.refaults.retain(|_, pages| {
-            *pages *= MEMORY;
-            *pages > negligible
+    pub fn fade(&mut self, size: usize) {
+        let all = self.beyond(size).last().map(|(_, all)| all);
+        let Some(all) = all.filter(|_| self.silence < LONGEST_SILENCE) else {
+            return *self = Self::default();
+        };
+        let memory = if all.pages.powi(2) < ENOUGH * all.variance { LONG_MEMORY } else { MEMORY };
+        self.silence += 1;
+        self.seconds *= memory;
+        self.refaults.retain(|_, refaults| {
+            refaults.pages *= memory;
+            refaults.variance *= memory * memory;
+            refaults.pages > NEGLIGIBLE
         });
     }
 
     /// Refaults a second that a region of this size would still take.
     pub fn rate_beyond(&self, size: usize) -> f64 {
-        self.beyond(size).last().map_or(0.0, |(_, pages)| pages / self.seconds)
+        self.beyond(size).last().map_or(0.0, |(_, all)| all.pages / self.seconds)
     }
 
     /// The size that would prevent nearly all the refaults of a region of this size.
     pub fn working_set(&self, size: usize) -> Option<usize> {
         let (_, all) = self.beyond(size).last()?;
-        self.beyond(size).find(|&(_, pages)| pages >= COVERED * all).map(|(size, _)| size)
+        self.beyond(size).find(|(_, part)| part.pages >= COVERED * all.pages).map(|(size, _)| size)
     }
 
     /// The best return on growing from `size` to at most `limit`. Looking that far ahead finds the
     /// cliff of a loop, which the next few frames would not show.
     pub fn gain(&self, size: usize, limit: usize) -> Gain {
         let returns = || {
-            self.beyond(size).take_while(|&(to, _)| to <= round_up(limit)).map(|(to, pages)| {
-                let per_frame = 1.0 / (self.seconds * (to - size) as f64);
-                (to, pages * per_frame, (pages * self.stride).sqrt() * per_frame)
-            })
+            self.beyond(size).take_while(|&(to, _)| to <= round_up(limit)).map(
+                |(to, Refaults { pages, variance })| {
+                    let per_frame = 1.0 / (self.seconds * (to - size) as f64);
+                    (to, pages * per_frame, variance.sqrt() * per_frame)
+                },
+            )
         };
         let Some((_, best, noise)) = returns().max_by(|a, b| (a.1 - a.2).total_cmp(&(b.1 - b.2))) else {
             return Gain::default();
@@ -84,9 +96,9 @@ impl Curve {
     }
 
     /// Each larger size, with the refaults that growing to it would have prevented.
-    fn beyond(&self, size: usize) -> impl Iterator<Item = (usize, f64)> {
-        self.refaults.range(size + 1..).scan(0.0, |sum, (&to, pages)| {
-            *sum += pages;
+    fn beyond(&self, size: usize) -> impl Iterator<Item = (usize, Refaults)> {
+        self.refaults.range(size + 1..).scan(Refaults::default(), |sum, (&to, &refaults)| {
+            *sum += refaults;
             Some((to, *sum))
         })
     }

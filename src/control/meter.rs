@@ -5,7 +5,7 @@
 //! `stride` leaves a ghost, and the stride grows with the number of pages that are out.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
-use std::ops::Range;
+use std::ops::{AddAssign, Range};
 
 /// Pages are sampled at a fixed stride within each aligned block of this many.
 const BLOCK: u64 = 512;
@@ -18,10 +18,25 @@ const HORIZON: usize = 2;
 #[derive(Clone, Debug, Default)]
 pub struct Reading {
     pub(super) missed: u64,
-    /// Estimated pages that came back, by distance.
-    pub(super) refaults: BTreeMap<usize, u64>,
-    /// The number of pages that one sample stands for.
-    pub(super) stride: usize,
+    /// By the size at which the region would have kept them.
+    pub(super) refaults: BTreeMap<usize, Refaults>,
+    /// The fewest frames that an eviction left the region with.
+    pub(super) lowest: Option<usize>,
+}
+
+/// An estimated number of pages that came back.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(super) struct Refaults {
+    pub pages: f64,
+    /// Of the estimate. Pages that come back together are one piece of evidence, not many.
+    pub variance: f64,
+}
+
+impl AddAssign for Refaults {
+    fn add_assign(&mut self, other: Self) {
+        self.pages += other.pages;
+        self.variance += other.variance;
+    }
 }
 
 /// One region's misses and evictions. It allocates nothing before the first eviction, and about
@@ -52,18 +67,25 @@ impl Default for Meter {
 }
 
 impl Meter {
-    /// These pages were brought in, on demand or ahead of it.
-    pub fn missed(&mut self, first_page: u64, pages: usize) {
+    /// These pages are being brought in, on demand or ahead of it, to join `resident` others.
+    pub fn missed(&mut self, first_page: u64, pages: usize, resident: usize) {
         self.reading.missed += pages as u64;
+        let (mut back, mut farthest) = (0, 0);
         for page in sampled(first_page..first_page.saturating_add(pages as u64), self.stride) {
             if let Some(rank) = self.remove(page) {
-                *self.reading.refaults.entry(round_up(rank * self.stride)).or_default() += self.stride as u64;
+                farthest = farthest.max(rank * self.stride);
+                back += self.stride;
             }
+        }
+        if back > 0 {
+            let refaults = Refaults { pages: back as f64, variance: (back as f64).powi(2) };
+            *self.reading.refaults.entry(round_up(resident + farthest)).or_default() += refaults;
         }
     }
 
-    /// These pages were evicted.
-    pub fn evicted(&mut self, first_page: u64, pages: usize) {
+    /// These pages were evicted, leaving `resident` others.
+    pub fn evicted(&mut self, first_page: u64, pages: usize, resident: usize) {
+        self.reading.lowest = Some(self.reading.lowest.map_or(resident, |lowest| lowest.min(resident)));
         let pages = first_page..first_page.saturating_add(pages as u64);
         self.make_room(pages.end - pages.start);
         for page in sampled(pages, self.stride) {
@@ -94,14 +116,13 @@ impl Meter {
     /// Takes what was seen since the last call. `budget` bounds the distances worth measuring.
     pub fn read(&mut self, budget: usize) -> Reading {
         self.horizon = budget.saturating_mul(HORIZON);
-        let reading = Reading { stride: self.stride, ..std::mem::take(&mut self.reading) };
         // Sample more finely again once most pages are back. Older ghosts stay as sparse as they
         // were, so distances read short until they have gone.
         let spanned = self.ghosts.len() * self.stride;
         if self.stride > 1 && (self.ghosts.len() < self.capacity() / 32 || spanned / 8 > self.horizon) {
             self.stride /= 2;
         }
-        reading
+        std::mem::take(&mut self.reading)
     }
 
     fn capacity(&self) -> usize {
@@ -162,21 +183,25 @@ pub(super) fn round_up(frames: usize) -> usize {
 mod tests {
     use super::*;
 
+    fn pages_back(reading: &Reading) -> f64 {
+        reading.refaults.values().map(|refaults| refaults.pages).sum()
+    }
+
     fn mean_distance(reading: &Reading) -> f64 {
-        let total: u64 = reading.refaults.iter().map(|(&distance, &pages)| distance as u64 * pages).sum();
-        total as f64 / reading.refaults.values().sum::<u64>() as f64
+        let weighted = reading.refaults.iter().map(|(&size, refaults)| size as f64 * refaults.pages);
+        weighted.sum::<f64>() / pages_back(reading)
     }
 
     #[test]
     fn distance_counts_only_pages_that_are_still_out() {
         let mut meter = Meter::default();
-        meter.evicted(0, 5);
-        meter.missed(3, 1);
-        meter.missed(0, 1);
-        meter.missed(9, 1);
+        meter.evicted(0, 5, 0);
+        meter.missed(3, 1, 0);
+        meter.missed(0, 1, 0);
+        meter.missed(9, 1, 0);
         let reading = meter.read(100);
         assert_eq!(reading.missed, 3);
-        assert_eq!(reading.refaults, BTreeMap::from([(2, 1), (4, 1)]));
+        assert_eq!(Vec::from_iter(reading.refaults.into_keys()), [2, 4]);
     }
 
     #[test]
@@ -188,12 +213,12 @@ mod tests {
                 if base >= OUT {
                     (base..base + 512)
                         .step_by(returning)
-                        .for_each(|page| meter.missed(page - OUT, returning));
+                        .for_each(|page| meter.missed(page - OUT, returning, 0));
                 }
-                (base..base + 512).step_by(leaving).for_each(|page| meter.evicted(page, leaving));
+                (base..base + 512).step_by(leaving).for_each(|page| meter.evicted(page, leaving, 0));
             }
             let reading = meter.read(1 << 20);
-            assert_eq!(reading.refaults.values().sum::<u64>(), OUT);
+            assert_eq!(pages_back(&reading), OUT as f64);
             assert!((mean_distance(&reading) / OUT as f64 - 1.0).abs() < 0.02);
         }
     }
@@ -202,7 +227,7 @@ mod tests {
     fn a_terabyte_stream_stays_small_and_finely_sampled() {
         let mut meter = Meter::default();
         meter.read(1 << 17);
-        (0..1 << 28).step_by(512).for_each(|page| meter.evicted(page, 512));
+        (0..1 << 28).step_by(512).for_each(|page| meter.evicted(page, 512, 0));
         assert_eq!((meter.ghosts.len(), meter.serials.len(), meter.stride), (MOST_GHOSTS, MOST_GHOSTS, 64));
     }
 
@@ -210,10 +235,10 @@ mod tests {
     fn discarded_pages_do_not_refault() {
         for discarded in [8, 1 << 40] {
             let mut meter = Meter::default();
-            meter.evicted(0, 16);
+            meter.evicted(0, 16, 0);
             meter.forget(8, discarded);
-            meter.missed(0, 16);
-            assert_eq!(meter.read(100).refaults.values().sum::<u64>(), 8);
+            meter.missed(0, 16, 0);
+            assert_eq!(pages_back(&meter.read(100)), 8.0);
         }
     }
 }

@@ -29,7 +29,7 @@ impl Region {
         if let Some(page) = self.policy.victim() {
             self.policy.evicted(page);
             self.resident.remove(&page.number());
-            self.meter.evicted(page.number(), 1);
+            self.meter.evicted(page.number(), 1, self.resident.len());
         }
     }
 }
@@ -104,7 +104,8 @@ impl Simulation {
     }
 
     fn load(&mut self, index: usize, page: PageId) {
-        self.regions[index].meter.missed(page.number(), 1);
+        let resident = self.resident(index);
+        self.regions[index].meter.missed(page.number(), 1, resident);
         if self.plan.next_tick.is_none() {
             self.tick();
         }

@@ -286,8 +286,8 @@ proptest! {
         for (round, (budget, regions)) in rounds.into_iter().enumerate() {
             let demands: Vec<_> = regions.iter().zip(0..).map(|(&(min, extra, resident, flags), id)| {
                 let mut meter = Meter::default();
-                meter.evicted(0, extra);
-                meter.missed(0, resident * usize::from(flags & 1));
+                meter.evicted(0, extra, resident);
+                meter.missed(0, resident * usize::from(flags & 1), resident);
                 let pff = Pff::new().plain(flags & 2 != 0).shrink_regardless(flags & 4 != 0);
                 Demand { id, min, max: min + extra, resident, reading: meter.read(budget), ..unbounded(pff) }
             }).collect();

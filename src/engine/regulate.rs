@@ -73,10 +73,11 @@ impl Area {
         ((range.start / self.engine.block_size) as u64, range.len() / self.engine.block_size)
     }
 
-    /// `range` is about to be loaded, on demand or ahead of it.
+    /// `range` has been admitted and is about to be loaded, on demand or ahead of it.
     pub(super) fn note_miss(&self, state: &mut State, range: Range<usize>, streamed: bool) {
         let (first, count) = self.blocks(&range);
-        state.regulated.meter.missed(first, count);
+        let before = self.frames_held(state).saturating_sub(count);
+        state.regulated.meter.missed(first, count, before);
         if streamed {
             state.regulated.streams_until = now() + STREAM_MEMORY;
         }
@@ -87,7 +88,8 @@ impl Area {
 
     pub(super) fn note_eviction(&self, state: &mut State, range: Range<usize>) {
         let (first, count) = self.blocks(&range);
-        state.regulated.meter.evicted(first, count);
+        let left = self.frames_held(state).saturating_sub(count);
+        state.regulated.meter.evicted(first, count, left);
     }
 
     pub(super) fn note_discard(&self, state: &mut State, range: Range<usize>) {
@@ -106,7 +108,11 @@ impl Area {
 
     /// The part of a hard allowance that the evictor keeps free, and that pages therefore cannot use.
     fn slack(&self, state: &State) -> usize {
-        self.limit(state).filter(|_| state.regulated.hard).map_or(0, |limit| self.headroom(limit))
+        state.regulated.hard.then(|| self.limit(state)).flatten().map_or(0, |limit| self.headroom(limit))
+    }
+
+    fn frames_held(&self, state: &State) -> usize {
+        (state.table.totals().resident + self.slack(state)) / self.engine.block_size
     }
 
     fn describe(&self, budget: usize) -> Demand {
@@ -123,7 +129,7 @@ impl Area {
             max: self.max_resident / block,
             length: self.span() / block,
             priority: self.priority,
-            resident: (totals.resident + slack) / block,
+            resident: self.frames_held(&state),
             referenced: state.table.recently_used().map(|used| (used + slack) / block),
             pff: state.regulated.pff,
             reading: state.regulated.meter.read(budget),
