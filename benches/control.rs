@@ -1,6 +1,7 @@
 //! Page-fault-frequency control on the real pager.
 //!
-//! `cargo bench --bench control -- [pages|extents|load]` runs one part, or all.
+//! `cargo bench --bench control -- [pages|extents|load]` runs one part, or all. With
+//! `PAGETIDE_BENCH_TIMELINE=FILE`, the timeline of the last three-region run is left in that file.
 
 use std::hint::black_box;
 use std::ops::Range;
@@ -34,11 +35,13 @@ fn read(region: &Region, page: usize) {
 /// The working set of the changing region in each phase, in MiB.
 const PHASES: [Range<usize>; 4] = [0..8, 8..38, 38..54, 54..78];
 /// What the changing region gets in the fixed splits, in MiB.
-const SPLITS: [usize; 6] = [8, 10, 18, 26, 30, 32];
+const SPLITS: [usize; 5] = [9, 17, 25, 28, 31];
 const STEADY: usize = 64 * MIB;
 const STREAM: usize = 512 * MIB;
 /// Reads of the steady and of the changing region in each phase. The stream reads a fifth as many pages.
-const READS: usize = 200_000;
+const READS: usize = 100_000;
+/// A phase is paced to last at least this long, since the controller works by the clock.
+const PHASE_TIME: Duration = Duration::from_secs(4);
 
 /// Runs the phases, and returns the pages missed in each.
 fn run_phases(pager: &Pager, [stream, steady, changing]: [RegionBuilder; 3]) -> [u64; 4] {
@@ -50,11 +53,16 @@ fn run_phases(pager: &Pager, [stream, steady, changing]: [RegionBuilder; 3]) -> 
     let (mut random, mut position) = (fastrand::Rng::with_seed(1), 0);
     let hot = STEADY / PAGE / 5;
     PHASES.map(|set| {
-        let before = pager.stats().loaded_bytes;
+        let (before, start) = (pager.stats().loaded_bytes, Instant::now());
         for round in 0..READS {
             let part = if random.u8(..5) > 0 { 0..hot } else { hot..STEADY / PAGE };
             read(&steady, random.usize(part));
             read(&changing, random.usize(set.start * MIB / PAGE..set.end * MIB / PAGE));
+            if round % 100 == 0 {
+                std::thread::sleep(
+                    PHASE_TIME.mul_f64(round as f64 / READS as f64).saturating_sub(start.elapsed()),
+                );
+            }
             if round % 5 == 0 {
                 read(&stream, position);
                 position = (position + 1) % (STREAM / PAGE);
@@ -107,10 +115,6 @@ fn split(single_pages: bool) {
         PHASES.map(|set| format!("{:>5} MiB", set.len())).concat(),
         "total"
     );
-    if std::env::var_os("ONLY").is_some() {
-        show("default", controlled(Pff::new(), single_pages));
-        return;
-    }
     let splits = SPLITS.map(|share| show(&format!("fixed, {share} MiB"), fixed(share * MIB, single_pages)));
     let best = std::array::from_fn(|phase| splits.iter().map(|misses| misses[phase]).min().unwrap());
     show("best fixed for the phase", best);
@@ -125,7 +129,7 @@ fn split(single_pages: bool) {
 /// Two threads each read at random from a region that would fit alone.
 fn contend(turn: Option<Duration>, priorities: [i32; 2]) {
     const LEN: usize = 40 * MIB;
-    const TIME: Duration = Duration::from_secs(10);
+    const TIME: Duration = Duration::from_secs(8);
     let pager = pager();
     pager.set_load_control(turn).unwrap();
     let regions = priorities.map(|priority| stored(pager.region_builder().priority(priority), LEN));

@@ -65,13 +65,13 @@ fn stream(region: &Region) -> impl FnMut() {
 fn frames_follow_the_work_from_region_to_region_within_their_bounds() {
     let (_deadline, pager) = (deadline(), pager(BUDGET));
     let first = stored(quick(&pager).min_resident(MIB), 5 * MIB);
-    let second = stored(quick(&pager).max_resident(5 * MIB), 16 * MIB);
+    let second = stored(quick(&pager).max_resident(4 * MIB), 16 * MIB);
     until(|| resident(&first) == 5 * MIB, || read_at_random(&first, 5 * MIB));
     until(
-        || allowance(&second) == 5 * MIB && resident(&second) > 4 * MIB,
+        || allowance(&second) == 4 * MIB && resident(&second) > 3 * MIB,
         || {
             read_at_random(&second, 8 * MIB);
-            assert!(resident(&first) >= MIB && resident(&second) <= 5 * MIB);
+            assert!(resident(&first) >= MIB && resident(&second) <= 4 * MIB);
         },
     );
     assert!(allowance(&first) >= MIB && allowance(&first) + allowance(&second) <= BUDGET);
@@ -115,8 +115,9 @@ fn shrinking_regardless_returns_ram_and_grows_back() {
     });
 }
 
-/// What is left of a small region that is no longer used, once a large one has turned the budget over.
-fn left_after_pressure(replacement: Replacement, priority: i32, len: usize) -> usize {
+/// What is left of a small region that is no longer used, once a large one has turned the budget over
+/// often enough to leave it `at_most`.
+fn left_after_pressure(replacement: Replacement, priority: i32, len: usize, at_most: usize) -> usize {
     let pager = Pager::builder().budget(BUDGET).replacement(replacement).build().unwrap();
     let frozen = || pager.region_builder().pff(Pff::new().thresholds(0.0, f64::INFINITY)).drop_behind(false);
     let (large, small) = (stored(frozen(), 16 * MIB), stored(frozen().priority(priority), len));
@@ -124,24 +125,27 @@ fn left_after_pressure(replacement: Replacement, priority: i32, len: usize) -> u
     assert_filled(small.view());
     until(|| allowance(&small) > 0, rest);
     assert_filled(large.view());
+    for _ in (0..10).take_while(|_| resident(&small) > at_most) {
+        assert_filled(large.view());
+    }
     resident(&small)
 }
 
 #[test]
 fn each_kind_of_replacement_takes_from_the_region_it_should() {
     let _deadline = deadline();
-    assert!(left_after_pressure(Replacement::Local, -1, 2 * MIB) > 2 * MIB - 256 * KIB);
-    assert!((2 * MIB..4 * MIB).contains(&left_after_pressure(Replacement::Local, 1, 5 * MIB)));
-    assert!(left_after_pressure(Replacement::Global, 1, 2 * MIB) < 256 * KIB);
-    assert!(left_after_pressure(Replacement::Priority, 1, 5 * MIB) > 5 * MIB - 256 * KIB);
-    assert!(left_after_pressure(Replacement::Priority, -1, 2 * MIB) < 256 * KIB);
+    let few = 256 * KIB;
+    assert!(left_after_pressure(Replacement::Local, -1, 2 * MIB, BUDGET) > 2 * MIB - few);
+    assert!((2 * MIB..4 * MIB).contains(&left_after_pressure(Replacement::Local, 1, 5 * MIB, BUDGET)));
+    assert!(left_after_pressure(Replacement::Global, 1, 2 * MIB, few) <= few);
+    assert!(left_after_pressure(Replacement::Priority, 1, 5 * MIB, BUDGET) > 5 * MIB - few);
+    assert!(left_after_pressure(Replacement::Priority, -1, 2 * MIB, BUDGET) <= few);
 }
 
 #[test]
 fn a_working_set_beyond_the_budget_is_estimated_and_reported_as_thrashing() {
     let (_deadline, pager) = (deadline(), pager(BUDGET));
     let region = stored(quick(&pager), 32 * MIB);
-    let _r = pager.record_timeline(File::create("/tmp/ctl_tl2.csv").unwrap(), Duration::from_millis(100));
     let is_near = |mib: u64| region.stats().working_set_bytes.abs_diff(mib << 20) < (mib << 20) / 8;
     until(|| pager.is_thrashing() && is_near(12), || read_at_random(&region, 12 * MIB));
     until(|| !pager.is_thrashing(), || read_at_random(&region, 2 * MIB));

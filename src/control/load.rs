@@ -17,7 +17,11 @@ pub(super) struct Load {
 
 /// The frames that a region needs in order not to thrash.
 fn need(account: &Account) -> usize {
-    if account.streaming { account.floor } else { account.working_set.clamp(account.floor, account.ceiling) }
+    if account.streaming {
+        account.floor
+    } else {
+        account.working_set.min(account.demand.max).max(account.floor)
+    }
 }
 
 pub(super) fn total_need(accounts: &[Account]) -> usize {
@@ -31,7 +35,9 @@ impl Load {
             return;
         }
         let refaulting = || accounts.iter().filter(|account| account.refaulting);
-        let overloaded = refaulting().next().is_some() && total_need(accounts) > budget;
+        let resident: usize = accounts.iter().map(|account| account.demand.resident).sum();
+        let overloaded =
+            resident > budget / 4 * 3 && refaulting().next().is_some() && total_need(accounts) > budget;
         if overloaded && !relieved && refaulting().any(|account| account.due) {
             self.evidence = (self.evidence + 1).min(PATIENCE);
         } else if !overloaded && accounts.iter().any(|account| account.due) {

@@ -241,6 +241,7 @@ fn thrashing_is_demand_above_the_budget_and_not_a_stream() {
     assert!(lab.run(&[LARGE, Stream { count: 10 }], 50).iter().all(|plan| !plan.thrashing));
     assert!(lab.run(&[LARGE, LARGE], 100)[30..].iter().all(|plan| plan.thrashing && plan.demand > BUDGET));
     assert!(lab.run(&[Idle, LARGE], 50)[30..].iter().all(|plan| !plan.thrashing));
+    assert!(lab.run(&[Idle, Loop { pages: 3000, count: 10 }], 50)[49].thrashing);
 }
 
 /// For each region, the lengths in intervals of its pauses.
