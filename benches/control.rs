@@ -1,18 +1,17 @@
 //! Page-fault-frequency control on the real pager.
 //!
-//! `cargo bench --bench control -- [pages|extents|load]` runs one part, or all. With
-//! `PAGETIDE_BENCH_TIMELINE=FILE`, the timeline of the last three-region run is left in that file.
+//! `cargo bench --bench control -- [pages|extents|load]` runs one part, or all.
 
 use std::hint::black_box;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
-use pagetide::{Pager, Pff, Region, RegionBuilder};
+use pagetide::{Advice, Pager, Pff, Region, RegionBuilder};
 
 const MIB: usize = 1 << 20;
 const PAGE: usize = 4096;
-const BUDGET: usize = 64 * MIB;
+const BUDGET: usize = 32 * MIB;
 
 fn pager() -> Pager {
     Pager::builder().budget(BUDGET).build().unwrap()
@@ -33,27 +32,29 @@ fn read(region: &Region, page: usize) {
 }
 
 /// The working set of the changing region in each phase, in MiB.
-const PHASES: [Range<usize>; 4] = [0..8, 8..38, 38..54, 54..78];
+const PHASES: [Range<usize>; 4] = [0..4, 4..19, 19..27, 27..39];
 /// What the changing region gets in the fixed splits, in MiB.
-const SPLITS: [usize; 5] = [9, 17, 25, 28, 31];
-const STEADY: usize = 64 * MIB;
-const STREAM: usize = 512 * MIB;
+const SPLITS: [usize; 4] = [6, 11, 16, 20];
+const STEADY: usize = 32 * MIB;
+const STREAM: usize = 160 * MIB;
 /// Reads of the steady and of the changing region in each phase. The stream reads a fifth as many pages.
-const READS: usize = 100_000;
+const READS: usize = 40_000;
 /// A phase is paced to last at least this long, since the controller works by the clock.
 const PHASE_TIME: Duration = Duration::from_secs(4);
 
 /// Runs the phases, and returns the pages missed in each.
-fn run_phases(pager: &Pager, [stream, steady, changing]: [RegionBuilder; 3]) -> [u64; 4] {
+fn run_phases([stream, steady, changing]: [RegionBuilder; 3], single_pages: bool) -> [u64; 4] {
     let stream = stored(stream, STREAM);
     let (steady, changing) = (stored(steady, STEADY), stored(changing, PHASES[3].end * MIB));
-    let _timeline = std::env::var_os("PAGETIDE_BENCH_TIMELINE").map(|path| {
-        pager.record_timeline(std::fs::File::create(path).unwrap(), Duration::from_millis(100)).unwrap()
-    });
+    for region in [&steady, &changing].into_iter().filter(|_| single_pages) {
+        region.advise(.., Advice::Random).unwrap();
+    }
     let (mut random, mut position) = (fastrand::Rng::with_seed(1), 0);
     let hot = STEADY / PAGE / 5;
+    let loaded =
+        || [&stream, &steady, &changing].iter().map(|region| region.stats().loaded_bytes).sum::<u64>();
     PHASES.map(|set| {
-        let (before, start) = (pager.stats().loaded_bytes, Instant::now());
+        let (before, start) = (loaded(), Instant::now());
         for round in 0..READS {
             let part = if random.u8(..5) > 0 { 0..hot } else { hot..STEADY / PAGE };
             read(&steady, random.usize(part));
@@ -68,7 +69,7 @@ fn run_phases(pager: &Pager, [stream, steady, changing]: [RegionBuilder; 3]) -> 
                 position = (position + 1) % (STREAM / PAGE);
             }
         }
-        (pager.stats().loaded_bytes - before) / PAGE as u64
+        (loaded() - before) / PAGE as u64
     })
 }
 
@@ -80,24 +81,15 @@ fn builder(pager: &Pager, pff: Pff, single_pages: bool) -> RegionBuilder {
 
 fn controlled(pff: Pff, single_pages: bool) -> [u64; 4] {
     let pager = pager();
-    run_phases(&pager, [(); 3].map(|()| builder(&pager, pff, single_pages)))
+    run_phases([(); 3].map(|()| builder(&pager, pff, single_pages)), single_pages)
 }
 
-/// The stream gets next to nothing, the changing region `share` bytes and the steady one the rest.
+/// Each region has a pager of its own. The changing one gets `share` bytes of the budget and the steady
+/// one the rest. The stream's comes on top, which favours the fixed split.
 fn fixed(share: usize, single_pages: bool) -> [u64; 4] {
-    let pager = pager();
-    let frozen = || builder(&pager, Pff::new().thresholds(0.0, f64::INFINITY), single_pages);
-    // A maximum would waste its headroom. Minimums set allowances that the evictor keeps to.
-    let whole = pager.region(BUDGET).unwrap();
-    std::thread::sleep(Duration::from_millis(50));
-    let rest = whole.stats().allowance_bytes as usize - share - MIB / 4;
-    drop(whole);
-    let (steady, changing) = if rest > share {
-        (frozen().min_resident(rest), frozen())
-    } else {
-        (frozen(), frozen().min_resident(share))
-    };
-    run_phases(&pager, [frozen().max_resident(MIB / 4), steady, changing])
+    let pagers =
+        [4 * MIB, BUDGET - share, share].map(|budget| Pager::builder().budget(budget).build().unwrap());
+    run_phases(pagers.each_ref().map(|pager| builder(pager, Pff::new(), single_pages)), single_pages)
 }
 
 fn split(single_pages: bool) {
@@ -115,21 +107,30 @@ fn split(single_pages: bool) {
         PHASES.map(|set| format!("{:>5} MiB", set.len())).concat(),
         "total"
     );
-    let splits = SPLITS.map(|share| show(&format!("fixed, {share} MiB"), fixed(share * MIB, single_pages)));
+    // Misses are counted rather than timed, so the runs can share the machine.
+    let start = Instant::now();
+    let (splits, controls) = std::thread::scope(|scope| {
+        let splits = SPLITS.map(|share| (share, scope.spawn(move || fixed(share * MIB, single_pages))));
+        let controls = [("plain", Pff::new().plain(true)), ("default", Pff::new())]
+            .map(|(name, pff)| (name, scope.spawn(move || controlled(pff, single_pages))));
+        let splits = splits.map(|(share, run)| show(&format!("fixed, {share} MiB"), run.join().unwrap()));
+        (splits, controls.map(|(name, run)| (name, run.join().unwrap())))
+    });
     let best = std::array::from_fn(|phase| splits.iter().map(|misses| misses[phase]).min().unwrap());
     show("best fixed for the phase", best);
-    for (name, pff) in [("plain", Pff::new().plain(true)), ("default", Pff::new())] {
-        let misses = show(name, controlled(pff, single_pages));
+    for (name, misses) in controls {
+        show(name, misses);
         let ratios = misses.iter().zip(best).map(|(&own, best)| format!("{:>9.2}", own as f64 / best as f64));
         let total = misses.iter().sum::<u64>() as f64 / best.iter().sum::<u64>() as f64;
         println!("{:<24}{} {total:>9.2}", "  over the best", ratios.collect::<String>());
     }
+    println!("The slowest run took {:.0?}.", start.elapsed());
 }
 
 /// Two threads each read at random from a region that would fit alone.
 fn contend(turn: Option<Duration>, priorities: [i32; 2]) {
-    const LEN: usize = 40 * MIB;
-    const TIME: Duration = Duration::from_secs(8);
+    const LEN: usize = 20 * MIB;
+    const TIME: Duration = Duration::from_secs(6);
     let pager = pager();
     pager.set_load_control(turn).unwrap();
     let regions = priorities.map(|priority| stored(pager.region_builder().priority(priority), LEN));
@@ -142,7 +143,7 @@ fn contend(turn: Option<Duration>, priorities: [i32; 2]) {
             reads += 64;
             longest = longest.max(std::mem::replace(&mut last, Instant::now()).elapsed());
         }
-        (reads as f64 / TIME.as_secs_f64() / 1e6, longest)
+        (reads as f64 / TIME.as_secs_f64() / 1e3, longest)
     };
     let [first, second] = std::thread::scope(|scope| {
         let threads = regions.each_ref().map(|region| scope.spawn(|| work(region)));
@@ -151,7 +152,7 @@ fn contend(turn: Option<Duration>, priorities: [i32; 2]) {
         threads.map(|thread| thread.join().unwrap())
     });
     println!(
-        "turn {:<6} priorities {priorities:?}: {:>7.2} + {:>7.2} million reads a second, longest wait {:.2?}",
+        "turn {:<6} priorities {priorities:?}: {:>7.1} + {:>7.1} thousand reads a second, longest wait {:.2?}",
         turn.map_or("none".into(), |turn| format!("{turn:?}")),
         first.0,
         second.0,

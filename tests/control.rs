@@ -121,7 +121,8 @@ fn left_after_pressure(replacement: Replacement, priority: i32, len: usize, at_m
     let pager = Pager::builder().budget(BUDGET).replacement(replacement).build().unwrap();
     let frozen = || pager.region_builder().pff(Pff::new().thresholds(0.0, f64::INFINITY)).drop_behind(false);
     let (large, small) = (stored(frozen(), 16 * MIB), stored(frozen().priority(priority), len));
-    large.advise(.., Advice::Random).unwrap();
+    // Fresh read-ahead would be spared in every mode.
+    [&large, &small].iter().for_each(|region| region.advise(.., Advice::Random).unwrap());
     assert_filled(small.view());
     until(|| allowance(&small) > 0, rest);
     assert_filled(large.view());
