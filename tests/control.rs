@@ -164,6 +164,8 @@ fn rows(mut file: File, header: &str) -> Vec<Vec<String>> {
 fn load_control_pauses_only_the_lower_priority_and_the_timeline_shows_it() {
     let (_deadline, pager) = (deadline(), pager(BUDGET));
     let (high, low) = (stored(quick(&pager).priority(1), 5 * MIB), stored(quick(&pager), 5 * MIB));
+    // Read-ahead is spared for a second, which is longer than these turns.
+    [&high, &low].iter().for_each(|region| region.advise(.., Advice::Random).unwrap());
     let file = tempfile::tempfile().unwrap();
     let recording = pager.record_timeline(file.try_clone().unwrap(), Duration::from_millis(5)).unwrap();
     pager.set_load_control(Some(Duration::from_millis(300))).unwrap();
