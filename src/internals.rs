@@ -2,6 +2,7 @@
 
 pub use crate::control::{Controller, Demand, Simulation, validate as validate_pff};
 pub use crate::diagnosis::{Diagnosis, Finding, diagnose};
+pub use crate::handover;
 pub use crate::heap::fork::{Bequest, Unwritten};
 pub use crate::heap::{Heap, LEAST_THRESHOLD, Runner, THRESHOLD, is_paged};
 pub use crate::size::{SizeError, format_size, parse_size};
@@ -9,7 +10,7 @@ pub use crate::sys::fork::install_fork_hooks;
 pub use crate::sys::probe::page_size as system_page_size;
 pub use crate::sys::process::{REPORTER, die, now, report};
 pub use crate::sys::thread::{Inside, is_inside, spawn};
-pub use swapfile::{Injector, Mishap, Operation};
+pub use swapfile::{Inheritance, Injector, Mishap, Operation};
 
 use crate::{Pager, PagerBuilder};
 

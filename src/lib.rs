@@ -38,6 +38,9 @@ mod cursor;
 mod diagnosis;
 mod engine;
 mod error;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod handover;
 mod heap;
 mod kind;
 mod mechanism;

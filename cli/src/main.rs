@@ -8,6 +8,7 @@ mod output;
 mod pff;
 mod progress;
 mod report;
+mod run;
 mod sim;
 mod trace;
 
@@ -28,6 +29,8 @@ struct Cli {
 enum Command {
     /// Report what this machine offers, what pagetide will use, and the remedy for what is missing
     Doctor(doctor::Args),
+    /// Run a program with its large allocations inside a memory budget
+    Run(run::Args),
     /// Measure pagetide beside mmap, read and the bare device
     Bench(bench::Args),
     /// Count the misses of replacement policies on a trace or a generated workload
@@ -42,6 +45,7 @@ enum Command {
 fn run(command: Command) -> anyhow::Result<ExitCode> {
     match command {
         Command::Doctor(args) => doctor::run(&args),
+        Command::Run(args) => Ok(run::run(&args)),
         Command::Bench(args) => bench::run(args),
         Command::Sim(args) => sim::run(&args).map(|()| ExitCode::SUCCESS),
         Command::Curve(args) => curve::run(&args).map(|()| ExitCode::SUCCESS),

@@ -195,3 +195,40 @@ fn is_locked(file: &File, byte: i64) -> bool {
 fn byte_lock(kind: i32, byte: i64) -> libc::flock {
     libc::flock { l_type: kind as i16, l_whence: libc::SEEK_SET as i16, l_start: byte, l_len: 1, l_pid: 0 }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::Block;
+
+    const BLOCK: usize = 4096;
+
+    fn store() -> SwapFile {
+        SwapFile::new(Device::create(&std::env::temp_dir(), BLOCK, false, None).unwrap(), BLOCK)
+    }
+
+    fn place(store: &SwapFile, record: Option<Record>) -> Record {
+        let mut blocks = [Block { number: 0, data: &[1; BLOCK], record }];
+        store.plan_write(&mut blocks).unwrap();
+        blocks[0].record.unwrap()
+    }
+
+    #[test]
+    fn a_leased_slot_stays_until_the_last_heir_has_gone() {
+        let (parent, child) = (store(), store());
+        let leased = place(&parent, None);
+        child.inherit(parent.lease([leased].into_iter()).unwrap().open().unwrap()).unwrap();
+        let grandchild = child.lease([leased].into_iter()).unwrap().open().unwrap();
+
+        let rewritten = place(&parent, Some(leased));
+        assert_ne!(rewritten, leased);
+        assert_eq!(place(&parent, Some(rewritten)), rewritten);
+        assert_ne!(place(&child, Some(leased)), leased);
+        drop(child);
+        parent.trim();
+        assert_eq!(parent.stored_bytes(), 2 * BLOCK as u64);
+        drop(grandchild);
+        parent.trim();
+        assert_eq!(parent.stored_bytes(), BLOCK as u64);
+    }
+}

@@ -1,0 +1,90 @@
+//! Puts the preload library, which the command carries inside it, where programs can load it.
+
+use std::env;
+use std::fs::{self, DirBuilder, File, Permissions};
+use std::hash::BuildHasher;
+use std::io::Write;
+use std::os::fd::{AsRawFd, RawFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::statvfs::{FsFlags, statvfs};
+
+static LIBRARY: &[u8] = pagetide_embed::preload_library!();
+
+pub struct Library {
+    pub path: PathBuf,
+    /// Holds the library if no directory would. Its path then works only while this process lives.
+    memory: Option<File>,
+}
+
+impl Library {
+    pub fn descriptor(&self) -> Option<RawFd> {
+        self.memory.as_ref().map(File::as_raw_fd)
+    }
+}
+
+pub fn provide() -> Result<Library> {
+    ensure!(
+        !LIBRARY.is_empty() && has_recent_glibc(),
+        "`pagetide run` needs a build for glibc 2.34 or later"
+    );
+    // SAFETY: the call takes no arguments.
+    let user = unsafe { libc::geteuid() };
+    let variable = |name| env::var_os(name).map(PathBuf::from);
+    // Never a shared directory such as /tmp, where someone else could take the name once it is cleaned.
+    let places = [
+        variable("XDG_CACHE_HOME"),
+        // Root's programs may become another user before they start a child.
+        (user == 0).then(|| "/var/cache".into()),
+        variable("HOME").map(|home| home.join(".cache")),
+        variable("XDG_RUNTIME_DIR"),
+    ];
+    if let Some(path) = places.into_iter().flatten().find_map(|place| store(&place.join("pagetide"), user)) {
+        return Ok(Library { path, memory: None });
+    }
+    let in_memory = || -> Result<Library> {
+        let mut file = File::from(memfd_create(c"libpagetide-preload.so", MFdFlags::MFD_CLOEXEC)?);
+        file.write_all(LIBRARY)?;
+        let path = fs::canonicalize("/proc/self")?.join("fd").join(file.as_raw_fd().to_string());
+        Ok(Library { path, memory: Some(file) })
+    };
+    in_memory()
+        .context("there is no place for the preload library; set XDG_CACHE_HOME to a directory of yours")
+}
+
+fn store(directory: &Path, user: u32) -> Option<PathBuf> {
+    // LD_PRELOAD has no way to quote these.
+    let is_plain =
+        directory.is_absolute() && !directory.as_os_str().as_bytes().iter().any(|byte| b" :$".contains(byte));
+    // Under sudo, HOME may be someone else's.
+    let is_ours = |path: &Path| path.metadata().is_ok_and(|it| it.uid() == user && it.mode() & 0o002 == 0);
+    let base = directory.ancestors().find(|path| path.exists())?;
+    (is_plain && is_ours(base) && !statvfs(base).ok()?.flags().contains(FsFlags::ST_NOEXEC)).then_some(())?;
+    DirBuilder::new().recursive(true).mode(0o755).create(directory).ok()?;
+
+    let path = directory.join(format!("preload-{:016x}.so", rustc_hash::FxBuildHasher.hash_one(LIBRARY)));
+    if !fs::read(&path).is_ok_and(|stored| stored == LIBRARY) {
+        let mut file = tempfile::NamedTempFile::new_in(directory).ok()?;
+        file.write_all(LIBRARY).ok()?;
+        file.as_file().set_permissions(Permissions::from_mode(0o644)).ok()?;
+        file.persist(&path).ok()?;
+    }
+    Some(path)
+}
+
+/// In older ones `dlsym` allocates, and the library needs it to find the allocator.
+#[cfg(target_env = "gnu")]
+fn has_recent_glibc() -> bool {
+    // SAFETY: glibc returns a constant C string.
+    let version = unsafe { std::ffi::CStr::from_ptr(libc::gnu_get_libc_version()) }.to_string_lossy();
+    version.split('.').map(|part| part.parse().unwrap_or(0)).ge([2, 34])
+}
+
+#[cfg(not(target_env = "gnu"))]
+fn has_recent_glibc() -> bool {
+    false
+}

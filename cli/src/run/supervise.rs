@@ -1,0 +1,155 @@
+//! Stands between the command and whoever started us, as little noticed as can be.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::RawFd;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::process::{Command, ExitCode, ExitStatus};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use libc::{SIGCHLD, SIGCONT, SIGHUP, SIGINT, SIGQUIT, SIGTSTP, SIGTTIN, SIGTTOU, SIGWINCH};
+use nix::errno::Errno;
+use nix::sys::prctl;
+use nix::sys::signal::{SigSet, SigmaskHow, Signal};
+use nix::sys::time::TimeSpec;
+use nix::unistd::{Pid, getpgid, getpgrp, getsid};
+
+const TICK: Duration = Duration::from_millis(200);
+
+static IGNORED_SIGPIPE: AtomicBool = AtomicBool::new(false);
+
+/// Rust's runtime ignores the signal before `main`, so only a constructor sees what we were given.
+#[used]
+#[unsafe(link_section = ".init_array")]
+static NOTE_SIGPIPE: extern "C" fn() = {
+    extern "C" fn note() {
+        // SAFETY: the handler is put back at once, and no other thread runs yet.
+        unsafe {
+            let given = libc::signal(libc::SIGPIPE, libc::SIG_IGN);
+            libc::signal(libc::SIGPIPE, given);
+            IGNORED_SIGPIPE.store(given == libc::SIG_IGN, Relaxed);
+        }
+    }
+    note
+};
+
+/// Starts the command with the signals and descriptors that we were given, and lets go of our copies.
+pub fn spawn(command: &mut Command, kept: Option<RawFd>) -> io::Result<Pid> {
+    let (mask, parent) = (SigSet::all().thread_swap_mask(SigmaskHow::SIG_BLOCK)?, Pid::this());
+    // SAFETY: the default action runs no code, and the closure makes only async-signal-safe calls.
+    unsafe {
+        let on_child = libc::signal(SIGCHLD, libc::SIG_DFL);
+        command.pre_exec(move || {
+            // SIGKILL cannot be passed on any other way.
+            prctl::set_pdeathsig(Signal::SIGKILL)?;
+            if Pid::parent() != parent {
+                return Err(Errno::ESRCH.into());
+            }
+            libc::signal(SIGCHLD, on_child);
+            libc::signal(
+                libc::SIGPIPE,
+                if IGNORED_SIGPIPE.load(Relaxed) { libc::SIG_IGN } else { libc::SIG_DFL },
+            );
+            Ok(mask.thread_set_mask()?)
+        });
+    }
+    let child = Pid::from_raw(command.spawn()?.id() as i32);
+    release_descriptors(kept);
+    Ok(child)
+}
+
+/// The other end of a pipe must see it close when the command closes it.
+fn release_descriptors(kept: Option<RawFd>) {
+    if let Ok(null) = File::options().read(true).write(true).open("/dev/null") {
+        let _ = (nix::unistd::dup2_stdin(&null), nix::unistd::dup2_stdout(&null));
+    }
+    let names = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
+    let open: Vec<RawFd> = names.filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
+    for fd in open.into_iter().filter(|&fd| fd > libc::STDERR_FILENO && Some(fd) != kept) {
+        // SAFETY: all that this program opens is close-on-exec, so these have no owner in it.
+        unsafe {
+            if libc::fcntl(fd, libc::F_GETFD) == 0 {
+                libc::close(fd);
+            }
+        }
+    }
+}
+
+pub struct Ending {
+    pub status: ExitStatus,
+    /// Of the command, or the largest of the processes that it waited for.
+    pub peak_rss: u64,
+}
+
+/// Passes signals on until the command ends, and calls `tick` now and then.
+pub fn wait(child: Pid, mut tick: impl FnMut()) -> io::Result<Ending> {
+    let (mut next_tick, mut is_stopped, mut stop_asked) = (Instant::now() + TICK, false, false);
+    loop {
+        // SAFETY: the structures are plain data, which the calls fill in.
+        unsafe {
+            let (mut status, mut usage) = (0, std::mem::zeroed::<libc::rusage>());
+            let changes = libc::WNOHANG | libc::WUNTRACED | libc::WCONTINUED;
+            if Errno::result(libc::wait4(child.as_raw(), &mut status, changes, &mut usage))? != 0 {
+                is_stopped = libc::WIFSTOPPED(status);
+                if !is_stopped && !libc::WIFCONTINUED(status) {
+                    let peak_rss = usage.ru_maxrss as u64 * 1024;
+                    return Ok(Ending { status: ExitStatus::from_raw(status), peak_rss });
+                }
+            }
+            // A shell takes the terminal back only once its own child has stopped.
+            if is_stopped && std::mem::take(&mut stop_asked) {
+                libc::raise(libc::SIGSTOP);
+            }
+            let mut info = std::mem::zeroed::<libc::siginfo_t>();
+            let patience = TimeSpec::from(next_tick.saturating_duration_since(Instant::now()));
+            let signal = libc::sigtimedwait(SigSet::all().as_ref(), &mut info, patience.as_ref());
+            stop_asked = signal != SIGCONT && (stop_asked || matches!(signal, SIGTSTP | SIGTTIN | SIGTTOU));
+            if signal > 0 && is_for_command(&info, child) {
+                libc::kill(child.as_raw(), signal);
+            }
+        }
+        if Instant::now() >= next_tick {
+            tick();
+            next_tick = Instant::now() + TICK;
+        }
+    }
+}
+
+/// False for a signal that the command has had already, or has caused.
+fn is_for_command(info: &libc::siginfo_t, child: Pid) -> bool {
+    if info.si_code <= 0 {
+        // SAFETY: a signal that a process has sent names its sender.
+        return ![child, Pid::this()].contains(&Pid::from_raw(unsafe { info.si_pid() }));
+    }
+    match info.si_signo {
+        SIGCHLD => false,
+        SIGHUP | SIGCONT if getsid(None) == Ok(Pid::this()) => true,
+        // The terminal sends these to the whole group.
+        SIGINT | SIGQUIT | SIGTSTP | SIGTTIN | SIGTTOU | SIGWINCH | SIGHUP | SIGCONT => {
+            getpgid(Some(child)) != Ok(getpgrp())
+        }
+        _ => true,
+    }
+}
+
+impl Ending {
+    /// Ends as the command did.
+    pub fn pass_on(&self) -> ExitCode {
+        let Some(signal) = self.status.signal() else {
+            return ExitCode::from(self.status.code().unwrap_or_default() as u8);
+        };
+        // Our core would overwrite the command's.
+        let _ = prctl::set_dumpable(false);
+        // SAFETY: the default action runs no code, and the set is initialised before it is used.
+        unsafe {
+            let mut only = *SigSet::empty().as_ref();
+            libc::sigaddset(&mut only, signal);
+            libc::signal(signal, libc::SIG_DFL);
+            libc::sigprocmask(libc::SIG_UNBLOCK, &only, std::ptr::null_mut());
+            libc::raise(signal);
+        }
+        // The first process of a container cannot kill itself.
+        ExitCode::from(128 + signal as u8)
+    }
+}

@@ -1,0 +1,149 @@
+//! A directory that any user can work in, and commands with deadlines.
+
+use std::fs::{self, File, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use tempfile::TempDir;
+
+pub const MIB: u64 = 1 << 20;
+pub const BUDGET: u64 = 16 * MIB;
+const NOBODY: u32 = 65534;
+const DEADLINE: Duration = Duration::from_secs(180);
+
+pub struct Sandbox {
+    directory: TempDir,
+    /// Another user than the one who runs the tests.
+    pub user: Option<u32>,
+}
+
+#[derive(Debug)]
+pub struct Outcome {
+    pub status: ExitStatus,
+    pub stdout: String,
+    pub stderr: String,
+    pub peak_rss: u64,
+}
+
+/// One sandbox for whoever runs the tests and, if that is root, one for an ordinary user.
+pub fn sandboxes() -> impl Iterator<Item = Sandbox> {
+    // SAFETY: the call takes no arguments.
+    let is_root = unsafe { libc::geteuid() } == 0;
+    [None].into_iter().chain(is_root.then_some(Some(NOBODY))).map(Sandbox::new)
+}
+
+/// The sandbox with the fewest rights.
+pub fn sandbox() -> Sandbox {
+    sandboxes().last().unwrap()
+}
+
+/// Says that a test cannot run. With PAGETIDE_TEST_ALL set, that fails it.
+pub fn skip(missing: &str) {
+    assert!(std::env::var_os("PAGETIDE_TEST_ALL").is_none(), "this test needs {missing}");
+    let line = format!("skipped: {} needs {missing}\n", std::thread::current().name().unwrap());
+    std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes()).unwrap();
+}
+
+impl Sandbox {
+    fn new(user: Option<u32>) -> Self {
+        let directory = TempDir::with_prefix_in("pagetide-test-", "/var/tmp").unwrap();
+        fs::set_permissions(&directory, Permissions::from_mode(0o755)).unwrap();
+        std::os::unix::fs::chown(&directory, user, user).unwrap();
+        let sandbox = Self { directory, user };
+        sandbox.import(Path::new(env!("CARGO_BIN_EXE_pagetide")), "pagetide");
+        sandbox
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
+    }
+
+    /// A copy made here could be open for writing in another test's fork, and could then not be run.
+    pub fn import(&self, file: &Path, name: &str) {
+        let is_public = file.metadata().unwrap().permissions().mode() & 0o005 == 0o005;
+        if !is_public || fs::hard_link(file, self.path(name)).is_err() {
+            assert!(Command::new("install").args([file, &self.path(name)]).status().unwrap().success());
+        }
+    }
+
+    /// Whether `source` compiles to `name`.
+    pub fn compile(&self, source: &str, name: &str, flags: &[&str]) -> bool {
+        fs::write(self.path("source.c"), source).unwrap();
+        let mut cc = Command::new("cc");
+        cc.current_dir(&self.directory).args(["source.c", "-o", name]).args(flags).status().unwrap().success()
+    }
+
+    pub fn plain(&self, words: &[&str]) -> Command {
+        let mut command = Command::new(words[0]);
+        command.args(&words[1..]).current_dir(&self.directory).process_group(0).stdin(Stdio::null());
+        for name in ["HOME", "TMPDIR", "PAGETIDE_SWAP_DIR"] {
+            command.env(name, self.directory.path());
+        }
+        command
+            .env("PATH", "/usr/local/bin:/usr/bin:/bin")
+            .env("LC_ALL", "C")
+            .env("OPENBLAS_NUM_THREADS", "1");
+        command
+            .stdout(File::create(self.path("stdout")).unwrap())
+            .stderr(File::create(self.path("stderr")).unwrap());
+        command.env("XDG_CACHE_HOME", self.path(".cache"));
+        if let Some(user) = self.user {
+            command.uid(user).gid(user);
+        }
+        command
+    }
+
+    /// `words` are flags and then the command.
+    pub fn paged(&self, words: &[&str]) -> Command {
+        self.plain(&[&["./pagetide", "run", "--budget", &BUDGET.to_string()], words].concat())
+    }
+
+    pub fn run(&self, command: &mut Command) -> Outcome {
+        self.finish(command.spawn().unwrap())
+    }
+
+    pub fn output(&self, name: &str) -> String {
+        String::from_utf8_lossy(&fs::read(self.path(name)).unwrap()).into_owned()
+    }
+
+    pub fn wait_until(&self, child: &Child, mut is_done: impl FnMut() -> bool) {
+        let start = Instant::now();
+        while !is_done() {
+            if start.elapsed() > DEADLINE {
+                // SAFETY: the call takes no pointers, and the group is the child's own.
+                unsafe { libc::killpg(child.id() as i32, libc::SIGKILL) };
+                panic!("out of time after: {}{}", self.output("stdout"), self.output("stderr"));
+            }
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+
+    pub fn finish(&self, child: Child) -> Outcome {
+        // SAFETY: `rusage` is plain data, and the pointers are to locals.
+        let (status, usage) = unsafe {
+            let (mut status, mut usage) = (0, std::mem::zeroed::<libc::rusage>());
+            self.wait_until(&child, || {
+                libc::wait4(child.id() as i32, &mut status, libc::WNOHANG, &mut usage) != 0
+            });
+            (ExitStatus::from_raw(status), usage)
+        };
+        let (stdout, stderr) = (self.output("stdout"), self.output("stderr"));
+        Outcome { status, stdout, stderr, peak_rss: usage.ru_maxrss as u64 * 1024 }
+    }
+}
+
+impl Outcome {
+    #[track_caller]
+    pub fn assert_clean(self) -> Self {
+        assert!(self.status.success() && self.stderr.is_empty(), "{self:#?}");
+        self
+    }
+
+    #[track_caller]
+    pub fn assert_says(&self, status: i32, message: &str) {
+        assert!(self.status.code() == Some(status) && self.stderr.contains(message), "{self:#?}");
+    }
+}

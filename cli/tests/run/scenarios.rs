@@ -1,0 +1,56 @@
+//! Runs each scenario of `scenarios.c`, which checks its own bytes.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::LazyLock;
+
+use crate::sandbox::{BUDGET, MIB, Outcome, Sandbox, sandbox, sandboxes};
+
+static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| {
+    let program = Path::new(env!("CARGO_TARGET_TMPDIR")).join("scenarios");
+    let mut cc = Command::new("cc");
+    cc.args(["-O1", "-Wall", "-Wextra", "-U_FORTIFY_SOURCE", "-fno-builtin", "-pthread", "-rdynamic", "-o"]);
+    assert!(cc.args([&program, Path::new("tests/run/scenarios.c")]).status().unwrap().success());
+    program
+});
+
+fn play(sandbox: &Sandbox, scenario: &str) -> Outcome {
+    sandbox.import(&PROGRAM, "scenarios");
+    let plugin =
+        "void allocate_on_load(void); __attribute__((constructor)) void load(void) { allocate_on_load(); }";
+    assert!(scenario != "dlopen" || sandbox.compile(plugin, "plugin.so", &["-shared", "-fPIC"]));
+    sandbox.run(&mut sandbox.paged(&["./scenarios", scenario]))
+}
+
+fn passes(scenario: &str) {
+    for sandbox in sandboxes() {
+        let outcome = play(&sandbox, scenario).assert_clean();
+        assert!(outcome.stdout == "passed\n" && outcome.peak_rss < BUDGET + 14 * MIB, "{outcome:?}");
+    }
+}
+
+macro_rules! scenarios {
+    ($($test:ident: $scenario:literal,)*) => {
+        $(#[test] fn $test() { passes($scenario) })*
+    };
+}
+
+scenarios! {
+    the_malloc_family_keeps_its_contract: "malloc",
+    file_calls_take_buffers_larger_than_the_budget: "files",
+    streams_take_buffers_larger_than_the_budget: "stdio",
+    sockets_and_pipes_keep_their_semantics: "sockets",
+    a_program_may_close_every_descriptor: "close",
+    madvise_does_what_it_says: "madvise",
+    children_and_grandchildren_get_snapshots: "fork",
+    forks_race_with_threads_that_allocate_and_write: "threads",
+    a_library_may_allocate_as_it_is_loaded: "dlopen",
+    the_process_ends_with_the_programs_last_thread: "exit",
+}
+
+#[test]
+fn a_full_disk_is_reported_and_loses_nothing_even_across_a_fork() {
+    let outcome = play(&sandbox(), "full");
+    outcome.assert_says(0, "cannot write to the swap file");
+    assert_eq!(outcome.stdout, "passed\n");
+}

@@ -1,0 +1,40 @@
+//! The library that `pagetide run` preloads. It pages a program's large allocations.
+//!
+//! It has no interface but the C library's. docs/run.md says what it does to a program.
+
+#![cfg(target_env = "gnu")]
+
+mod advice;
+mod fork;
+mod io;
+mod journal;
+mod malloc;
+mod objects;
+mod paging;
+mod process;
+mod settings;
+mod stdio;
+mod threads;
+mod worker;
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static ON_LOAD: extern "C" fn() = on_load;
+
+#[used]
+#[unsafe(link_section = ".fini_array")]
+static ON_EXIT: extern "C" fn() = on_exit;
+
+extern "C" fn on_load() {
+    if settings::get().is_some() {
+        fork::watch();
+        stdio::redirect();
+        malloc::check_for_rival();
+    }
+}
+
+extern "C" fn on_exit() {
+    if let Some(paging) = process::paging() {
+        paging.record_last_sample();
+    }
+}

@@ -1,0 +1,85 @@
+//! The library's state in one process. A forked child gets a new one.
+
+use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering::Acquire, Ordering::Relaxed, Ordering::Release};
+use std::sync::{Mutex, MutexGuard, OnceLock};
+
+use pagetide::internals::{Inside, REPORTER, Runner, report};
+
+use crate::paging::Paging;
+use crate::settings::{self, process_name};
+use crate::worker::{Worker, lock};
+
+static CURRENT: AtomicPtr<Process> = AtomicPtr::new(std::ptr::null_mut());
+
+#[derive(Default)]
+pub struct Process {
+    id: AtomicU32,
+    /// Keeps a fork and the pager's start apart.
+    gate: Mutex<()>,
+    /// Shares the program's descriptors, and so can reach its standard error.
+    messenger: OnceLock<&'static Worker>,
+    /// `None` if it could not start.
+    paging: OnceLock<Option<Paging>>,
+}
+
+/// `None` in a child that was made without the fork handlers, as by `vfork`.
+pub fn current() -> Option<&'static Process> {
+    // SAFETY: a `Process` is never freed.
+    unsafe { CURRENT.load(Acquire).as_ref() }.filter(|process| process.id.load(Relaxed) == std::process::id())
+}
+
+/// This process's pager, if it has one.
+pub fn paging() -> Option<&'static Paging> {
+    current()?.paging.get()?.as_ref()
+}
+
+impl Process {
+    /// Gives this process a state of its own, with no pager.
+    pub fn begin() -> &'static Self {
+        let process = Box::leak(Box::new(Self { id: std::process::id().into(), ..Self::default() }));
+        CURRENT.store(process, Release);
+        process
+    }
+
+    /// As `begin`, in a forked child. It does not allocate if the parent had no pager.
+    pub fn begin_child(&'static self) -> &'static Self {
+        if self.paging.get().is_some() {
+            return Self::begin();
+        }
+        self.id.store(std::process::id(), Relaxed);
+        self
+    }
+
+    pub fn close_gate(&self) -> MutexGuard<'_, ()> {
+        lock(&self.gate)
+    }
+
+    /// Starts the pager unless that has been tried, with copies of the descriptors `kept`.
+    pub fn start(&self, kept: &[i32]) -> Option<&Paging> {
+        if let Some(paging) = self.paging.get() {
+            return paging.as_ref();
+        }
+        let settings = settings::get()?;
+        let _inside = Inside::enter();
+        let _gate = self.close_gate();
+        let start = || {
+            let messenger = Worker::start("pagetide-stderr")?;
+            self.messenger.get_or_init(|| messenger);
+            if REPORTER.set(print).is_ok() {
+                std::panic::set_hook(Box::new(|panic| report(panic)));
+            }
+            Paging::start(settings, kept)
+        };
+        let explain = |error| report(format_args!("large allocations fail in {}: {error}", process_name()));
+        self.paging.get_or_init(|| start().map_err(explain).ok()).as_ref()
+    }
+}
+
+fn print(line: &str) {
+    // SAFETY: the pointer and length are those of `line`.
+    let mut write = || _ = unsafe { libc::write(libc::STDERR_FILENO, line.as_ptr().cast(), line.len()) };
+    match current().and_then(|process| process.messenger.get()) {
+        Some(messenger) => messenger.run(&mut write),
+        None => write(),
+    }
+}

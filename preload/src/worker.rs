@@ -1,0 +1,83 @@
+//! A thread that runs jobs for others, because of the descriptors that it has.
+
+use std::io;
+use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+
+use pagetide::internals::{Inside, Runner, spawn};
+
+#[derive(Clone, Copy)]
+struct Job(*mut (dyn FnMut() + Send));
+
+// SAFETY: the closure is `Send`, and its owner waits while the worker uses it.
+unsafe impl Send for Job {}
+
+#[derive(Default)]
+pub struct Worker {
+    turn: Mutex<()>,
+    /// Set until the job has run.
+    job: Mutex<Option<Job>>,
+    changed: Condvar,
+}
+
+/// The sole right to give a worker jobs.
+pub struct Turn {
+    worker: &'static Worker,
+    _guard: MutexGuard<'static, ()>,
+}
+
+impl Worker {
+    /// The thread lives as long as the process.
+    pub fn start(name: &'static str) -> io::Result<&'static Self> {
+        let worker: &Self = Box::leak(Box::default());
+        spawn(name, || worker.serve())?;
+        Ok(worker)
+    }
+
+    fn serve(&self) {
+        loop {
+            let job = self.wait_for(Option::is_some).expect("it was waited for");
+            // SAFETY: see `Job`.
+            unsafe { (*job.0)() };
+            self.post(None);
+        }
+    }
+
+    fn wait_for(&self, wanted: fn(&Option<Job>) -> bool) -> Option<Job> {
+        *self.changed.wait_while(lock(&self.job), |job| !wanted(job)).unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn post(&self, job: Option<Job>) {
+        *lock(&self.job) = job;
+        self.changed.notify_all();
+    }
+
+    /// The caller holds the turn.
+    fn carry_out(&self, job: &mut (dyn FnMut() + Send)) {
+        // SAFETY: this only forgets the lifetime, and the job has run before we return.
+        self.post(Some(unsafe { std::mem::transmute::<&mut (dyn FnMut() + Send), Job>(job) }));
+        self.wait_for(Option::is_none);
+    }
+
+    /// The caller must block signals while it has the turn.
+    pub fn reserve(&'static self) -> Turn {
+        Turn { worker: self, _guard: lock(&self.turn) }
+    }
+}
+
+impl Runner for Worker {
+    fn run(&self, job: &mut (dyn FnMut() + Send)) {
+        let _signals_blocked = Inside::enter();
+        let _turn = lock(&self.turn);
+        self.carry_out(job);
+    }
+}
+
+impl Runner for Turn {
+    fn run(&self, job: &mut (dyn FnMut() + Send)) {
+        self.worker.carry_out(job);
+    }
+}
+
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
