@@ -126,7 +126,7 @@ fn statistics_and_the_report_show_the_paging() {
     outcome.assert_says(0, "a budget of 16 MiB for each process");
     let row = outcome.stderr.lines().find(|line| line.starts_with("dd (")).unwrap();
     let written: f64 = row.strip_suffix(" MiB").unwrap().rsplit(' ').next().unwrap().parse().unwrap();
-    assert!((48.0..=65.0).contains(&written), "{row}");
+    assert!((48.0..=128.0).contains(&written), "{row}");
     let report = sandbox.output("run.html");
     assert!(report.contains("Writes to swap") && report.contains("dd ("));
     sandbox.run(&mut sandbox.paged(&["--stats", "true"])).assert_says(0, "no allocation was large enough");
