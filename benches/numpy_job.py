@@ -20,7 +20,7 @@ import numpy as np
 
 Result = TypeVar("Result")
 MIB = 1 << 20
-COLUMNS = 64
+COLUMNS = 8
 
 
 def job(mapped: bool, mebibytes: int, directory: Path) -> None:
