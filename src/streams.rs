@@ -5,7 +5,6 @@
 
 #![forbid(unsafe_code)]
 
-use std::collections::VecDeque;
 use std::ops::Range;
 
 use crate::table::EXTENT;
@@ -18,6 +17,8 @@ const STRIDE_HISTORY: usize = 16;
 const DENSE_STRIDE: isize = 4;
 /// A dense stream that has come this far moves in whole extents.
 const WHOLE_AFTER: isize = 256 << 10;
+/// The window doubles up to this, and grows slowly from there, as all of it is wasted when the stream ends.
+const QUICK_WINDOW: isize = 16 << 20;
 /// The most that one request for small pages covers.
 pub const LONGEST_RUN: usize = 256 << 10;
 const MOST_STRIDES_AHEAD: isize = 64;
@@ -54,6 +55,8 @@ pub struct Progress {
     pub wanted: Walk,
     /// Every range of `wanted` whose number in the region is a multiple of this starts with a marker.
     pub marker_every: usize,
+    /// The stream has come too far to be one record or a coincidence.
+    pub is_long: bool,
     /// The stream moves in whole extents.
     pub whole: bool,
     /// The stream stores to what it passes.
@@ -65,6 +68,8 @@ pub struct Progress {
 pub struct Limits {
     pub window: usize,
     pub whole: bool,
+    /// The region's length. In a short one, random misses often fall side by side.
+    pub span: usize,
 }
 
 /// Places are distances in the stream's own direction, so a backward stream's are negative.
@@ -87,8 +92,10 @@ pub struct Streams {
     page: isize,
     /// Most recently used last.
     streams: Vec<Stream>,
-    history: VecDeque<isize>,
+    history: Vec<isize>,
     strays: u64,
+    /// The count of stray misses when a long stream last moved.
+    strays_when_streaming: u64,
     started: u32,
 }
 
@@ -97,41 +104,67 @@ impl Streams {
         Self {
             page: page_size as isize,
             streams: Vec::new(),
-            history: VecDeque::new(),
+            history: Vec::new(),
             strays: 0,
+            strays_when_streaming: 0,
             started: 0,
         }
     }
 
+    /// For how many stray misses a coincidence stays unlikely.
+    fn memory(&self, limits: Limits) -> usize {
+        (limits.span / self.page as usize / 128).clamp(6, HISTORY)
+    }
+
     /// Moves the stream that a fault at `offset` belongs to, if any.
     pub fn follow(&mut self, offset: usize, write: bool, limits: Limits) -> Option<Progress> {
+        let oldest = self.strays.saturating_sub(self.memory(limits) as u64);
+        self.streams.retain(|stream| stream.seen >= oldest || stream.is_long());
         let index = self.streams.iter().rposition(|stream| stream.expects(offset, self.page, self.strays))?;
         self.streams[index..].rotate_left(1);
         let stream = self.streams.last_mut()?;
         stream.seen = self.strays;
-        Some(stream.advance(offset, self.page, write, limits))
+        let progress = stream.advance(offset, self.page, write, limits);
+        if progress.is_long {
+            self.strays_when_streaming = self.strays;
+        }
+        Some(progress)
     }
 
     /// Notes a miss that belongs to no stream, and starts one if it completes a pattern.
     pub fn detect(&mut self, offset: usize, write: bool, limits: Limits) -> Option<Progress> {
         let (at, page) = (offset as isize, self.page);
-        let recent = |count| self.history.iter().rev().take(count);
+        let history = &self.history[self.history.len().saturating_sub(self.memory(limits))..];
+        let recent = |count| history.iter().rev().take(count);
         let dense = recent(HISTORY).map(|old| at - old).find(|&step| {
-            step != 0 && step.abs() <= DENSE_STRIDE * page && self.history.contains(&(at - 2 * step))
+            step != 0 && step.abs() <= DENSE_STRIDE * page && history.contains(&(at - 2 * step))
         });
         // Three random misses are evenly spaced too often, so a long stride takes four.
-        let missed = |offset: isize| recent(2 * STRIDE_HISTORY).any(|&old| old == offset);
+        let latest = &history[history.len().saturating_sub(2 * STRIDE_HISTORY)..];
+        let missed = |offset: isize| latest.contains(&offset);
         let strides = recent(STRIDE_HISTORY).map(|old| at - old);
         let step = dense.or_else(|| {
             strides.filter(|&step| step != 0).find(|step| missed(at - 2 * step) && missed(at - 3 * step))
         });
         if self.history.len() == HISTORY {
-            self.history.pop_front();
+            self.history.remove(0);
         }
-        self.history.push_back(at);
+        self.history.push(at);
         self.strays += 1;
         let (step, stride) = (step?, step.filter(|_| dense.is_none()).map(isize::abs));
         Some(self.start(offset, step < 0, stride, 2 * step.abs(), write, limits))
+    }
+
+    /// Whether the latest misses have all been strays.
+    pub fn looks_random(&self) -> bool {
+        self.strays - self.strays_when_streaming > STRIDE_HISTORY as u64
+    }
+
+    /// Whether half of the latest stray misses were in the extent of `offset`. They have then taken
+    /// about as long as reading all of it would.
+    pub fn is_burst(&self, offset: usize) -> bool {
+        let recent = self.history.iter().rev().take(STRIDE_HISTORY);
+        recent.filter(|&&old| old as usize / EXTENT == offset / EXTENT).count() >= STRIDE_HISTORY / 2
     }
 
     /// Whether stream number `stream` is still short of the end of `range`.
@@ -192,6 +225,10 @@ fn round_down(value: isize, unit: isize) -> isize {
 }
 
 impl Stream {
+    fn is_long(&self) -> bool {
+        self.position - self.origin >= self.stride.map_or(WHOLE_AFTER, |stride| MOST_STRIDES_AHEAD * stride)
+    }
+
     fn expects(&self, offset: usize, page: isize, strays: u64) -> bool {
         let at = place(offset, page, self.backward);
         match self.stride {
@@ -218,7 +255,15 @@ impl Stream {
                 self.advance_dense(page, whole, run, most)
             }
         };
-        Progress { stream: self.number, passed, wanted, marker_every, whole: self.whole, writes: self.writes }
+        Progress {
+            is_long: self.is_long(),
+            stream: self.number,
+            passed,
+            wanted,
+            marker_every,
+            whole: self.whole,
+            writes: self.writes,
+        }
     }
 
     fn advance_strided(&mut self, stride: isize, page: isize, steps: isize) -> (Walk, Walk, usize) {
@@ -234,7 +279,12 @@ impl Stream {
     fn advance_dense(&mut self, page: isize, whole: bool, run: isize, most: isize) -> (Walk, Walk, usize) {
         let small = (1 << run.min(most / 2).clamp(1, LONGEST_RUN as isize).ilog2()).max(page);
         let granule = if whole { EXTENT as isize } else { small };
-        let window = (2 * run).min(most).min(if whole { most } else { 4 * granule }).max(granule);
+        let window = (2 * run)
+            .min(QUICK_WINDOW)
+            .max(run / 8)
+            .min(most)
+            .min(if whole { most } else { 4 * granule })
+            .max(granule);
         let here = round_down(self.position, granule);
         // On turning whole, the extent that the stream is in gets merged too.
         let first = if whole && !self.whole { here } else { round_down(self.frontier, granule).max(here) };
@@ -270,7 +320,7 @@ mod tests {
 
     /// Plays accesses against a pager with no eviction. Returns the misses and the pages read ahead.
     fn play(pages: impl Iterator<Item = usize>, whole: bool) -> (usize, usize) {
-        let (mut streams, limits) = (Streams::new(PAGE), Limits { window: 16 << 20, whole });
+        let (mut streams, limits) = (Streams::new(PAGE), Limits { window: 16 << 20, whole, span: LEN });
         let (mut is_marker, mut misses, mut ahead) = (HashMap::new(), 0, 0);
         for offset in pages.map(|page| page * PAGE) {
             let progress = match is_marker.insert(offset, false) {
@@ -318,5 +368,17 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         let (misses, ahead) = play((0..50_000).map(|_| random.usize(..LEN / PAGE)), true);
         assert!(ahead < misses / 1000, "{ahead} pages read ahead for {misses} misses");
+    }
+
+    #[test]
+    fn random_misses_in_a_short_region_rarely_look_like_a_stream() {
+        let (mut streams, mut random) = (Streams::new(PAGE), fastrand::Rng::with_seed(1));
+        let limits = Limits { window: 1 << 20, whole: false, span: 1024 * PAGE };
+        let offsets = (0..20_000).map(|_| random.usize(..1024) * PAGE);
+        let progress = offsets
+            .filter_map(|at| streams.follow(at, false, limits).or_else(|| streams.detect(at, false, limits)));
+        let ahead: usize =
+            progress.map(|progress| progress.wanted.count * progress.wanted.width / PAGE).sum();
+        assert!(ahead < 1000, "{ahead} pages read ahead");
     }
 }

@@ -13,6 +13,7 @@ use super::write_back::WriteBack;
 use super::{Engine, MILLISECOND};
 use crate::error::{Error, ErrorKind};
 use crate::sys::process::now;
+use crate::sys::thread::never_preempt;
 
 /// How often to look again at what no doorbell announces: a claim given back, a pause or turn ending.
 const POLL: u64 = MILLISECOND;
@@ -34,6 +35,7 @@ struct Evictor<'a> {
 }
 
 pub fn run(engine: &Engine, queue: Queue<WriteBack>, stop: &AtomicBool) {
+    never_preempt();
     let (reclaimer, errands, backlog) = Default::default();
     let mut evictor =
         Evictor { engine, queue, reclaimer, errands, backlog, starving_since: None, tidy_at: None, alarm: 0 };

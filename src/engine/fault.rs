@@ -11,11 +11,13 @@ use crate::streams::Progress;
 use crate::sys::process::{die, now, report};
 use crate::table::{Change, EXTENT, Found, Waiter, extent_of};
 
-/// An extent is loaded whole once one in this many of its bytes has faulted in. Reading the rest
-/// then costs about a tenth of what those faults did.
-const DENSE: usize = 4;
+/// An extent is loaded whole once this much of it has faulted in. Reading the rest then costs about a
+/// tenth of what those faults did.
+const DENSE: usize = EXTENT / 4;
 /// The same where the whole area fits, so that nothing is displaced.
-const DENSE_IF_ALL_FITS: usize = 64;
+const DENSE_IF_ALL_FITS: usize = EXTENT / 32;
+/// The same where that was tried and the extent was evicted after all.
+const DENSE_AGAIN: usize = EXTENT / 8 * 7;
 /// From this score on, pages loaded for reading are left writable, except one in `WRITE_PROBE`.
 const WRITES_EXPECTED: u8 = 8;
 const WRITE_PROBE: u32 = 16;
@@ -163,16 +165,33 @@ impl Area {
             return Shape { whole: false, streamed: false };
         }
         *progress = self.follow_stream(state, fault).or_else(|| self.start_stream(state, fault, advice));
-        let resident = state.table.extent_at(fault.offset).map_or(0, |extent| extent.resident);
         let tight = state.crowded || self.engine.frames.is_tight();
-        let share = if self.span() <= room && !tight { DENSE_IF_ALL_FITS } else { DENSE };
         if tight && progress.is_none() {
             state.table.note_small_miss();
         }
-        let whole = resident * share >= EXTENT || progress.is_some_and(|stream| stream.whole);
+        let whole =
+            progress.is_some_and(|stream| stream.whole) || self.is_dense(state, fault.offset, room, tight);
         // A pin's pages are merged only if it covers them all.
         let whole = whole && !state.table.is_held(&extent_of(fault.offset));
         Shape { whole, streamed: progress.is_some() }
+    }
+
+    /// Whether enough of an extent has faulted in for the rest to be worth loading.
+    fn is_dense(&self, state: &mut State, offset: usize, room: usize, tight: bool) -> bool {
+        let Some(extent) = state.table.extent_at(offset).filter(|extent| extent.resident > 0) else {
+            return false;
+        };
+        let enough = match (tight, extent.promoted) {
+            (false, _) if self.span() <= room => DENSE_IF_ALL_FITS,
+            (true, true) => DENSE_AGAIN,
+            _ => DENSE,
+        };
+        if extent.resident >= enough {
+            state.table.extent_mut(offset).promoted |= tight;
+            return true;
+        }
+        let is_stored = self.file.is_some() || state.table.stored_blocks(offset..offset + 1).next().is_some();
+        is_stored && state.streams.is_burst(offset)
     }
 
     /// A page that is about to be written to is better mapped writable: that saves a second fault.

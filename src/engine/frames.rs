@@ -122,6 +122,12 @@ impl Pool {
         Watermarks { low: low.min(self.budget / 2), high: high.min(self.budget / 2) }
     }
 
+    /// What counts as free already of the bytes being written. Counting half lets the writes in flight
+    /// reach twice the high mark, which keeps the disk busy and costs a reading program nothing.
+    fn coming(&self) -> isize {
+        self.leaving as isize / 2
+    }
+
     fn take_warm(&mut self, len: usize) -> Option<Frame> {
         let address = self.warm[len.ilog2() as usize].pop()?;
         self.warm_bytes -= len;
@@ -244,7 +250,7 @@ impl Frames {
         if free >= pool.shortage as isize {
             pool.shortage = 0;
         }
-        let free = free + pool.leaving as isize;
+        let free = free + pool.coming();
         let due = started || free < marks.low.max(pool.shortage) as isize;
         if due { usize::try_from(marks.high.max(pool.shortage) as isize - free).unwrap_or(0) } else { 0 }
     }
@@ -275,7 +281,7 @@ impl Frames {
         }
         let warm = pool.take_warm(len);
         self.charge(&mut pool, extra + if warm.is_some() { 0 } else { len });
-        let is_low = self.free(&pool) + (pool.leaving as isize) < pool.marks().low as isize;
+        let is_low = self.free(&pool) + pool.coming() < pool.marks().low as isize;
         drop(pool);
         if is_low {
             self.evictor.ring();

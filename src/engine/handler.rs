@@ -4,7 +4,7 @@
 use std::os::fd::AsFd;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use swapfile::Queue;
+use swapfile::{Doorbell, Queue};
 
 use super::Engine;
 use super::fault::{Fault, Outcome};
@@ -14,31 +14,31 @@ use crate::sys::process::{die, now};
 use crate::sys::uffd::Message;
 use crate::table::Change;
 
-/// How long a handler polls for a read before it sleeps, in nanoseconds. A fast disk answers sooner
-/// than an idle core wakes.
-const POLL: u64 = 150_000;
-
-pub fn run(engine: &Engine, mut queue: Queue<Load>, stop: &AtomicBool) {
+/// `partner` wakes a second handler to poll with this one. A sleeping one would be woken in vain by
+/// every fault, and its idle core would be slow to take the disk's interrupt.
+pub fn run(engine: &Engine, mut queue: Queue<Load>, partner: Option<&Doorbell>, stop: &AtomicBool) {
     let mut messages = Vec::new();
-    let mut poll_until = 0;
     while !stop.load(SeqCst) {
         engine.uffd.read(&mut messages).unwrap_or_else(|error| {
             die(format_args!(
                 "cannot read faults: {error}; the program must not close the pager's descriptors"
             ))
         });
-        for message in messages.drain(..) {
-            if let Some(load) = handle(engine, message) {
-                load.submit(&mut queue);
-                poll_until = now() + POLL;
-            }
+        let mut reads = false;
+        for load in messages.drain(..).filter_map(|message| handle(engine, message)) {
+            reads |= load.reads();
+            load.submit(&mut queue);
+        }
+        if reads {
+            engine.polling.extend();
         }
         while let Some((load, result)) = queue.finished() {
             load.finish(result);
         }
-        if queue.pending() > 0 && now() < poll_until {
-            std::thread::yield_now();
-        } else {
+        if let (true, Some(partner)) = (reads, partner) {
+            partner.ring();
+        }
+        if !engine.polling.pause() {
             queue.wait(Some(engine.uffd.as_fd()), None);
         }
     }

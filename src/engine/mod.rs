@@ -23,6 +23,7 @@ mod load;
 mod mapper;
 mod observe;
 mod pin;
+mod polling;
 mod read_ahead;
 mod reader;
 mod reclaim;
@@ -87,6 +88,7 @@ pub struct Engine {
     regulation: regulate::Regulation,
     active_streams: read_ahead::ActiveStreams,
     loads_in_flight: AtomicUsize,
+    polling: polling::Polling,
 
     reader: Arc<Doorbell>,
     loads: SegQueue<load::Load>,

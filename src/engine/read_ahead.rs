@@ -14,10 +14,10 @@ use crate::streams::{LONGEST_RUN, Limits, Progress, Walk};
 use crate::sys::process::now;
 use crate::table::{Change, EXTENT, extent_of};
 
-/// The most that one stream reads ahead. Eight requests of an extent fill a fast disk.
-const WIDEST_WINDOW: usize = 8 * EXTENT;
+/// The most that one stream reads ahead.
+const WIDEST_WINDOW: usize = 16 * EXTENT;
 /// The streams together read ahead at most the room divided by this.
-const WINDOW_SHARE: usize = 4;
+const WINDOW_SHARE: usize = 8;
 /// Hints beyond this many are dropped, since the program is far ahead of the disk.
 pub const MOST_WISHES: usize = 8192;
 /// A wish that has been blocked for this long is dropped.
@@ -70,15 +70,23 @@ impl Area {
         let room = self.room(state);
         let share = room / WINDOW_SHARE / self.engine.active_streams.count();
         // Many short streams in turn look like many at once, and must not cost a large budget its extents.
-        let least = if room >= 64 * EXTENT { EXTENT } else { 0 };
-        Limits { window: share.clamp(least, WIDEST_WINDOW), whole: self.allows_whole(room) }
+        let least = if room >= 32 * EXTENT { EXTENT } else { room / 4 / self.engine.active_streams.count() }
+            .min(EXTENT);
+        Limits {
+            window: share.clamp(least, WIDEST_WINDOW),
+            whole: self.allows_whole(room),
+            span: self.span(),
+        }
     }
 
     pub(super) fn follow_stream(&self, state: &mut State, fault: &Fault) -> Option<Progress> {
         let limits = self.stream_limits(state);
         let progress = state.streams.follow(fault.offset, fault.change.is_dirty(), limits)?;
-        self.engine.active_streams.note(self.id, progress.stream);
-        let spent_limit = if self.drop_behind { (self.room(state) / 16).min(2 * WIDEST_WINDOW) } else { 0 };
+        if progress.is_long {
+            self.engine.active_streams.note(self.id, progress.stream);
+        }
+        let spent_limit =
+            if self.drop_behind && progress.is_long { (self.room(state) / 16).min(WIDEST_WINDOW) } else { 0 };
         let mut passed = progress.passed;
         while let Some(range) = passed.current(&(0..self.span())) {
             state.table.pass(progress.stream, range, spent_limit);
@@ -93,7 +101,9 @@ impl Area {
         // A stream is invisible while it crosses resident extents, and shows again at their edge.
         let in_use_whole = |offset| {
             let unit = state.table.unit_at(offset);
-            self.merges && unit.is_some_and(|(_, unit)| unit.bytes() == EXTENT && unit.is_mapped())
+            self.merges
+                && !state.streams.looks_random()
+                && unit.is_some_and(|(_, unit)| unit.bytes() == EXTENT && unit.is_mapped())
         };
         let forward = offset == extent.start && offset > 0 && in_use_whole(offset - 1);
         let backward = offset + self.page_size == extent.end && in_use_whole(extent.end);
@@ -166,6 +176,7 @@ impl Area {
             streamed: wish.stream.is_some(),
             marker,
         };
+        state.table.expect(range.clone());
         let room = self.room(&state);
         if range.len() == EXTENT
             && !state.table.is_held(&range)

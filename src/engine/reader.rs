@@ -2,6 +2,7 @@
 //! clearing run beside the program instead of in its place.
 
 use std::collections::VecDeque;
+use std::io;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -10,11 +11,13 @@ use swapfile::Queue;
 use super::Engine;
 use super::load::{Load, Obstacle};
 use super::read_ahead::{MOST_WISHES, Step, Wish};
+use crate::sys::thread::never_preempt;
 use crate::table::EXTENT;
 
 /// Wishes wait while this much is being read. More would only delay the reads that faults wait for.
-const MOST_BYTES: usize = 8 * EXTENT;
-const MOST_LOADS: usize = 64;
+const MOST_BYTES: usize = 16 * EXTENT;
+/// With more, a disk that answers in batches would run dry while each batch is being mapped.
+const MOST_LOADS: usize = 32;
 /// How many blocked wishes are stepped over in search of one that can go ahead.
 const MOST_SKIPPED: usize = 16;
 const BLOCKED_RETRY: Duration = Duration::from_millis(2);
@@ -27,24 +30,42 @@ struct Reader<'a> {
 }
 
 pub fn run(engine: &Engine, queue: Queue<Load>, stop: &AtomicBool) {
+    never_preempt();
     let mut reader = Reader { engine, queue, wishes: VecDeque::new(), bytes_in_flight: 0 };
+    let mut arrived = VecDeque::new();
     while !stop.load(SeqCst) {
+        // The disk gets its next requests before anything is checked and mapped.
+        reader.collect(&mut arrived);
         while let Some(load) = engine.loads.pop() {
             reader.submit(load);
         }
         let blocked = reader.grant_wishes();
-        match reader.queue.finished() {
-            Some((load, result)) => {
-                reader.bytes_in_flight -= load.bytes();
-                load.finish(result);
-            }
-            None => reader.queue.wait(None, blocked.then_some(BLOCKED_RETRY)),
+        reader.collect(&mut arrived);
+        if arrived.is_empty() && (reader.queue.pending() == 0 || !engine.polling.pause()) {
+            reader.queue.wait(None, blocked.then_some(BLOCKED_RETRY));
+        }
+        let mut finished = 0;
+        while finished < EXTENT
+            && let Some((load, result)) = arrived.pop_front()
+        {
+            finished += load.bytes();
+            load.finish(result);
         }
     }
 }
 
 impl Reader<'_> {
+    fn collect(&mut self, arrived: &mut VecDeque<(Load, io::Result<()>)>) {
+        while let Some((load, result)) = self.queue.finished() {
+            self.bytes_in_flight -= load.bytes();
+            arrived.push_back((load, result));
+        }
+    }
+
     fn submit(&mut self, load: Load) {
+        if load.reads() && !load.is_whole() {
+            self.engine.polling.extend();
+        }
         self.bytes_in_flight += load.bytes();
         load.submit(&mut self.queue);
     }

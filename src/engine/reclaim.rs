@@ -16,7 +16,7 @@ use crate::table::EXTENT;
 /// A batch is at most one extent's worth, and this many units.
 pub const BATCH_UNITS: usize = 128;
 /// Batches being written at once.
-pub const MOST_WRITES: usize = 12;
+pub const MOST_WRITES: usize = 16;
 
 /// What came of a round of eviction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

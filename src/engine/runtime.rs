@@ -92,6 +92,7 @@ impl Runtime {
             regulation: Default::default(),
             active_streams: Default::default(),
             loads_in_flight: Default::default(),
+            polling: Default::default(),
             reader: loads.doorbell(),
             loads: Default::default(),
             wishes: Default::default(),
@@ -107,11 +108,15 @@ impl Runtime {
         runtime.spawn("pagetide-evict", cpus.clone(), writes, evictor::run).map_err(failed)?;
         runtime.spawn("pagetide-read", cpus.clone(), loads, reader::run).map_err(failed)?;
         let handlers = cpus.len().clamp(1, MOST_HANDLERS);
-        for index in 0..handlers {
+        let queues =
+            (0..handlers).map(|_| new_queue(io_uring)).collect::<Result<Vec<_>, _>>().map_err(failed)?;
+        let doorbells: Vec<_> = queues.iter().map(Queue::doorbell).collect();
+        for (index, queue) in queues.into_iter().enumerate() {
             let own = cpus[index * cpus.len() / handlers..(index + 1) * cpus.len() / handlers].to_vec();
-            runtime
-                .spawn("pagetide-fault", own, new_queue(io_uring).map_err(failed)?, handler::run)
-                .map_err(failed)?;
+            let partner = doorbells.get(index ^ 1).cloned();
+            let run =
+                move |engine: &_, queue, stop: &_| handler::run(engine, queue, partner.as_deref(), stop);
+            runtime.spawn("pagetide-fault", own, queue, run).map_err(failed)?;
         }
         Ok(runtime)
     }
@@ -121,7 +126,7 @@ impl Runtime {
         name: &'static str,
         cpus: Vec<usize>,
         queue: Queue<T>,
-        run: fn(&Engine, Queue<T>, &AtomicBool),
+        run: impl FnOnce(&Engine, Queue<T>, &AtomicBool) + Send + 'static,
     ) -> std::io::Result<()> {
         let (engine, stop, doorbell) =
             (self.engine.clone(), Arc::new(AtomicBool::new(false)), queue.doorbell());

@@ -95,3 +95,13 @@ pub fn run_on(cpus: &[usize]) {
         let _ = sched_setaffinity(Pid::from_raw(0), &set);
     }
 }
+
+/// Keeps this thread from preempting others when it wakes. Its share of the CPU stays the same.
+pub fn never_preempt() {
+    // SAFETY: the structure is plain integers, and the call is given its address.
+    unsafe {
+        if libc::sched_getscheduler(0) == libc::SCHED_OTHER {
+            libc::sched_setscheduler(0, libc::SCHED_BATCH, &std::mem::zeroed());
+        }
+    }
+}

@@ -14,6 +14,8 @@ pub struct Extent {
     pub careful: bool,
     /// Small pages were mapped here, and their page table would split a huge page.
     pub has_page_table: bool,
+    /// It was loaded whole for being dense while memory was short.
+    pub promoted: bool,
     /// How often it was evicted whole to find out whether all of it is needed.
     pub demotions: u8,
     /// The last stream to pass, when it did, and whether its pages went to the policy.

@@ -15,6 +15,8 @@ const STREAM_GRACE: u64 = 1_000_000_000;
 const LONG_IDLE: u64 = 1_000_000_000;
 /// Otherwise, the resident set divided by this is as much as goes on standby.
 const STANDBY_SHARE: usize = 3;
+/// This many units idle for longer than a stream took to come round show a change of working set.
+const STALE_UNITS: usize = 8;
 const TICKS_PER_TURNOVER: usize = 4;
 
 #[derive(Default)]
@@ -24,6 +26,8 @@ pub(super) struct Hands {
     evictions_since_tick: usize,
     /// Small pages that missed since a whole extent last made way for some, in bytes.
     small_misses: usize,
+    /// How many more streamed extents go to the policy instead of being evicted first.
+    extents_to_keep: usize,
     /// Sampling that may still be done. Evictions earn it; samples and their faults spend it.
     credit: isize,
 }
@@ -107,17 +111,41 @@ impl<F> Table<F> {
         while self.spent_bytes > spent_limit && self.pop_spent().is_some() {}
     }
 
-    /// Streamed data stays if it was last streamed more recently than something resident was used.
+    /// Streamed data stays if it was last streamed more recently than a fair amount of what is
+    /// resident was used. Evicting it first was then a mistake, so what follows it stays too.
     fn deserves_to_stay(&mut self, stream: u32, offset: usize) -> bool {
-        let (now, idle_since) = (self.now, self.standby_order.keys().next().copied());
-        let extent = self.extent_mut(offset);
-        let stays = match extent.pass {
+        let last_passed = match self.extent_at(offset).and_then(|extent| extent.pass) {
             Some((last, _, stays)) if last == stream => return stays,
-            Some((_, passed, _)) => idle_since.is_some_and(|idle_since| idle_since < passed),
-            None => false,
+            pass => pass.map_or(0, |(_, passed, _)| passed),
         };
-        extent.pass = Some((stream, now, stays));
+        let staler = self.standby_order.range(..last_passed).take(4 * STALE_UNITS);
+        let staler = staler.filter(|(_, start)| !self.units[start].ahead).count();
+        if staler >= STALE_UNITS.min(self.units.len() / 8).max(1) {
+            self.regret();
+        }
+        let (now, stays) = (self.now, self.hands.extents_to_keep > 0);
+        self.hands.extents_to_keep -= usize::from(stays);
+        self.extent_mut(offset).pass = Some((stream, now, stays));
         stays
+    }
+
+    fn regret(&mut self) {
+        self.hands.extents_to_keep = (self.hands.extents_to_keep + 8).min(self.totals.resident / EXTENT + 1);
+    }
+
+    /// A stream is about to reach `range`, so what is resident there must not leave now.
+    pub fn expect(&mut self, range: Range<usize>) {
+        let starts: Vec<_> = self.units_in(range).map(|(start, _)| start).collect();
+        for start in starts {
+            let (id, unit) = (self.id(start), self.units.get_mut(&start).expect("it was just found"));
+            let was_spent = std::mem::take(&mut unit.spent);
+            if unit.listed && !unit.streamed {
+                self.policy.touch(id);
+            }
+            if was_spent {
+                self.regret();
+            }
+        }
     }
 
     fn pop_spent(&mut self) -> Option<usize> {
@@ -211,6 +239,9 @@ impl<F> Table<F> {
             let start = (id.number() as usize).wrapping_mul(self.page_size);
             let listed = self.units.get(&start).filter(|unit| unit.listed);
             let unit = listed.unwrap_or_else(|| panic!("the policy proposed {id:?}, which is not listed"));
+            if let Some(staler) = self.staler_extent(unit, spared) {
+                return self.claim(staler);
+            }
             let awaited_by_stream = !urgent && unit.is_awaited_by_stream(self.now);
             if awaited_by_stream || !self.is_evictable(start, spared) {
                 // Being cleaned is no reason to start a new life at the back of the queue.
@@ -240,6 +271,17 @@ impl<F> Table<F> {
         Some(self.totals.resident - mean * (self.standby_order.len() - recent))
     }
 
+    /// A policy counts units, so to free an extent's worth it would take hundreds of pages, however new.
+    /// An extent that has been idle since before the proposed page came goes in their place.
+    fn staler_extent(&self, proposed: &Unit<F>, spared: &[usize]) -> Option<usize> {
+        let oldest = self.standby_order.iter().next().or(self.mapped_order.iter().next());
+        let (&stamp, &start) = oldest.filter(|_| proposed.bytes() < EXTENT)?;
+        let unit = &self.units[&start];
+        let idle = !unit.is_mapped() || unit.heat == 0 && !unit.streamed;
+        (unit.bytes() == EXTENT && idle && stamp < proposed.stamp && self.is_evictable(start, spared))
+            .then_some(start)
+    }
+
     /// Lets this region be sampled a little because another one's pages are being evicted.
     pub fn earn_sampling(&mut self) {
         self.hands.credit = (self.hands.credit + 64).min(1024);
@@ -257,8 +299,11 @@ impl<F> Table<F> {
             let (_, &start) = self.mapped_order.first_key_value().expect("each turn takes at most one");
             let (id, evictable) = (self.id(start), self.is_evictable(start, spared));
             let unit = self.units.get_mut(&start).expect("the order lists only units");
-            let awaited_by_stream = unit.is_awaited_by_stream(self.now);
-            if evictable && unit.rest == 0 && !unit.spent && !awaited_by_stream {
+            // The rest are younger still.
+            if unit.is_awaited_by_stream(self.now) {
+                break;
+            }
+            if evictable && unit.rest == 0 {
                 unit.streamed = false;
                 standby += unit.bytes();
                 self.hands.credit -= if unit.bytes() == EXTENT { extent_cost } else { 1 };
@@ -271,7 +316,7 @@ impl<F> Table<F> {
             }
             self.mapped_order.remove(&unit.stamp);
             self.now += 1;
-            (unit.stamp, unit.streamed) = (self.now, awaited_by_stream);
+            unit.stamp = self.now;
             self.mapped_order.insert(unit.stamp, start);
         }
         samples
