@@ -13,6 +13,8 @@ const MOST_STREAMS: usize = 48;
 /// Misses remembered, and how many of the latest are searched for a long stride.
 const HISTORY: usize = 96;
 const STRIDE_HISTORY: usize = 16;
+/// A long stream is forgotten after this many stray misses, before one of them happens to move it.
+const LONG_MEMORY: u64 = 256;
 /// Reading everything is faster than skipping gaps of up to this many pages.
 const DENSE_STRIDE: isize = 4;
 /// A dense stream that has come this far moves in whole extents.
@@ -118,8 +120,9 @@ impl Streams {
 
     /// Moves the stream that a fault at `offset` belongs to, if any.
     pub fn follow(&mut self, offset: usize, write: bool, limits: Limits) -> Option<Progress> {
-        let oldest = self.strays.saturating_sub(self.memory(limits) as u64);
-        self.streams.retain(|stream| stream.seen >= oldest || stream.is_long());
+        let (strays, memory) = (self.strays, self.memory(limits) as u64);
+        self.streams
+            .retain(|stream| strays - stream.seen <= if stream.is_long() { LONG_MEMORY } else { memory });
         let index = self.streams.iter().rposition(|stream| stream.expects(offset, self.page, self.strays))?;
         self.streams[index..].rotate_left(1);
         let stream = self.streams.last_mut()?;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use super::account::{Account, Demand};
-use super::load::{self, Load};
+use super::load::Load;
 use super::market;
 
 /// The default step is the budget divided by this.
@@ -36,6 +36,7 @@ pub struct Plan {
     /// minimums do not.
     pub shares: Vec<Share>,
     /// Frames that the regions need between them.
+    #[cfg(any(test, feature = "internals"))]
     pub demand: usize,
     /// Whether that has been above the budget for a while, with pages faulting back in.
     pub thrashing: bool,
@@ -82,7 +83,8 @@ impl Controller {
             accounts.iter().flat_map(|account| [Some(account.interval_end()), account.paused_until]);
         Plan {
             shares: accounts.iter().map(share).collect(),
-            demand: load::total_need(accounts),
+            #[cfg(any(test, feature = "internals"))]
+            demand: super::load::total_need(accounts),
             thrashing: self.load.thrashing,
             next_tick: deadlines.flatten().min().filter(|_| !self.asleep),
         }

@@ -4,7 +4,7 @@
 //! Sizes are in frames, and times are durations since any fixed moment.
 //!
 //! The driver feeds each region's [`Meter`] as pages come and go. Now and then it describes every
-//! region in a [`Demand`] and calls [`Controller::tick`], which answers with a [`Plan`].
+//! region in a [`Demand`] and calls [`Controller::tick`], which answers with a plan.
 
 #![forbid(unsafe_code)]
 
@@ -21,7 +21,9 @@ mod simulation;
 mod tests;
 
 pub use account::Demand;
-pub use controller::{Controller, Plan, Share};
+#[cfg(any(test, feature = "internals"))]
+use controller::Plan;
+pub use controller::{Controller, Share};
 pub use meter::{Meter, Reading};
 pub use settings::{Pff, Replacement, validate};
 #[cfg(any(test, feature = "internals"))]

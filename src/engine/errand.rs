@@ -35,6 +35,8 @@ pub enum Task {
     Flush,
     /// Write the units that are known to be dirty to the mapped file.
     WriteBack,
+    /// Write the units that are known to be dirty to wherever eviction would.
+    Clean,
 }
 
 pub struct Errand {
@@ -88,6 +90,10 @@ impl Area {
         }
     }
 
+    pub(super) fn write_behind(&self, range: Range<usize>) {
+        self.post(Task::Clean, range, None, 0);
+    }
+
     pub(super) fn schedule_write_back(&self, state: &mut State) {
         if !state.closed && !std::mem::replace(&mut state.write_back_scheduled, true) {
             self.post(Task::WriteBack, 0..self.span(), None, now() + WRITE_BACK_DELAY);
@@ -139,7 +145,7 @@ impl Errand {
         let fate = match self.task {
             Task::PageOut | Task::Retire => Fate::Released,
             Task::Flush => Fate::Flushed(self.range.clone()),
-            Task::WriteBack => Fate::Cleaned,
+            Task::WriteBack | Task::Clean => Fate::Cleaned,
         };
         area.write_back(claims, &fate, self.ticket.as_ref(), queue);
         if let Some(offset) = in_swap {
@@ -174,7 +180,7 @@ impl Errand {
                 Task::PageOut => unit.pins == 0,
                 Task::Retire => unit.pins == 0 && start >= self.range.start && self.cursor <= end,
                 Task::Flush => unit.change != Change::Unchanged || spills,
-                Task::WriteBack => unit.pins == 0 && unit.change.is_dirty(),
+                Task::WriteBack | Task::Clean => unit.pins == 0 && unit.change.is_dirty(),
             };
             if let (Place::Lost, true) = (&unit.place, spills) {
                 let had_changes = state.table.stored_blocks(start..self.cursor).next().is_some();

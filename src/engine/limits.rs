@@ -144,7 +144,10 @@ impl Area {
 
     /// The most unpinned memory that the area could have.
     pub(super) fn room(&self, state: &State) -> usize {
-        let shared = self.engine.frames.budget().saturating_sub(lock(&self.engine.commitments).pinned);
+        let (budget, pinned) = (self.engine.frames.budget(), lock(&self.engine.commitments).pinned);
+        // With most of the budget pinned, the part that never holds pages is no longer negligible.
+        let shared =
+            budget.saturating_sub(pinned).min(2 * Frames::least_capacity(budget).saturating_sub(pinned));
         self.limit(state)
             .map_or(shared, |limit| shared.min(limit.saturating_sub(state.table.totals().pinned)))
     }

@@ -87,8 +87,16 @@ impl Area {
         }
         let spent_limit =
             if self.drop_behind && progress.is_long { (self.room(state) / 16).min(WIDEST_WINDOW) } else { 0 };
+        // A stream that is filling the budget need not leave the disk idle until it has.
+        let (room, resident) = (self.room(state), state.table.totals().resident);
+        let will_overflow = self.span() > room && (room / 4..room / 4 * 3).contains(&resident);
+        let writes_behind =
+            progress.whole && progress.writes && will_overflow && !self.engine.frames.is_tight();
         let mut passed = progress.passed;
         while let Some(range) = passed.current(&(0..self.span())) {
+            if writes_behind {
+                self.write_behind(range.clone());
+            }
             state.table.pass(progress.stream, range, spent_limit);
             passed.advance();
         }

@@ -11,6 +11,8 @@ use super::{Change, Claim, EXTENT, Place, Table, Unit};
 const MOST_HEAT: u8 = 5;
 /// For this long, read-ahead that its stream has not reached is evicted only as a last resort.
 const STREAM_GRACE: u64 = 1_000_000_000;
+/// Once a batch has passed over this many units, streams are asking for more than there is.
+const MOST_BENCHED: usize = 256;
 /// A unit on standby for this long shows that sampling more would find more unused memory.
 const LONG_IDLE: u64 = 1_000_000_000;
 /// Otherwise, the resident set divided by this is as much as goes on standby.
@@ -242,7 +244,8 @@ impl<F> Table<F> {
             if let Some(staler) = self.staler_extent(unit, spared) {
                 return self.claim(staler);
             }
-            let awaited_by_stream = !urgent && unit.is_awaited_by_stream(self.now);
+            let awaited_by_stream =
+                !urgent && benched.len() < MOST_BENCHED && unit.is_awaited_by_stream(self.now);
             if awaited_by_stream || !self.is_evictable(start, spared) {
                 // Being cleaned is no reason to start a new life at the back of the queue.
                 let being_cleaned = unit.is_claimed() && unit.stamped_on_standby;
