@@ -5,7 +5,6 @@ mod output;
 mod simulated;
 mod sweep;
 
-use std::io::{self, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -14,6 +13,7 @@ use clap::builder::PossibleValuesParser;
 use pagetide::Pff;
 use pagetide::internals::{parse_size, system_page_size, validate_pff};
 
+use crate::output::OutputArgs;
 use crate::progress::Progress;
 use crate::trace::TraceArgs;
 use sweep::{Experiment, Outcome, Replay};
@@ -70,20 +70,11 @@ pub struct Args {
     #[arg(long, value_name = "DIR", requires = "live")]
     swap_dir: Option<PathBuf>,
 
-    /// Print CSV
-    #[arg(long, conflicts_with = "json")]
-    csv: bool,
-
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
-
-    /// Also write an HTML report with plots
-    #[arg(long, value_name = "FILE")]
-    report: Option<PathBuf>,
-
     #[command(flatten)]
     trace: TraceArgs,
+
+    #[command(flatten)]
+    output: OutputArgs,
 }
 
 fn fault_rate(text: &str) -> Result<f64> {
@@ -132,6 +123,7 @@ impl Args {
 
 pub fn run(args: &Args) -> Result<()> {
     let pff = args.pff()?;
+    args.output.check(&args.trace)?;
     let page_size = if args.live { system_page_size() } else { SIMULATED_PAGE };
     ensure!(args.budget.is_none_or(|budget| budget >= page_size), "--budget is less than one page: raise it");
     let trace = args.trace.open()?;
@@ -167,14 +159,5 @@ pub fn run(args: &Args) -> Result<()> {
     drop(progress);
     sweep::mark_best(&mut outcomes);
 
-    let text = match (args.csv, args.json) {
-        (true, _) => output::csv(&experiment, &outcomes),
-        (_, true) => output::json(&experiment, &outcomes)?,
-        _ => output::text(&experiment, &outcomes),
-    };
-    // The report comes first, so that a reader who leaves early does not cost it.
-    let saved = args.report.as_ref().map(|path| output::report(&experiment, &outcomes)?.save(path));
-    let printed = io::stdout().write_all(text.as_bytes());
-    saved.transpose()?;
-    Ok(printed?)
+    args.output.emit(&output::Results { experiment, outcomes })
 }

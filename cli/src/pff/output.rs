@@ -1,9 +1,12 @@
 //! A sweep's outcomes as text, CSV, JSON and an HTML report.
 
+use std::io::{self, Write};
+
 use anyhow::Result;
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 
 use super::sweep::{Experiment, Outcome, Sample};
+use crate::output::Findings;
 use crate::report::{Axis, Plot, Report, Table};
 
 const LEGEND: &str = "best: no other pair has both fewer faults and a smaller mean resident set. \
@@ -39,11 +42,32 @@ fn rows(experiment: &Experiment, outcomes: &[Outcome]) -> Vec<Row> {
     outcomes.iter().map(row).collect()
 }
 
-pub fn json(experiment: &Experiment, outcomes: &[Outcome]) -> Result<String> {
-    Ok(serde_json::to_string_pretty(&rows(experiment, outcomes))? + "\n")
+pub struct Results {
+    pub experiment: Experiment,
+    pub outcomes: Vec<Outcome>,
 }
 
-pub fn csv(experiment: &Experiment, outcomes: &[Outcome]) -> String {
+impl Serialize for Results {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        rows(&self.experiment, &self.outcomes).serialize(serializer)
+    }
+}
+
+impl Findings for Results {
+    fn write_text(&self, out: &mut dyn Write) -> io::Result<()> {
+        out.write_all(text(&self.experiment, &self.outcomes).as_bytes())
+    }
+
+    fn write_csv(&self, out: &mut dyn Write) -> io::Result<()> {
+        out.write_all(csv(&self.experiment, &self.outcomes).as_bytes())
+    }
+
+    fn report(&self) -> Result<Report> {
+        report(&self.experiment, &self.outcomes)
+    }
+}
+
+fn csv(experiment: &Experiment, outcomes: &[Outcome]) -> String {
     let mut csv = "lower,upper,references,faults,mean_resident_pages,peak_resident_pages,seconds,best,knee\n"
         .to_owned();
     for row in rows(experiment, outcomes) {
@@ -89,7 +113,7 @@ fn table(experiment: &Experiment, outcomes: &[Outcome]) -> Table {
     table
 }
 
-pub fn text(experiment: &Experiment, outcomes: &[Outcome]) -> String {
+fn text(experiment: &Experiment, outcomes: &[Outcome]) -> String {
     format!("{}\n\n{}\n{}\n", summary(experiment), table(experiment, outcomes), LEGEND.replace(". ", ".\n"))
 }
 
@@ -127,7 +151,7 @@ fn timelines(outcome: &Outcome) -> [Plot; 2] {
     [sizes, rates]
 }
 
-pub fn report(experiment: &Experiment, outcomes: &[Outcome]) -> Result<Report> {
+fn report(experiment: &Experiment, outcomes: &[Outcome]) -> Result<Report> {
     let mut report = Report::new("Page-fault-frequency thresholds");
     report.paragraph(&summary(experiment)).plot(&trade_offs(outcomes))?;
     report.table(&table(experiment, outcomes)).paragraph(LEGEND).heading("The knee over time");
