@@ -70,7 +70,7 @@ pub(super) struct State {
     pub table: Table<Frame>,
     pub streams: Streams,
     pub advice: AdviceMap,
-    /// The last few ranges that the program gave up, and when. Older wishes for them are void.
+    /// The last few ranges that the program gave up, and when. Older wishes and faults there are void.
     pub given_up: VecDeque<(Range<usize>, u64)>,
     pub regulated: Regulated,
     /// Nothing new may be claimed: the area is being moved or dropped.

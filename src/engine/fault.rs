@@ -70,7 +70,7 @@ impl Area {
         }
         let progress = streamed.then(|| self.follow_stream(&mut state, fault)).flatten();
         drop(state);
-        self.read_ahead(progress);
+        self.read_ahead(progress, fault);
         if let Some(claim) = claim {
             self.restore(claim, fault);
         }
@@ -129,6 +129,11 @@ impl Area {
         if fault.thread != 0 && state.regulated.paused_until > now() {
             return Outcome::Blocked(Obstacle::Paused);
         }
+        // The fault may be a leftover, and would undo a discard. A thread that does wait faults again.
+        if state.gave_up(&(fault.offset..fault.offset + 1), fault.since) {
+            state.table.dismiss(Waiter { offset: fault.offset, since: fault.since });
+            return Outcome::Served;
+        }
         let room = self.room(&state);
         let mut progress = None;
         let shape = match fault.shape {
@@ -149,7 +154,7 @@ impl Area {
             Err(obstacle) => Outcome::Blocked(obstacle),
         };
         drop(state);
-        self.read_ahead(progress);
+        self.read_ahead(progress, fault);
         outcome
     }
 

@@ -123,9 +123,9 @@ impl Pool {
     }
 
     /// What counts as free already of the bytes being written. Counting half lets the writes in flight
-    /// reach twice the high mark, which keeps the disk busy and costs a reading program nothing.
+    /// reach twice the high mark, which keeps the disk busy. Marks that the program chose are exact.
     fn coming(&self) -> isize {
-        self.leaving as isize / 2
+        self.leaving as isize / if self.chosen_marks.is_some() { 1 } else { 2 }
     }
 
     fn take_warm(&mut self, len: usize) -> Option<Frame> {

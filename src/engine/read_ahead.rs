@@ -122,11 +122,17 @@ impl Area {
         state.streams.detect(offset, write, limits)
     }
 
-    pub(super) fn read_ahead(&self, progress: Option<Progress>) {
+    pub(super) fn read_ahead(&self, progress: Option<Progress>, fault: &Fault) {
         let Some(progress) = progress.filter(|progress| progress.wanted.count > 0) else { return };
         let writes = progress.writes && self.changes() != Changes::Forbidden;
         let change = if writes { Change::Expected } else { Change::Unchanged };
-        self.wish(progress.wanted, 0..self.span(), Some((progress.stream, progress.marker_every)), change);
+        self.wish(
+            progress.wanted,
+            0..self.span(),
+            Some((progress.stream, progress.marker_every)),
+            change,
+            fault.since,
+        );
     }
 
     /// Has the start of `pages` loaded in the background: as much as fits in half of the room.
@@ -139,10 +145,17 @@ impl Area {
         let first = extent_of(pages.start).start;
         let count = (end - first).div_ceil(EXTENT);
         let walk = Walk { next: first as isize, step: EXTENT as isize, width: EXTENT, count };
-        self.wish(walk, pages.start..end, None, change);
+        self.wish(walk, pages.start..end, None, change, now());
     }
 
-    fn wish(&self, walk: Walk, bounds: Range<usize>, stream: Option<(u32, usize)>, change: Change) {
+    fn wish(
+        &self,
+        walk: Walk,
+        bounds: Range<usize>,
+        stream: Option<(u32, usize)>,
+        change: Change,
+        made: u64,
+    ) {
         if self.engine.wishes.len() < MOST_WISHES {
             self.engine.wishes.push(Wish {
                 area: self.this.clone(),
@@ -150,7 +163,7 @@ impl Area {
                 bounds,
                 stream,
                 change,
-                made: now(),
+                made,
                 blocked_since: None,
             });
             self.engine.reader.ring();
@@ -170,9 +183,7 @@ impl Area {
         let range = range.start..range.end.min(self.span());
         let overtaken = wish.stream.is_some_and(|(stream, _)| !state.streams.awaits(stream, &range));
         let unwanted = wish.stream.is_some() && state.advice.at(range.start) == Advice::Random;
-        let overlaps = |other: &Range<usize>| other.start < range.end && range.start < other.end;
-        let unwanted =
-            unwanted || state.given_up.iter().any(|(other, when)| *when >= wish.made && overlaps(other));
+        let unwanted = unwanted || state.gave_up(&range, wish.made);
         if state.closed || overtaken || unwanted || range.is_empty() || state.regulated.paused_until > now() {
             return Ok(());
         }
@@ -208,6 +219,15 @@ impl Area {
             start = next.filter(|_| end <= start).map_or(end, |unit| unit.end);
         }
         Ok(())
+    }
+}
+
+impl State {
+    /// Whether the program has discarded or paged out part of `range` at or after `time`.
+    pub(super) fn gave_up(&self, range: &Range<usize>, time: u64) -> bool {
+        self.given_up
+            .iter()
+            .any(|(other, when)| *when >= time && other.start < range.end && range.start < other.end)
     }
 }
 

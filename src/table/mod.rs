@@ -163,6 +163,11 @@ impl<F> Table<F> {
         self.waiters.push(waiter);
     }
 
+    /// Has a fault woken without serving it.
+    pub fn dismiss(&mut self, waiter: Waiter) {
+        self.woken.push(waiter);
+    }
+
     pub fn is_awaited(&self, range: &Range<usize>) -> bool {
         self.waiters.iter().any(|waiter| range.contains(&waiter.offset))
     }
