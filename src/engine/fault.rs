@@ -191,12 +191,12 @@ impl Area {
             (true, true) => DENSE_AGAIN,
             _ => DENSE,
         };
-        if extent.resident >= enough {
-            state.table.extent_mut(offset).promoted |= tight;
-            return true;
-        }
-        let is_stored = self.file.is_some() || state.table.stored_blocks(offset..offset + 1).next().is_some();
-        is_stored && state.streams.is_burst(offset)
+        // With all other extents resident, every miss is in this one, and that is no burst.
+        let may_burst = enough != DENSE_AGAIN
+            && (self.file.is_some() || state.table.stored_blocks(offset..offset + 1).next().is_some());
+        let is_dense = extent.resident >= enough || may_burst && state.streams.is_burst(offset);
+        state.table.extent_mut(offset).promoted |= is_dense && tight;
+        is_dense
     }
 
     /// A page that is about to be written to is better mapped writable: that saves a second fault.
