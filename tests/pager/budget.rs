@@ -50,13 +50,14 @@ fn a_region_keeps_to_its_own_maximum() {
     alone(|| {
         let before = status_bytes("VmHWM");
         let pager = pager(256 * MIB);
-        for most in [MIB, 20 * MIB] {
-            let mut region = pager.region_builder().max_resident(most).build(48 * MIB).unwrap();
+        for (most, len) in [(MIB, 48 * MIB), (20 * MIB, 96 * MIB)] {
+            let mut region = pager.region_builder().max_resident(most).build(len).unwrap();
             fill(region.view_mut());
             assert_filled(region.view());
             assert!(region.stats().resident_bytes <= most as u64);
         }
-        assert!(status_bytes("VmHWM") < before + 24 * MIB + SLACK);
+        // Frames that the region has given up wait for reuse. They count against the budget alone.
+        assert!(status_bytes("VmHWM") < before + 2 * 20 * MIB + SLACK);
     });
 }
 
