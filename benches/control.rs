@@ -38,9 +38,9 @@ const SPLITS: [usize; 4] = [6, 11, 16, 20];
 const STEADY: usize = 32 * MIB;
 const STREAM: usize = 160 * MIB;
 /// Reads of the steady and of the changing region in each phase. The stream reads a fifth as many pages.
-const READS: usize = 40_000;
+const READS: usize = 100_000;
 /// A phase is paced to last at least this long, since the controller works by the clock.
-const PHASE_TIME: Duration = Duration::from_secs(4);
+const PHASE_TIME: Duration = Duration::from_secs(10);
 
 /// Runs the phases, and returns the pages missed in each.
 fn run_phases([stream, steady, changing]: [RegionBuilder; 3], single_pages: bool) -> [u64; 4] {

@@ -13,6 +13,7 @@ const MOST_STREAMS: usize = 48;
 /// Misses remembered, and how many of the latest are searched for a long stride.
 const HISTORY: usize = 96;
 const STRIDE_HISTORY: usize = 16;
+const BURST: usize = 8;
 /// A long stream is forgotten after this many stray misses, before one of them happens to move it.
 const LONG_MEMORY: u64 = 256;
 /// Reading everything is faster than skipping gaps of up to this many pages.
@@ -24,6 +25,10 @@ const QUICK_WINDOW: isize = 16 << 20;
 /// The most that one request for small pages covers.
 pub const LONGEST_RUN: usize = 256 << 10;
 const MOST_STRIDES_AHEAD: isize = 64;
+/// A stream needs to read ahead only what it will cover in this long, which outlasts a slow disk's answer.
+const LEAD_TIME: u64 = 50_000_000;
+/// A stream's speed is an average over about this long.
+const SPEED_MEMORY: u64 = 1_000_000_000;
 
 /// Ranges of `width` bytes, `step` apart. Some may lie outside the region.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -69,6 +74,10 @@ pub struct Progress {
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
     pub window: usize,
+    /// The part of the window that a stream gets however slowly it moves.
+    pub slow_window: usize,
+    /// In nanoseconds.
+    pub now: u64,
     pub whole: bool,
     /// The region's length. In a short one, random misses often fall side by side.
     pub span: usize,
@@ -88,6 +97,33 @@ struct Stream {
     writes: bool,
     /// The count of stray misses when it last moved.
     seen: u64,
+    speed: Speed,
+}
+
+/// The bytes that a stream has lately covered, and the time that took.
+struct Speed {
+    bytes: u64,
+    time: u64,
+    moved_at: u64,
+}
+
+impl Speed {
+    /// Takes in a move, and returns how far the stream will get in `LEAD_TIME`.
+    fn lead_after(&mut self, bytes: isize, now: u64) -> usize {
+        // One long pause says little about the speed after it.
+        self.time += now.saturating_sub(std::mem::replace(&mut self.moved_at, now)).min(SPEED_MEMORY / 4);
+        self.bytes += bytes as u64;
+        if self.time > SPEED_MEMORY {
+            (self.bytes, self.time) = (self.bytes / 2, self.time / 2);
+        }
+        (self.bytes.saturating_mul(LEAD_TIME) / self.time.max(1)) as usize
+    }
+
+    /// Whether the stream has been still for as long as it used to take over `bytes`.
+    fn has_stopped(&self, bytes: isize, now: u64) -> bool {
+        let usual = self.time.saturating_mul(bytes as u64) / self.bytes.max(1);
+        now >= self.moved_at + usual.clamp(LEAD_TIME, SPEED_MEMORY)
+    }
 }
 
 pub struct Streams {
@@ -149,6 +185,11 @@ impl Streams {
         let step = dense.or_else(|| {
             strides.filter(|&step| step != 0).find(|step| missed(at - 2 * step) && missed(at - 3 * step))
         });
+        // Where misses lie thick, some line up by chance. A stream has none ahead of it.
+        let step = step.filter(|step| {
+            let ahead = 1..=(3 * step.abs()).max(WHOLE_AFTER);
+            history.iter().filter(|&old| ahead.contains(&((old - at) * step.signum()))).count() < 3
+        });
         if self.history.len() == HISTORY {
             self.history.remove(0);
         }
@@ -164,10 +205,21 @@ impl Streams {
     }
 
     /// Whether half of the latest stray misses were in the extent of `offset`. They have then taken
-    /// about as long as reading all of it would.
-    pub fn is_burst(&self, offset: usize) -> bool {
-        let recent = self.history.iter().rev().take(STRIDE_HISTORY);
-        recent.filter(|&&old| old as usize / EXTENT == offset / EXTENT).count() >= STRIDE_HISTORY / 2
+    /// about as long as reading all of it would. Random misses among a few extents pass for that,
+    /// unless the burst must be `unbroken`.
+    pub fn is_burst(&self, offset: usize, unbroken: bool) -> bool {
+        let recent = self.history.iter().rev().take(if unbroken { BURST } else { 2 * BURST });
+        recent.filter(|&&old| old as usize / EXTENT == offset / EXTENT).count() >= BURST
+    }
+
+    /// The bytes that moving streams have read ahead or are not yet done with.
+    pub fn in_use(&self, now: u64) -> usize {
+        let bytes = |stream: &Stream| {
+            let reach = stream.frontier - stream.passed;
+            let held = stream.stride.map_or(reach, |stride| reach / stride * self.page);
+            (stream.is_long() && !stream.speed.has_stopped(reach, now)).then_some(held as usize)
+        };
+        self.streams.iter().filter_map(bytes).sum()
     }
 
     /// Whether stream number `stream` is still short of the end of `range`.
@@ -207,6 +259,7 @@ impl Streams {
             whole: false,
             writes: false,
             seen: self.strays,
+            speed: Speed { bytes: run as u64, time: 0, moved_at: limits.now },
         };
         let progress = stream.advance(offset, self.page, write, limits);
         self.streams.push(stream);
@@ -248,9 +301,11 @@ impl Stream {
     }
 
     fn advance(&mut self, offset: usize, page: isize, write: bool, limits: Limits) -> Progress {
-        self.position = place(offset, page, self.backward);
+        let before = std::mem::replace(&mut self.position, place(offset, page, self.backward));
         self.writes |= write;
-        let (run, most) = (self.position - self.origin, (limits.window as isize).max(page));
+        let lead = self.speed.lead_after(self.position - before, limits.now);
+        let most = lead.max(limits.slow_window).min(limits.window);
+        let (run, most) = (self.position - self.origin, (most as isize).max(page));
         let (passed, wanted, marker_every) = match self.stride {
             Some(stride) => self.advance_strided(stride, page, (2 * run / stride).min(most / page)),
             None => {
@@ -321,9 +376,13 @@ mod tests {
     const PAGE: usize = 4096;
     const LEN: usize = 1 << 32;
 
+    fn limits(window: usize, whole: bool, span: usize) -> Limits {
+        Limits { window, slow_window: window, now: 0, whole, span }
+    }
+
     /// Plays accesses against a pager with no eviction. Returns the misses and the pages read ahead.
     fn play(pages: impl Iterator<Item = usize>, whole: bool) -> (usize, usize) {
-        let (mut streams, limits) = (Streams::new(PAGE), Limits { window: 16 << 20, whole, span: LEN });
+        let (mut streams, limits) = (Streams::new(PAGE), limits(16 << 20, whole, LEN));
         let (mut is_marker, mut misses, mut ahead) = (HashMap::new(), 0, 0);
         for offset in pages.map(|page| page * PAGE) {
             let progress = match is_marker.insert(offset, false) {
@@ -361,6 +420,22 @@ mod tests {
     }
 
     #[test]
+    fn a_stream_holds_only_what_its_speed_calls_for() {
+        let (mut streams, mut now) = (Streams::new(PAGE), 0);
+        let mut offsets = (0..LEN).step_by(PAGE);
+        let mut held_at = |bytes_a_second: u64| {
+            for offset in offsets.by_ref().take(2 * bytes_a_second as usize / PAGE) {
+                now += 1_000_000_000 * PAGE as u64 / bytes_a_second;
+                let limits = Limits { slow_window: 256 << 10, now, ..limits(16 << 20, true, LEN) };
+                streams.follow(offset, false, limits).or_else(|| streams.detect(offset, false, limits));
+            }
+            (streams.in_use(now), streams.in_use(now + SPEED_MEMORY))
+        };
+        assert_eq!(held_at(4 << 20), (512 << 10, 0));
+        assert_eq!(held_at(1 << 30), (20 << 20, 0));
+    }
+
+    #[test]
     fn interleaved_streams_are_told_apart() {
         let pages = (0..10_000).flat_map(|step| [step, 100_003 - step, 200_017 + step, 300_000 + 37 * step]);
         assert_eq!(play(pages, true).0, 3 + 3 + 3 + 4);
@@ -374,9 +449,18 @@ mod tests {
     }
 
     #[test]
+    fn random_misses_in_one_extent_of_a_long_region_rarely_look_like_a_stream() {
+        let (mut streams, mut random) = (Streams::new(PAGE), fastrand::Rng::with_seed(1));
+        let limits = limits(16 << 20, true, LEN);
+        let offsets = (0..10_000).map(|_| EXTENT + random.usize(..EXTENT / PAGE) * PAGE);
+        let started = offsets.filter_map(|at| streams.detect(at, false, limits)).count();
+        assert!(started < 200, "{started} streams");
+    }
+
+    #[test]
     fn random_misses_in_a_short_region_rarely_look_like_a_stream() {
         let (mut streams, mut random) = (Streams::new(PAGE), fastrand::Rng::with_seed(1));
-        let limits = Limits { window: 1 << 20, whole: false, span: 1024 * PAGE };
+        let limits = limits(1 << 20, false, 1024 * PAGE);
         let offsets = (0..20_000).map(|_| random.usize(..1024) * PAGE);
         let progress = offsets
             .filter_map(|at| streams.follow(at, false, limits).or_else(|| streams.detect(at, false, limits)));

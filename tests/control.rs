@@ -55,10 +55,10 @@ fn resident(region: &Region) -> usize {
     region.stats().resident_bytes as usize
 }
 
-/// Returns work that reads on through `region`, round and round.
+/// Returns work that reads on through a fresh region. A loop would not do: idle frames help one.
 fn stream(region: &Region) -> impl FnMut() {
-    let mut indices = (0..region.len() / 8).step_by(512).cycle();
-    move || indices.by_ref().take(16).for_each(|index| assert_eq!(region.view::<u64>()[index], word(index)))
+    let mut bytes = region.iter().step_by(4 * KIB);
+    move || assert!(bytes.by_ref().take(16).all(|&byte| byte == 0))
 }
 
 #[test]
@@ -80,13 +80,13 @@ fn frames_follow_the_work_from_region_to_region_within_their_bounds() {
 #[test]
 fn a_stream_is_fed_only_once_control_is_made_plain() {
     let (_deadline, pager) = (deadline(), pager(BUDGET));
-    let (scanned, hot) = (stored(quick(&pager), 64 * MIB), stored(quick(&pager), 4 * MIB));
+    let (scanned, hot) = (quick(&pager).build(1 << 40).unwrap(), stored(quick(&pager), 3 * MIB));
     let mut scan = stream(&scanned);
     until(
-        || resident(&hot) == 4 * MIB,
+        || resident(&hot) == 3 * MIB,
         || {
             scan();
-            read_at_random(&hot, 4 * MIB);
+            read_at_random(&hot, 3 * MIB);
         },
     );
     let loaded = scanned.stats().loaded_bytes;

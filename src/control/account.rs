@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::curve::{Curve, Gain};
-use super::{Pff, Reading};
+use super::{Pff, Reading, Returns};
 
 /// Intervals for which a region defends frames it has gained. The time doubles whenever giving
 /// frames up proves a mistake, which is what stops the oscillation of plain PFF.
@@ -34,6 +34,8 @@ pub struct Demand {
     pub pff: Pff,
     /// From the region's meter.
     pub reading: Reading,
+    /// What sampling has seen since the last tick.
+    pub returns: Returns,
 }
 
 /// A wish for more frames.
@@ -105,11 +107,14 @@ pub(super) struct Account {
     shortfall: usize,
     curve: Curve,
     gain: Gain,
+    returns: Returns,
     hold: Hold,
     /// It gives frames up once an interval at most.
     may_give: bool,
     /// Times it has given frames up since it last gained any.
     given: u32,
+    /// The last of those times in a row at which the frames were not known to be idle.
+    probes: u32,
 }
 
 impl Account {
@@ -132,11 +137,13 @@ impl Account {
     pub fn observe(&mut self, now: Duration, reach: usize) {
         if self.due {
             self.curve.fade(self.held());
+            self.returns.fade();
             self.shortfall -= self.shortfall.div_ceil(16);
         }
         let Demand { resident, referenced, pff, .. } = self.demand;
         let reading = std::mem::take(&mut self.demand.reading);
         self.missed += reading.missed;
+        self.returns.add(self.demand.returns);
         self.curve.add(&reading, self.demand.length);
         let below = reading.lowest.map_or(0, |lowest| self.allowance.saturating_sub(lowest + 1));
         self.shortfall = self.shortfall.max(below).min(self.allowance / 4);
@@ -220,25 +227,30 @@ impl Account {
             return None;
         }
         let quiet = self.is_quiet();
-        let (frames, cost) = if self.demand.pff.plain {
-            (if quiet { self.step } else { 0 }, 0.0)
-        } else {
-            let idle = self.idle_frames();
-            let all_in_use = idle == Some(0) && !self.streaming && !self.demand.pff.shrink_regardless;
-            let hold_length = if all_in_use { 2 * LONGEST_HOLD } else { self.hold.length };
-            let held = if self.hold.age < hold_length { self.hold.value } else { 0.0 };
-            let probe = self.step.min(self.allowance).div_ceil(1 << PROBES.saturating_sub(self.given));
-            let frames = match idle {
-                Some(idle @ 1..) if !self.refaulting => idle,
-                // It has yet to feel the last loss.
-                _ if quiet && self.given > 0 && self.demand.resident > self.allowance + probe => 0,
-                _ => probe,
-            };
-            (frames, if quiet { held } else { held.max(self.gain.at_most) })
-        };
-        let limit = self.step.min(self.allowance - self.floor);
-        let frames = frames.min(limit);
+        let (frames, cost) =
+            if self.demand.pff.plain { (if quiet { self.step } else { 0 }, 0.0) } else { self.price(quiet) };
+        let most = self.step.min(self.allowance - self.floor);
+        let frames = frames.min(most);
+        // Only refaults tell what frames cost beyond the first few.
+        let limit = if quiet { frames } else { most };
         (frames > 0).then_some(Offer { frames, limit, cost, quiet })
+    }
+
+    /// The frames to offer next, and the faults a second that the loss of each would cause.
+    fn price(&self, quiet: bool) -> (usize, f64) {
+        let (idle, shrinks) = (self.idle_frames(), self.demand.pff.shrink_regardless);
+        let all_in_use = idle == Some(0) && !self.streaming && !shrinks;
+        let hold_length = if all_in_use { 2 * LONGEST_HOLD } else { self.hold.length };
+        let held = if self.hold.age < hold_length { self.hold.value } else { 0.0 };
+        let probe = |count: u32| self.step.min(self.allowance).div_ceil(1 << PROBES.saturating_sub(count));
+        let (frames, cost) = match idle {
+            Some(idle @ 1..) if !self.refaulting => (idle, held),
+            // It has yet to feel the last loss.
+            _ if quiet && self.given > 0 && self.demand.resident > self.allowance + probe(0) => (0, held),
+            _ if shrinks => (probe(self.probes), held),
+            _ => (probe(self.probes), self.returns.correct(held)),
+        };
+        (frames, if quiet { cost } else { cost.max(self.gain.at_most) })
     }
 
     /// The part of the allowance that is not in use, if that is known.
@@ -250,6 +262,7 @@ impl Account {
 
     pub fn gained(&mut self, frames: usize, value: f64) {
         self.allowance += frames;
+        self.probes = 0;
         let length = match std::mem::take(&mut self.given) {
             0 => self.hold.length,
             1..=PROBES => self.hold.length * 2,
@@ -262,6 +275,8 @@ impl Account {
     }
 
     pub fn gave(&mut self, frames: usize) {
+        let were_idle = !self.refaulting && self.idle_frames().is_some_and(|idle| idle >= frames);
+        self.probes = if were_idle { 0 } else { self.probes.saturating_add(1) };
         self.allowance -= frames;
         self.may_give = false;
         self.given = self.given.saturating_add(1);

@@ -83,6 +83,12 @@ impl Meter {
         }
     }
 
+    /// These pages are being brought in on a guess, which says nothing of what more frames would save.
+    pub fn guessed(&mut self, first_page: u64, pages: usize) {
+        self.reading.missed += pages as u64;
+        self.forget(first_page, pages);
+    }
+
     /// These pages were evicted, leaving `resident` others.
     pub fn evicted(&mut self, first_page: u64, pages: usize, resident: usize) {
         self.reading.lowest = Some(self.reading.lowest.map_or(resident, |lowest| lowest.min(resident)));

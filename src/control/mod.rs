@@ -14,6 +14,7 @@ mod curve;
 mod load;
 mod market;
 mod meter;
+mod returns;
 mod settings;
 #[cfg(any(test, feature = "internals"))]
 mod simulation;
@@ -25,6 +26,7 @@ pub use account::Demand;
 use controller::Plan;
 pub use controller::{Controller, Share};
 pub use meter::{Meter, Reading};
+pub use returns::Returns;
 pub use settings::{Pff, Replacement, validate};
 #[cfg(any(test, feature = "internals"))]
 pub use simulation::Simulation;

@@ -1,7 +1,10 @@
 //! Decides what a fault needs, and does it unless that takes a read.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use super::area::{Locked, State};
 use super::frames::Urgency;
+use super::limits::Leeway;
 use super::load::{Load, Obstacle, Purpose};
 use super::{Area, Claim};
 use crate::error::{Error, ErrorKind};
@@ -68,7 +71,9 @@ impl Area {
         if fault.protected && claim.as_ref().is_some_and(|claim| claim.bytes() == self.page_size) {
             state.write_score = (state.write_score + 2).min(2 * WRITES_EXPECTED);
         }
-        let progress = streamed.then(|| self.follow_stream(&mut state, fault)).flatten();
+        let progress = streamed
+            .then(|| self.leeway(&state))
+            .and_then(|leeway| self.follow_stream(&mut state, fault, leeway));
         drop(state);
         self.read_ahead(progress, fault);
         if let Some(claim) = claim {
@@ -134,16 +139,16 @@ impl Area {
             state.table.dismiss(Waiter { offset: fault.offset, since: fault.since });
             return Outcome::Served;
         }
-        let room = self.room(&state);
+        let leeway = self.leeway(&state);
         let mut progress = None;
         let shape = match fault.shape {
             Some(shape) => shape,
-            None => *fault.shape.insert(self.choose_shape(&mut state, fault, room, &mut progress)),
+            None => *fault.shape.insert(self.choose_shape(&mut state, fault, leeway, &mut progress)),
         };
         let change = self.expected_change(&mut state, fault, progress.is_some_and(|stream| stream.writes));
         let purpose = Purpose { urgency, change, streamed: shape.streamed, marker: false };
         let extent = extent_of(fault.offset);
-        let whole = shape.whole && self.may_load_whole(&state, &extent, room) == Ok(true);
+        let whole = shape.whole && self.may_load_whole(&state, &extent, leeway.room) == Ok(true);
         let range = if whole { extent } else { fault.offset..fault.offset + self.page_size };
         let outcome = match self.begin_load(&mut state, range, purpose) {
             Ok(load) => {
@@ -162,27 +167,31 @@ impl Area {
         &self,
         state: &mut State,
         fault: &Fault,
-        room: usize,
+        leeway: Leeway,
         progress: &mut Option<Progress>,
     ) -> Shape {
         let advice = state.advice.at(fault.offset);
         if advice == Advice::Random {
             return Shape { whole: false, streamed: false };
         }
-        *progress = self.follow_stream(state, fault).or_else(|| self.start_stream(state, fault, advice));
-        let tight = state.crowded || self.engine.frames.is_tight();
-        if tight && progress.is_none() {
+        *progress = self
+            .follow_stream(state, fault, leeway)
+            .or_else(|| self.start_stream(state, fault, advice, leeway));
+        if leeway.tight && progress.is_none() {
             state.table.note_small_miss();
         }
-        let whole =
-            progress.is_some_and(|stream| stream.whole) || self.is_dense(state, fault.offset, room, tight);
+        let whole = progress.is_some_and(|stream| stream.whole) || self.is_dense(state, fault.offset, leeway);
         // A pin's pages are merged only if it covers them all.
         let whole = whole && !state.table.is_held(&extent_of(fault.offset));
         Shape { whole, streamed: progress.is_some() }
     }
 
     /// Whether enough of an extent has faulted in for the rest to be worth loading.
-    fn is_dense(&self, state: &mut State, offset: usize, room: usize, tight: bool) -> bool {
+    fn is_dense(&self, state: &mut State, offset: usize, Leeway { room, tight }: Leeway) -> bool {
+        // Under random access every extent is as dense as the memory allows, and none is worth loading. If
+        // a quarter of one misses while a quarter of the allowance does, all that is as popular would fit.
+        let allowance = self.gauges.allowance.load(Relaxed).min(room);
+        let lately_missed = state.table.tally_miss(offset, allowance / (EXTENT / DENSE));
         let Some(extent) = state.table.extent_at(offset).filter(|extent| extent.resident > 0) else {
             return false;
         };
@@ -194,7 +203,9 @@ impl Area {
         // With all other extents resident, every miss is in this one, and that is no burst.
         let may_burst = enough != DENSE_AGAIN
             && (self.file.is_some() || state.table.stored_blocks(offset..offset + 1).next().is_some());
-        let is_dense = extent.resident >= enough || may_burst && state.streams.is_burst(offset);
+        let is_popular = !tight || enough == DENSE_AGAIN || lately_missed >= DENSE;
+        let is_dense =
+            extent.resident >= enough && is_popular || may_burst && state.streams.is_burst(offset, tight);
         state.table.extent_mut(offset).promoted |= is_dense && tight;
         is_dense
     }

@@ -26,6 +26,15 @@ pub struct Commitments {
     page_sizes: [usize; EXTENT.ilog2() as usize + 1],
 }
 
+/// How an area stands for memory. It takes pager-wide locks to find out, so a fault does that once.
+#[derive(Clone, Copy)]
+pub struct Leeway {
+    /// See [`Area::room`].
+    pub room: usize,
+    /// Loading anything means evicting something.
+    pub tight: bool,
+}
+
 impl Commitments {
     fn largest_page(&self, block_size: usize) -> usize {
         self.page_sizes.iter().rposition(|&areas| areas > 0).map_or(block_size, |size| 1 << size)
@@ -150,6 +159,10 @@ impl Area {
             budget.saturating_sub(pinned).min(2 * Frames::least_capacity(budget).saturating_sub(pinned));
         self.limit(state)
             .map_or(shared, |limit| shared.min(limit.saturating_sub(state.table.totals().pinned)))
+    }
+
+    pub(super) fn leeway(&self, state: &State) -> Leeway {
+        Leeway { room: self.room(state), tight: state.crowded || self.engine.frames.is_tight() }
     }
 
     pub(super) fn allows_whole(&self, room: usize) -> bool {

@@ -103,7 +103,7 @@ impl Area {
                 .for_each(|claim| state.table.mark_streamed(claim, purpose.urgency == Urgency::Speculative));
         }
         self.count(Counter::Loaded, if whole { len - resident } else { len });
-        self.note_miss(state, range.clone(), purpose.streamed);
+        self.note_miss(state, range.clone(), !parts.is_empty() && !purpose.streamed);
         let records = state.table.records(range.clone());
         let transfers = self.plan_read(range.start, &records, &frame);
         let bytes_read = transfers.iter().map(Transfer::bytes).sum();

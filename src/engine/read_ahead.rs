@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use super::area::State;
 use super::fault::Fault;
 use super::frames::Urgency;
+use super::limits::Leeway;
 use super::load::{Load, Obstacle, Purpose};
 use super::{Area, MILLISECOND};
 use crate::settings::{Advice, Changes};
@@ -18,6 +19,8 @@ use crate::table::{Change, EXTENT, extent_of};
 const WIDEST_WINDOW: usize = 16 * EXTENT;
 /// The streams together read ahead at most the room divided by this.
 const WINDOW_SHARE: usize = 8;
+/// While memory is short, a stream reads ahead more than the room divided by this only if it is fast.
+const SLOW_WINDOW_SHARE: usize = 64;
 /// Hints beyond this many are dropped, since the program is far ahead of the disk.
 pub const MOST_WISHES: usize = 8192;
 /// A wish that has been blocked for this long is dropped.
@@ -66,32 +69,31 @@ pub enum Step {
 }
 
 impl Area {
-    pub(super) fn stream_limits(&self, state: &State) -> Limits {
-        let room = self.room(state);
-        let share = room / WINDOW_SHARE / self.engine.active_streams.count();
+    fn stream_limits(&self, fault: &Fault, Leeway { room, tight }: Leeway) -> Limits {
+        let streams = self.engine.active_streams.count();
         // Many short streams in turn look like many at once, and must not cost a large budget its extents.
-        let least = if room >= 32 * EXTENT { EXTENT } else { room / 4 / self.engine.active_streams.count() }
-            .min(EXTENT);
+        let least = if room >= 32 * EXTENT { EXTENT } else { (room / 4 / streams).min(EXTENT) };
         Limits {
-            window: share.clamp(least, WIDEST_WINDOW),
+            window: (room / WINDOW_SHARE / streams).clamp(least, WIDEST_WINDOW),
+            slow_window: if tight { room / SLOW_WINDOW_SHARE } else { room },
+            now: fault.since,
             whole: self.allows_whole(room),
             span: self.span(),
         }
     }
 
-    pub(super) fn follow_stream(&self, state: &mut State, fault: &Fault) -> Option<Progress> {
-        let limits = self.stream_limits(state);
+    pub(super) fn follow_stream(&self, state: &mut State, fault: &Fault, leeway: Leeway) -> Option<Progress> {
+        let (limits, room) = (self.stream_limits(fault, leeway), leeway.room);
         let progress = state.streams.follow(fault.offset, fault.change.is_dirty(), limits)?;
         if progress.is_long {
             self.engine.active_streams.note(self.id, progress.stream);
         }
         let spent_limit =
-            if self.drop_behind && progress.is_long { (self.room(state) / 16).min(WIDEST_WINDOW) } else { 0 };
+            if self.drop_behind && progress.is_long { (room / 16).min(WIDEST_WINDOW) } else { 0 };
         // A stream that is filling the budget need not leave the disk idle until it has.
-        let (room, resident) = (self.room(state), state.table.totals().resident);
+        let resident = state.table.totals().resident;
         let will_overflow = self.span() > room && (room / 4..room / 4 * 3).contains(&resident);
-        let writes_behind =
-            progress.whole && progress.writes && will_overflow && !self.engine.frames.is_tight();
+        let writes_behind = progress.whole && progress.writes && will_overflow && !leeway.tight;
         let mut passed = progress.passed;
         while let Some(range) = passed.current(&(0..self.span())) {
             if writes_behind {
@@ -103,8 +105,14 @@ impl Area {
         Some(progress)
     }
 
-    pub(super) fn start_stream(&self, state: &mut State, fault: &Fault, advice: Advice) -> Option<Progress> {
-        let (limits, write) = (self.stream_limits(state), fault.change.is_dirty());
+    pub(super) fn start_stream(
+        &self,
+        state: &mut State,
+        fault: &Fault,
+        advice: Advice,
+        leeway: Leeway,
+    ) -> Option<Progress> {
+        let (limits, write) = (self.stream_limits(fault, leeway), fault.change.is_dirty());
         let (offset, extent) = (fault.offset, extent_of(fault.offset));
         // A stream is invisible while it crosses resident extents, and shows again at their edge.
         let in_use_whole = |offset| {

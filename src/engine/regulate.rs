@@ -5,15 +5,13 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqC
 use std::time::Duration;
 
 use super::area::State;
-use super::{Area, Engine, MILLISECOND};
-use crate::control::{Controller, Demand, Meter, Pff, Share};
+use super::{Area, Engine};
+use crate::control::{Controller, Demand, Meter, Pff, Returns, Share};
 use crate::error::{Error, ErrorKind, Result};
 use crate::sys::process::now;
 
 /// The lengths that a turn of load control may have.
 const TURNS: RangeInclusive<Duration> = Duration::from_millis(10)..=Duration::from_secs(60);
-/// An area counts as streaming for this long after a stream last loaded something.
-const STREAM_MEMORY: u64 = 1_000 * MILLISECOND;
 
 /// What the engine shares with the controller's thread.
 #[derive(Default)]
@@ -38,7 +36,6 @@ impl Regulation {
 pub struct Regulated {
     pff: Pff,
     meter: Meter,
-    streams_until: u64,
     /// The allowance binds even when memory is free.
     pub hard: bool,
     pub working_set: usize,
@@ -48,7 +45,7 @@ pub struct Regulated {
 
 impl Regulated {
     pub fn new(pff: Pff) -> Self {
-        Self { pff, meter: Meter::default(), streams_until: 0, hard: false, working_set: 0, paused_until: 0 }
+        Self { pff, meter: Meter::default(), hard: false, working_set: 0, paused_until: 0 }
     }
 }
 
@@ -73,13 +70,15 @@ impl Area {
         ((range.start / self.engine.block_size) as u64, range.len() / self.engine.block_size)
     }
 
-    /// `range` has been admitted and is about to be loaded, on demand or ahead of it.
-    pub(super) fn note_miss(&self, state: &mut State, range: Range<usize>, streamed: bool) {
+    /// `range` has been admitted and is about to be loaded, on demand or ahead of it, or because its
+    /// extent is `promoted`.
+    pub(super) fn note_miss(&self, state: &mut State, range: Range<usize>, promoted: bool) {
         let (first, count) = self.blocks(&range);
         let before = self.frames_held(state).saturating_sub(count);
-        state.regulated.meter.missed(first, count, before);
-        if streamed {
-            state.regulated.streams_until = now() + STREAM_MEMORY;
+        if promoted {
+            state.regulated.meter.guessed(first, count);
+        } else {
+            state.regulated.meter.missed(first, count, before);
         }
         if self.engine.regulation.asleep.swap(false, SeqCst) {
             self.engine.regulation.request_tick(&self.engine);
@@ -120,9 +119,8 @@ impl Area {
         let mut state = self.lock();
         let (totals, slack) = (state.table.totals(), self.slack(&state));
         // Pins and read-ahead stay whatever the allowance, so no other area can be promised their room.
-        let streams = now() < state.regulated.streams_until;
-        let window = if streams { self.stream_limits(&state).window } else { 0 };
-        let unevictable = (totals.pinned + window).min(totals.resident);
+        let unevictable = (totals.pinned + state.streams.in_use(now())).min(totals.resident);
+        let (count, byte_seconds) = state.table.take_returns();
         Demand {
             id: self.id,
             min: self.min_resident.max(unevictable).div_ceil(block),
@@ -133,6 +131,7 @@ impl Area {
             referenced: state.table.recently_used().map(|used| (used + slack) / block),
             pff: state.regulated.pff,
             reading: state.regulated.meter.read(budget),
+            returns: Returns { count: count as f64, frame_seconds: byte_seconds / block as f64 },
         }
     }
 

@@ -18,6 +18,8 @@ pub struct Extent {
     pub promoted: bool,
     /// How often it was evicted whole to find out whether all of it is needed.
     pub demotions: u8,
+    /// The region's count of missed bytes when this extent's tally began, and the tally.
+    pub(super) misses: (usize, usize),
     /// The last stream to pass, when it did, and whether its pages went to the policy.
     pub(super) pass: Option<(u32, u64, bool)>,
 }

@@ -80,6 +80,9 @@ pub struct Table<F> {
     /// Bytes of read-ahead since `take_read_ahead`.
     ahead_used: usize,
     ahead_wasted: usize,
+    /// Since `take_returns`: sampled units that came back, and the bytes on standby summed over time.
+    returns: usize,
+    standby_byte_time: f64,
     now: u64,
 }
 
@@ -105,11 +108,14 @@ impl<F> Table<F> {
             totals: Totals::default(),
             ahead_used: 0,
             ahead_wasted: 0,
+            returns: 0,
+            standby_byte_time: 0.0,
             now: 0,
         }
     }
 
     pub fn set_time(&mut self, now: u64) {
+        self.standby_byte_time += now.saturating_sub(self.now) as f64 * self.totals.standby as f64;
         self.now = self.now.max(now);
     }
 

@@ -9,6 +9,8 @@ use super::{Change, Claim, EXTENT, Place, Table, Unit};
 
 /// A unit that keeps coming back is sampled once in 2 to the power of this many rounds.
 const MOST_HEAT: u8 = 5;
+/// A whole extent is cheap to sample for its size, so it is never passed over for longer than this.
+const LONGEST_EXTENT_REST: u64 = 200_000_000;
 /// For this long, read-ahead that its stream has not reached is evicted only as a last resort.
 const STREAM_GRACE: u64 = 1_000_000_000;
 /// Once a batch has passed over this many units, streams are asking for more than there is.
@@ -28,6 +30,8 @@ pub(super) struct Hands {
     evictions_since_tick: usize,
     /// Small pages that missed since a whole extent last made way for some, in bytes.
     small_misses: usize,
+    /// All the bytes that have missed singly. It wraps.
+    missed: usize,
     /// How many more streamed extents go to the policy instead of being evicted first.
     extents_to_keep: usize,
     /// Sampling that may still be done. Evictions earn it; samples and their faults spend it.
@@ -41,7 +45,11 @@ fn coarse(nanoseconds: u64) -> u32 {
 
 impl<F> Unit<F> {
     fn is_awaited_by_stream(&self, now: u64) -> bool {
-        self.streamed && coarse(now).wrapping_sub(self.streamed_at) < coarse(STREAM_GRACE)
+        self.streamed && self.was_wanted_within(STREAM_GRACE, now)
+    }
+
+    fn was_wanted_within(&self, time: u64, now: u64) -> bool {
+        coarse(now).wrapping_sub(self.wanted_at) < coarse(time)
     }
 }
 
@@ -61,10 +69,11 @@ impl<F> Table<F> {
         if unit.streamed || unit.is_mapped() || unit.stamp == 0 {
             return;
         }
-        unit.spent = false;
+        (unit.spent, unit.wanted_at) = (false, coarse(self.now));
         unit.heat = (unit.heat + 1).min(MOST_HEAT);
         unit.rest = (1 << unit.heat) - 1;
         self.hands.credit -= 8;
+        self.returns += 1;
         if unit.listed {
             self.policy.touch(id);
         }
@@ -73,12 +82,25 @@ impl<F> Table<F> {
     /// Marks a unit that has just been admitted as part of a stream.
     pub fn mark_streamed(&mut self, claim: &Claim<F>, ahead: bool) {
         let unit = self.units.get_mut(&claim.offset).expect("a claimed unit stays in the table");
-        (unit.streamed, unit.ahead, unit.streamed_at) = (true, ahead, coarse(self.now));
+        (unit.streamed, unit.ahead, unit.wanted_at) = (true, ahead, coarse(self.now));
     }
 
     /// Notes that a single page missed while memory was short.
     pub fn note_small_miss(&mut self) {
         self.hands.small_misses = (self.hands.small_misses + self.page_size).min(4 * EXTENT);
+    }
+
+    /// Counts the miss of a single page. Returns its extent's part of the last `period` bytes that missed,
+    /// or of fewer.
+    pub fn tally_miss(&mut self, offset: usize, period: usize) -> usize {
+        self.hands.missed = self.hands.missed.wrapping_add(self.page_size);
+        let (missed, page_size) = (self.hands.missed, self.page_size);
+        let (since, tally) = &mut self.extent_mut(offset).misses;
+        if missed.wrapping_sub(*since) >= period {
+            (*since, *tally) = (missed, 0);
+        }
+        *tally += page_size;
+        *tally
     }
 
     /// Notes a store that the soft-dirty bits showed.
@@ -92,6 +114,11 @@ impl<F> Table<F> {
     /// The bytes of read-ahead that were used and wasted since the last call.
     pub fn take_read_ahead(&mut self) -> (usize, usize) {
         (std::mem::take(&mut self.ahead_used), std::mem::take(&mut self.ahead_wasted))
+    }
+
+    /// How many units came back from standby since the last call, and the byte-seconds spent there.
+    pub fn take_returns(&mut self) -> (usize, f64) {
+        (std::mem::take(&mut self.returns), std::mem::take(&mut self.standby_byte_time) / 1e9)
     }
 
     /// Stream number `stream` has gone past `range`. The last `spent_limit` bytes that streams have
@@ -305,6 +332,9 @@ impl<F> Table<F> {
             // The rest are younger still.
             if unit.is_awaited_by_stream(self.now) {
                 break;
+            }
+            if unit.bytes() == EXTENT && !unit.was_wanted_within(LONGEST_EXTENT_REST, self.now) {
+                unit.rest = 0;
             }
             if evictable && unit.rest == 0 {
                 unit.streamed = false;

@@ -74,8 +74,8 @@ pub struct Unit<F> {
     pub(super) stamped_on_standby: bool,
     /// Loaded for a stream that has not passed it yet.
     pub streamed: bool,
-    /// When. The stamp will not do, as the sampling hand renews it.
-    pub(super) streamed_at: u32,
+    /// When it was last streamed or seen in use. The stamp will not do, as the sampling hand renews it.
+    pub(super) wanted_at: u32,
     /// Loaded ahead of need, and not known to have been used.
     pub(super) ahead: bool,
     /// To be evicted before the policy is asked.
@@ -98,7 +98,7 @@ impl<F> Unit<F> {
             listed: false,
             stamped_on_standby: false,
             streamed: false,
-            streamed_at: 0,
+            wanted_at: 0,
             ahead: false,
             spent: false,
             heat: 0,
