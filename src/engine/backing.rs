@@ -49,6 +49,10 @@ impl MappedFile {
     }
 }
 
+fn head(unit: &[u8]) -> [u8; 4] {
+    *unit.first_chunk().expect("a unit is a page at least")
+}
+
 impl Area {
     /// Plans reading the blocks from `offset` on, which have these `records`, into `frame`.
     pub(super) fn plan_read(
@@ -101,20 +105,22 @@ impl Area {
             mac.iter_mut().for_each(|mac| mac.update(strip));
         }
         let unchecked = if is_zeros { Stored::Zeros } else { Stored::Unknown };
-        Ok(mac.map_or(unchecked, |mac| Stored::Fingerprint(mac.finalize())))
+        Ok(mac.map_or(unchecked, |mac| Stored::Fingerprint { tag: mac.finalize(), head: head(bytes) }))
     }
 
     pub(super) fn fingerprint(&self, bytes: &[u8]) -> Stored {
         let mut mac = self.mac();
         mac.update(bytes);
-        Stored::Fingerprint(mac.finalize())
+        Stored::Fingerprint { tag: mac.finalize(), head: head(bytes) }
     }
 
     /// Whether `bytes` are the ones that `stored` describes.
     pub(super) fn matches(&self, stored: Stored, bytes: &[u8]) -> bool {
         match stored {
             Stored::Zeros => swapfile::is_zero(bytes),
-            Stored::Fingerprint(_) => self.fingerprint(bytes) == stored,
+            Stored::Fingerprint { head: known, .. } => {
+                known == head(bytes) && self.fingerprint(bytes) == stored
+            }
             Stored::Unknown => false,
         }
     }

@@ -66,9 +66,7 @@ impl Area {
     }
 
     fn drop_units(&self, claims: Vec<Claim>) {
-        let mapped: Vec<_> = claims.iter().filter(|claim| claim.frame.is_none()).map(Claim::range).collect();
-        let unmapped = mapped.iter().map(Range::len).sum();
-        self.unmap(mapped);
+        let unmapped = self.unmap_units(&claims);
         let mut state = self.lock();
         let frames = claims.into_iter().filter_map(|claim| state.table.remove(claim)).collect();
         drop(state);

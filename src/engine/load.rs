@@ -186,13 +186,11 @@ impl Load {
             return false;
         }
         let whole = &mut self.claims[0];
-        let (mut mapped, mut detached) = (Vec::new(), Vec::new());
+        frames.refund(area.unmap_units(&self.parts));
+        let mut detached = Vec::new();
         for part in self.parts.drain(..) {
             let range = part.range();
-            let Some(frame) = part.frame else {
-                mapped.push(range);
-                continue;
-            };
+            let Some(frame) = part.frame else { continue };
             let bytes = &mut self.frame.bytes_mut()[range.start % EXTENT..][..range.len()];
             if bytes != frame.bytes() {
                 bytes.copy_from_slice(frame.bytes());
@@ -203,11 +201,6 @@ impl Load {
                 (whole.stored, whole.change) = (Stored::Unknown, Change::Written);
             }
             detached.push(frame);
-        }
-        if !mapped.is_empty() {
-            let bytes = mapped.iter().map(Range::len).sum();
-            area.unmap(mapped);
-            frames.refund(bytes);
         }
         frames.release(detached);
         true

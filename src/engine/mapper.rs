@@ -130,6 +130,14 @@ impl Area {
         unsafe { memory::release_all(ranges) }.unwrap_or_else(|error| fail("free", self.address(0), error));
     }
 
+    /// Frees the pages of those of `claims` that are mapped, as `unmap` does. Returns their bytes.
+    pub(super) fn unmap_units(&self, claims: &[Claim]) -> usize {
+        let mapped: Vec<_> = claims.iter().filter(|claim| claim.frame.is_none()).map(Claim::range).collect();
+        let bytes = mapped.iter().map(Range::len).sum();
+        self.unmap(mapped);
+        bytes
+    }
+
     /// Lets stores to a mapped unit through.
     pub(super) fn make_writable(&self, claim: &mut Claim, change: Change) {
         if claim.frame.is_none() && self.watches(claim) {

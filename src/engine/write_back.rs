@@ -108,10 +108,7 @@ impl Area {
             return;
         }
         let frames = &self.engine.frames;
-        let mapped = claims.iter().filter(|claim| fate.leaves() && claim.frame.is_none());
-        let mapped: Vec<_> = mapped.map(Claim::range).collect();
-        let unmapped = mapped.iter().map(Range::len).sum();
-        self.unmap(mapped);
+        let unmapped = if fate.leaves() { self.unmap_units(&claims) } else { 0 };
         let mut freed: Vec<Frame> = Vec::new();
         let mut state = self.lock();
         for mut claim in claims {

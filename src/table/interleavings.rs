@@ -44,7 +44,7 @@ struct World {
 }
 
 fn fingerprint(value: u8) -> Stored {
-    Stored::Fingerprint([value; 16])
+    Stored::Fingerprint { tag: [value; 16], head: [value; 4] }
 }
 
 impl World {

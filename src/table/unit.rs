@@ -34,7 +34,11 @@ pub enum Place<F> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stored {
     Zeros,
-    Fingerprint([u8; 16]),
+    /// The first bytes come with the tag, as they show most rewritten units without a pass over them.
+    Fingerprint {
+        tag: [u8; 16],
+        head: [u8; 4],
+    },
     /// Nothing that a comparison could vouch for.
     Unknown,
 }
