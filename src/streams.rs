@@ -13,7 +13,7 @@ const MOST_STREAMS: usize = 48;
 /// Misses remembered, and how many of the latest are searched for a long stride.
 const HISTORY: usize = 96;
 const STRIDE_HISTORY: usize = 16;
-const BURST: usize = 8;
+const BURST: usize = 16;
 /// A long stream is forgotten after this many stray misses, before one of them happens to move it.
 const LONG_MEMORY: u64 = 256;
 /// Reading everything is faster than skipping gaps of up to this many pages.
@@ -204,12 +204,12 @@ impl Streams {
         self.strays - self.strays_when_streaming > STRIDE_HISTORY as u64
     }
 
-    /// Whether half of the latest stray misses were in the extent of `offset`. They have then taken
-    /// about as long as reading all of it would. Random misses among a few extents pass for that,
-    /// unless the burst must be `unbroken`.
-    pub fn is_burst(&self, offset: usize, unbroken: bool) -> bool {
-        let recent = self.history.iter().rev().take(if unbroken { BURST } else { 2 * BURST });
-        recent.filter(|&&old| old as usize / EXTENT == offset / EXTENT).count() >= BURST
+    /// Whether enough of the latest stray misses were in the extent of `offset` to have taken as long as
+    /// loading all of it would. That takes twice as many if it would `displace` other data.
+    pub fn is_burst(&self, offset: usize, displace: bool) -> bool {
+        let recent = self.history.iter().rev().take(BURST);
+        let inside = recent.filter(|&&old| old as usize / EXTENT == offset / EXTENT).count();
+        inside >= if displace { BURST } else { BURST / 2 }
     }
 
     /// The bytes that moving streams have read ahead or are not yet done with.

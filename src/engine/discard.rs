@@ -104,10 +104,11 @@ impl Area {
         }
         let starts = state.table.fence_emptied();
         drop(state);
-        for run in starts.chunk_by(|a, b| a + EXTENT == *b) {
-            self.drop_page_tables(run[0]..run[run.len() - 1] + EXTENT);
+        for batch in starts.chunks(SWEEP_AT) {
+            let runs = batch.chunk_by(|a, b| a + EXTENT == *b);
+            self.drop_page_tables(runs.map(|run| run[0]..run[run.len() - 1] + EXTENT).collect());
             let mut state = self.lock();
-            run.iter().for_each(|&start| state.table.unfence(start));
+            batch.iter().for_each(|&start| state.table.unfence(start));
         }
     }
 }

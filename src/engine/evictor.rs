@@ -65,6 +65,7 @@ impl Evictor<'_> {
         moved |= effort == Effort::Progress;
         moved |= self.run_errands();
         self.backlog = engine.retry_stalled();
+        moved |= engine.frames.prepare();
         if moved && engine.reader_blocked.load(SeqCst) {
             engine.reader.ring();
         }

@@ -22,6 +22,10 @@ const SIZES: usize = EXTENT.ilog2() as usize + 1;
 const CHUNK: usize = 32 * EXTENT;
 const MOST_WARM_EXTENTS: usize = 32;
 const MOST_WARM_SMALL_BYTES: usize = 1 << 20;
+/// Extents that the evictor keeps ready for a growing stream.
+const PREPARED_EXTENTS: usize = 4;
+/// Freeing pages interrupts the other cores, so small frames go this many bytes at a time.
+const LEAST_COOLED: usize = 256 << 10;
 /// What the table and the policy keep for each resident unit, with some to spare.
 const BYTES_PER_UNIT: usize = 224;
 
@@ -31,7 +35,7 @@ const BYTES_PER_UNIT: usize = 224;
 pub struct Frame {
     address: usize,
     len: u32,
-    /// It has no pages yet, so it reads as zeros.
+    /// Nothing has been put in it yet, so it reads as zeros.
     blank: bool,
 }
 
@@ -107,8 +111,10 @@ struct Pool {
     shortage: usize,
     faults_waiting: bool,
     /// Free frames that still have their pages, by size. Reusing one saves faulting and zeroing it.
-    warm: [Vec<usize>; SIZES],
+    warm: [Vec<Frame>; SIZES],
     warm_bytes: usize,
+    /// A stream is growing into fresh memory.
+    growing: bool,
     /// Free frames without pages, and address space not yet cut into frames, by size.
     vacant: [Vec<usize>; SIZES],
     uncut: [Range<usize>; SIZES],
@@ -129,9 +135,12 @@ impl Pool {
     }
 
     fn take_warm(&mut self, len: usize) -> Option<Frame> {
-        let address = self.warm[len.ilog2() as usize].pop()?;
-        self.warm_bytes -= len;
-        Some(Frame { address, len: len as u32, blank: false })
+        self.warm[len.ilog2() as usize].pop().inspect(|_| self.warm_bytes -= len)
+    }
+
+    fn put_warm(&mut self, frame: Frame) {
+        self.warm_bytes += frame.size();
+        self.warm[frame.len.ilog2() as usize].push(frame);
     }
 
     fn put_vacant(&mut self, frame: Frame) {
@@ -140,13 +149,16 @@ impl Pool {
 
     /// Frees warm frames, largest first, until at most `limit` is charged.
     fn cool(&mut self, limit: usize) {
-        while self.charged > limit
+        let (mut cold, mut bytes) = (Vec::new(), 0);
+        while (self.charged > limit || (1..LEAST_COOLED).contains(&bytes))
             && let Some(frame) = (0..SIZES).rev().find_map(|size| self.take_warm(1 << size))
         {
-            free_pages(vec![frame.range()]);
             self.charged -= frame.size();
-            self.put_vacant(frame);
+            bytes += frame.size();
+            cold.push(frame);
         }
+        free_pages(cold.iter().map(Frame::range).collect());
+        cold.into_iter().for_each(|frame| self.put_vacant(frame));
     }
 }
 
@@ -174,6 +186,7 @@ impl Frames {
             faults_waiting: false,
             warm: Default::default(),
             warm_bytes: 0,
+            growing: false,
             vacant: Default::default(),
             uncut: Default::default(),
             chunks: Vec::new(),
@@ -294,6 +307,41 @@ impl Frames {
         pool.cool(self.capacity(pool));
     }
 
+    /// Says that a stream will want more extents.
+    pub fn expect_growth(&self) {
+        let mut pool = lock(&self.pool);
+        pool.growing = self.may_prepare(&pool);
+        if pool.growing {
+            drop(pool);
+            self.evictor.ring();
+        }
+    }
+
+    fn may_prepare(&self, pool: &Pool) -> bool {
+        pool.warm[SIZES - 1].len() < PREPARED_EXTENTS
+            && pool.charged + 2 * pool.marks().high + EXTENT <= self.capacity(pool)
+    }
+
+    /// Gives an extent its pages for a growing stream, if one is wanted. The first touch of fresh memory
+    /// can be slower than the disk, above all in a virtual machine, so the reader gets this help.
+    pub fn prepare(&self) -> bool {
+        let mut pool = lock(&self.pool);
+        pool.growing &= self.may_prepare(&pool);
+        if !pool.growing {
+            return false;
+        }
+        pool.charged += EXTENT;
+        drop(pool);
+        let mut frame = self.vacant(EXTENT);
+        frame
+            .bytes_mut()
+            .iter_mut()
+            .step_by(self.block_size)
+            .for_each(|byte| *std::hint::black_box(byte) = 0);
+        lock(&self.pool).put_warm(frame);
+        true
+    }
+
     /// Ends the charge for pages that a region no longer has.
     pub fn refund(&self, bytes: usize) {
         lock(&self.pool).charged -= bytes;
@@ -350,9 +398,10 @@ impl Frames {
                 if frame.size() == EXTENT { MOST_WARM_EXTENTS } else { MOST_WARM_SMALL_BYTES / frame.size() };
             let size = frame.len.ilog2() as usize;
             if pool.warm[size].len() < most.max(2) && pool.charged <= self.capacity(&pool) {
-                pool.warm[size].push(frame.address);
-                pool.warm_bytes += frame.size();
+                pool.put_warm(Frame { blank: false, ..frame });
             } else {
+                let company = if cold.is_empty() { LEAST_COOLED / frame.size() } else { 0 };
+                cold.extend((1..company).map_while(|_| pool.take_warm(frame.size())));
                 cold.push(frame);
             }
         }

@@ -34,6 +34,11 @@ pub fn run(engine: &Engine, mut queue: Queue<Load>, partner: Option<&Doorbell>, 
         }
         while let Some((load, result)) = queue.finished() {
             load.finish(result);
+            // Finishing all would keep the program's threads in step, with the disk idle while they run.
+            // On one core that is the lesser evil, as each call to the disk then carries more.
+            if partner.is_some() {
+                break;
+            }
         }
         if let (true, Some(partner)) = (reads, partner) {
             partner.ring();

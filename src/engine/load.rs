@@ -89,6 +89,11 @@ impl Area {
         let copy_charge = if becomes_unit { 0 } else { len };
         let frame = self.engine.frames.grant(len.next_power_of_two(), copy_charge, purpose.urgency);
         let frame = frame.ok_or(Obstacle::Budget)?;
+        let may_grow =
+            self.limit(state).is_none() && state.table.totals().resident + 8 * EXTENT < self.span();
+        if whole && becomes_unit && purpose.streamed && may_grow {
+            self.engine.frames.expect_growth();
+        }
 
         let (claims, parts) = if whole {
             let (claim, parts) = state.table.merge(range.clone());
@@ -216,7 +221,7 @@ impl Load {
             claim.frame = Some(self.frame);
             let drops_table = len == EXTENT && self.has_page_table && area.engine.uses(Mechanism::HugePages);
             if drops_table {
-                area.drop_page_tables(claim.range());
+                area.drop_page_tables(vec![claim.range()]);
             }
             let mut state = area.lock();
             if drops_table {

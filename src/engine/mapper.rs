@@ -17,6 +17,8 @@ use crate::table::{Change, EXTENT};
 
 /// The kernel may report a direct transfer as done just before it unpins the pages.
 const UNPIN_ATTEMPTS: usize = 16;
+/// A move interrupts the other cores, and protecting it does so again. Copying this much is quicker.
+const LARGEST_COPIED: usize = 16 << 10;
 
 impl Area {
     /// Whether the unit is to be write-protected while mapped.
@@ -28,7 +30,7 @@ impl Area {
     pub(super) fn attach(&self, claim: &mut Claim) {
         let frame = claim.frame.take().expect("only a unit in a frame is attached");
         let (address, len, protect) = (self.address(claim.offset()), claim.bytes(), self.watches(claim));
-        let moves = self.engine.uses(Mechanism::PageMove);
+        let moves = self.engine.uses(Mechanism::PageMove) && len > LARGEST_COPIED;
         let moved = if moves { self.move_in(address, frame.address(), len) } else { 0 };
         if moved == len {
             self.engine.frames.vacate(frame);
@@ -213,12 +215,14 @@ impl Area {
     /// Frees the page tables of whole extents that are claimed or fenced, and have no page mapped.
     ///
     /// A handler must not call this: on older kernels it waits for a handler.
-    pub(super) fn drop_page_tables(&self, range: Range<usize>) {
+    pub(super) fn drop_page_tables(&self, ranges: Vec<Range<usize>>) {
         if self.engine.uses(Mechanism::PageTableReclaim) {
-            return self.unmap(vec![range]);
+            return self.unmap(ranges);
         }
-        // SAFETY: the range is empty, and stays so. Failure costs only the tables' memory.
-        let _ = unsafe { memory::move_page_tables_away(self.address(range.start), range.len(), EXTENT) };
+        for range in ranges {
+            // SAFETY: the range is empty, and stays so. Failure costs only the tables' memory.
+            let _ = unsafe { memory::move_page_tables_away(self.address(range.start), range.len(), EXTENT) };
+        }
     }
 }
 

@@ -19,6 +19,8 @@ use crate::table::{Change, EXTENT, extent_of};
 const WIDEST_WINDOW: usize = 16 * EXTENT;
 /// The streams together read ahead at most the room divided by this.
 const WINDOW_SHARE: usize = 8;
+/// This much keeps a disk busy, so beyond it they get half of that share.
+const AMPLE_WINDOWS: usize = 8 * EXTENT;
 /// While memory is short, a stream reads ahead more than the room divided by this only if it is fast.
 const SLOW_WINDOW_SHARE: usize = 64;
 /// Hints beyond this many are dropped, since the program is far ahead of the disk.
@@ -73,8 +75,9 @@ impl Area {
         let streams = self.engine.active_streams.count();
         // Many short streams in turn look like many at once, and must not cost a large budget its extents.
         let least = if room >= 32 * EXTENT { EXTENT } else { (room / 4 / streams).min(EXTENT) };
+        let share = (room / WINDOW_SHARE).min(AMPLE_WINDOWS.max(room / WINDOW_SHARE / 2));
         Limits {
-            window: (room / WINDOW_SHARE / streams).clamp(least, WIDEST_WINDOW),
+            window: (share / streams).clamp(least, WIDEST_WINDOW),
             slow_window: if tight { room / SLOW_WINDOW_SHARE } else { room },
             now: fault.since,
             whole: self.allows_whole(room),
@@ -99,7 +102,7 @@ impl Area {
             if writes_behind {
                 self.write_behind(range.clone());
             }
-            state.table.pass(progress.stream, range, spent_limit);
+            state.table.pass(progress.stream, progress.writes, range, spent_limit);
             passed.advance();
         }
         Some(progress)

@@ -125,11 +125,32 @@ pub unsafe fn release(address: usize, len: usize) -> io::Result<()> {
 /// As for `release`.
 pub unsafe fn release_all(mut ranges: Vec<Range<usize>>) -> io::Result<()> {
     ranges.sort_unstable_by_key(|range| range.start);
-    for run in ranges.chunk_by(|a, b| a.end == b.start) {
+    let runs = ranges.chunk_by(|a, b| a.end == b.start).map(|run| libc::iovec {
+        iov_base: run[0].start as *mut c_void,
+        iov_len: run[run.len() - 1].end - run[0].start,
+    });
+    for runs in runs.collect::<Vec<_>>().chunks(libc::UIO_MAXIOV as usize) {
         // SAFETY: the caller gives the contents up.
-        unsafe { release(run[0].start, run[run.len() - 1].end - run[0].start) }?;
+        unsafe {
+            if runs.len() == 1 || !release_together(runs) {
+                runs.iter().try_for_each(|run| release(run.iov_base as usize, run.iov_len))?;
+            }
+        }
     }
     Ok(())
+}
+
+/// Interrupts the other cores once for all `runs`, not once for each. False if the kernel is too old for
+/// that, or stopped short.
+///
+/// # Safety
+/// As for [`release`].
+unsafe fn release_together(runs: &[libc::iovec]) -> bool {
+    const PIDFD_SELF: libc::c_long = -10_000;
+    let (list, count, advice) = (runs.as_ptr(), runs.len(), libc::MADV_DONTNEED);
+    // SAFETY: the list has `count` entries, and the caller gives their contents up.
+    let done = unsafe { libc::syscall(libc::SYS_process_madvise, PIDFD_SELF, list, count, advice, 0) };
+    usize::try_from(done) == Ok(runs.iter().map(|run| run.iov_len).sum())
 }
 
 /// Frees the page tables of an empty range on a kernel where [`release`] does not, by moving them

@@ -20,6 +20,9 @@ pub struct Extent {
     pub demotions: u8,
     /// The region's count of missed bytes when this extent's tally began, and the tally.
     pub(super) misses: (usize, usize),
+    /// How many extents the region had loaded whole when this one last came in, and last left whole.
+    pub(super) came: u64,
+    pub(super) left: u64,
     /// The last stream to pass, when it did, and whether its pages went to the policy.
     pub(super) pass: Option<(u32, u64, bool)>,
 }

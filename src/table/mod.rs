@@ -8,12 +8,14 @@
 mod extent;
 #[cfg(test)]
 mod interleavings;
+mod output;
 mod records;
 mod replacement;
 mod reshape;
+mod spent;
 mod unit;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 pub use extent::Extent;
@@ -66,9 +68,8 @@ pub struct Table<F> {
     standby_order: BTreeMap<u64, usize>,
     policy: Box<dyn Policy>,
     hands: replacement::Hands,
-    /// Units marked spent, oldest first, with their sizes. Some may have gone since.
-    spent: VecDeque<(usize, usize)>,
-    spent_bytes: usize,
+    output: output::Output,
+    spent: spent::Spent,
     /// Extents that have no unit left and may still have a page table.
     emptied: BTreeSet<usize>,
     /// Offsets that a pin or flush is about to need.
@@ -98,8 +99,8 @@ impl<F> Table<F> {
             standby_order: BTreeMap::new(),
             policy,
             hands: replacement::Hands::default(),
-            spent: VecDeque::new(),
-            spent_bytes: 0,
+            output: output::Output::default(),
+            spent: spent::Spent::default(),
             emptied: BTreeSet::new(),
             held: Vec::new(),
             waiters: Vec::new(),
@@ -229,8 +230,7 @@ impl<F> Table<F> {
             self.policy.set_dirty(id, dirty);
         }
         if unit.spent && !unit.listed && on_standby {
-            self.spent.push_front((claim.offset, claim.len));
-            self.spent_bytes += claim.len;
+            self.spent.push_next(claim.offset, claim.len);
         }
         self.enlist(claim.offset);
         self.claims -= 1;
@@ -301,8 +301,11 @@ impl<F> Table<F> {
 
     fn insert_claimed(&mut self, range: Range<usize>) {
         self.emptied.remove(&extent_of(range.start).start);
+        self.output.loads += u64::from(range.len() == EXTENT);
+        let loads = self.output.loads;
         let extent = self.extent_mut(range.start);
         extent.resident += range.len();
+        extent.came = loads;
         extent.has_page_table |= range.len() < EXTENT;
         self.units.insert(range.start, Unit::claimed(range.len()));
         self.totals.resident += range.len();
@@ -316,8 +319,12 @@ impl<F> Table<F> {
         self.totals.dirty -= usize::from(unit.change.is_dirty()) * claim.len;
         self.totals.pinned -= usize::from(unit.pins > 0) * claim.len;
         self.claims -= 1;
+        let loads = self.output.loads;
         let extent = self.extent_mut(claim.offset);
         extent.resident -= claim.len;
+        if claim.len == EXTENT {
+            extent.left = loads;
+        }
         if extent.resident == 0 {
             self.emptied.insert(extent_of(claim.offset).start);
         }

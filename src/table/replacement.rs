@@ -44,7 +44,7 @@ fn coarse(nanoseconds: u64) -> u32 {
 }
 
 impl<F> Unit<F> {
-    fn is_awaited_by_stream(&self, now: u64) -> bool {
+    pub(super) fn is_awaited_by_stream(&self, now: u64) -> bool {
         self.streamed && self.was_wanted_within(STREAM_GRACE, now)
     }
 
@@ -69,7 +69,8 @@ impl<F> Table<F> {
         if unit.streamed || unit.is_mapped() || unit.stamp == 0 {
             return;
         }
-        (unit.spent, unit.wanted_at) = (false, coarse(self.now));
+        (unit.spent, unit.displaced, unit.wanted_at) = (false, false, coarse(self.now));
+        unit.guessed = false;
         unit.heat = (unit.heat + 1).min(MOST_HEAT);
         unit.rest = (1 << unit.heat) - 1;
         self.hands.credit -= 8;
@@ -124,31 +125,37 @@ impl<F> Table<F> {
     /// Stream number `stream` has gone past `range`. The last `spent_limit` bytes that streams have
     /// passed are evicted first, which shields the rest of the region from a scan and keeps part
     /// of a loop resident.
-    pub fn pass(&mut self, stream: u32, range: Range<usize>, spent_limit: usize) {
+    pub fn pass(&mut self, stream: u32, writes: bool, range: Range<usize>, spent_limit: usize) {
         let starts: Vec<_> =
             self.units_in(range).filter(|(_, unit)| unit.streamed).map(|(start, _)| start).collect();
         for start in starts {
-            let keep = spent_limit == 0 || self.deserves_to_stay(stream, start);
+            let keep = spent_limit == 0 || self.deserves_to_stay(stream, writes, start);
+            if writes && spent_limit > 0 && self.units[&start].bytes() == EXTENT {
+                self.note_output(stream, start);
+            }
             let unit = self.units.get_mut(&start).expect("it was just found");
             self.ahead_used += usize::from(std::mem::take(&mut unit.ahead)) * unit.bytes();
             (unit.streamed, unit.spent) = (false, !keep);
             if !keep {
-                self.spent.push_back((start, unit.bytes()));
-                self.spent_bytes += unit.bytes();
+                self.spent.push(start, unit.bytes());
             }
         }
-        while self.spent_bytes > spent_limit && self.pop_spent().is_some() {}
+        while let Some(start) = self.spent.overflow(spent_limit) {
+            self.units.entry(start).and_modify(|unit| unit.spent = false);
+        }
     }
 
     /// Streamed data stays if it was last streamed more recently than a fair amount of what is
     /// resident was used. Evicting it first was then a mistake, so what follows it stays too.
-    fn deserves_to_stay(&mut self, stream: u32, offset: usize) -> bool {
+    fn deserves_to_stay(&mut self, stream: u32, writes: bool, offset: usize) -> bool {
         let last_passed = match self.extent_at(offset).and_then(|extent| extent.pass) {
             Some((last, _, stays)) if last == stream => return stays,
             pass => pass.map_or(0, |(_, passed, _)| passed),
         };
         let staler = self.standby_order.range(..last_passed).take(4 * STALE_UNITS);
-        let staler = staler.filter(|(_, start)| !self.units[start].ahead).count();
+        // Stale output is displaced instead.
+        let staler = staler.map(|(_, start)| &self.units[start]);
+        let staler = staler.filter(|unit| !(unit.ahead || writes && unit.output)).count();
         if staler >= STALE_UNITS.min(self.units.len() / 8).max(1) {
             self.regret();
         }
@@ -167,22 +174,13 @@ impl<F> Table<F> {
         let starts: Vec<_> = self.units_in(range).map(|(start, _)| start).collect();
         for start in starts {
             let (id, unit) = (self.id(start), self.units.get_mut(&start).expect("it was just found"));
-            let was_spent = std::mem::take(&mut unit.spent);
+            let was_spent = std::mem::take(&mut unit.spent) && !unit.output;
+            unit.displaced = false;
             if unit.listed && !unit.streamed {
                 self.policy.touch(id);
             }
             if was_spent {
                 self.regret();
-            }
-        }
-    }
-
-    fn pop_spent(&mut self) -> Option<usize> {
-        loop {
-            let (start, len) = self.spent.pop_front()?;
-            self.spent_bytes -= len;
-            if self.units.get_mut(&start).is_some_and(|unit| std::mem::take(&mut unit.spent)) {
-                return Some(start);
             }
         }
     }
@@ -204,7 +202,8 @@ impl<F> Table<F> {
     ) -> Vec<Claim<F>> {
         let (mut victims, mut taken, mut benched) = (Vec::new(), 0, Vec::new());
         while taken < bytes && victims.len() < count {
-            let next = self.spent_victim().or_else(|| self.demoted_victim(spared));
+            let next = self.displaced_victim(spared).or_else(|| self.spent_victim());
+            let next = next.or_else(|| self.demoted_victim(spared));
             let Some(claim) = next.or_else(|| self.policy_victim(spared, urgent, &mut benched)) else {
                 break;
             };
@@ -221,7 +220,7 @@ impl<F> Table<F> {
         victims
     }
 
-    fn is_evictable(&self, start: usize, spared: &[usize]) -> bool {
+    pub(super) fn is_evictable(&self, start: usize, spared: &[usize]) -> bool {
         let unit = &self.units[&start];
         let range = start..start + unit.bytes();
         unit.is_idle()
@@ -232,8 +231,9 @@ impl<F> Table<F> {
 
     fn spent_victim(&mut self) -> Option<Claim<F>> {
         loop {
-            let start = self.pop_spent()?;
-            if self.is_evictable(start, &[]) {
+            let start = self.spent.pop()?;
+            let is_spent = self.units.get_mut(&start).is_some_and(|unit| std::mem::take(&mut unit.spent));
+            if is_spent && self.is_evictable(start, &[]) {
                 return self.claim(start);
             }
         }
@@ -321,7 +321,14 @@ impl<F> Table<F> {
     pub fn take_samples(&mut self, spared: &[usize], extent_cost: isize) -> Vec<Claim<F>> {
         let long_idle = self.standby_order.keys().next().is_some_and(|&since| self.now - since > LONG_IDLE);
         let most = if long_idle { self.totals.resident } else { self.totals.resident / STANDBY_SHARE };
-        let (mut samples, mut standby) = (Vec::new(), self.totals.standby);
+        let mut samples = Vec::new();
+        while self.hands.credit > 0
+            && let Some(claim) = self.displaced_sample(spared)
+        {
+            self.hands.credit -= extent_cost / 4;
+            samples.push(claim);
+        }
+        let mut standby = self.totals.standby + samples.len() * EXTENT;
         for _ in 0..self.mapped_order.len().min(256) {
             if self.hands.credit <= 0 || standby >= most {
                 break;

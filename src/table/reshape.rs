@@ -19,7 +19,10 @@ impl<F> Table<F> {
         for part in &parts {
             self.ahead_used += usize::from(self.take_claimed(part).ahead) * part.len;
         }
-        (self.admit(extent), parts)
+        let whole = self.admit(extent);
+        let guessed = (1..=EXTENT / 8).contains(&parts.iter().map(Claim::bytes).sum());
+        self.units.entry(whole.offset).and_modify(|unit| unit.guessed = guessed);
+        (whole, parts)
     }
 
     /// Drops the unit of `whole` and settles `parts` in its place.

@@ -84,6 +84,12 @@ pub struct Unit<F> {
     pub(super) ahead: bool,
     /// To be evicted before the policy is asked.
     pub(super) spent: bool,
+    /// A stream that writes has passed it.
+    pub(super) output: bool,
+    /// Loaded whole for the sake of a few pages, and not seen in use since.
+    pub(super) guessed: bool,
+    /// To be evicted even before what is spent, unless it is touched.
+    pub(super) displaced: bool,
     /// How many times in a row it has come back from standby.
     pub(super) heat: u8,
     /// How many more times the sampler passes it over.
@@ -105,6 +111,9 @@ impl<F> Unit<F> {
             wanted_at: 0,
             ahead: false,
             spent: false,
+            output: false,
+            guessed: false,
+            displaced: false,
             heat: 0,
             rest: 0,
         }

@@ -59,7 +59,7 @@ impl<T> Queue<T> {
     pub fn new(io_uring: bool) -> io::Result<Self> {
         let event = EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?;
         let doorbell = Arc::new(Doorbell { event, rung: false.into(), asleep: false.into() });
-        let ring = io_uring.then(|| IoUring::builder().dontfork().build(DEPTH)).transpose()?;
+        let ring = io_uring.then(new_ring).transpose()?;
         if let Some(ring) = &ring {
             // A filter may allow the set-up call and block this one.
             ring.submit()?;
@@ -202,6 +202,12 @@ impl<T> Queue<T> {
             self.finished.push_back(key);
         }
     }
+}
+
+fn new_ring() -> io::Result<IoUring> {
+    // From Linux 5.19, a completion can wait for the owner's next system call instead of interrupting it.
+    let patient = IoUring::builder().dontfork().setup_coop_taskrun().build(DEPTH);
+    patient.or_else(|_| IoUring::builder().dontfork().build(DEPTH))
 }
 
 fn request(fd: Fd, direction: Direction, offset: u64, buffers: &[libc::iovec]) -> io_uring::squeue::Entry {
