@@ -17,6 +17,9 @@ use crate::workers::Workers;
 
 /// Requests in flight on one ring.
 const DEPTH: u32 = 64;
+/// Bytes being written through one ring. Some disks answer all that they have at once, and would then stand
+/// idle while the next writes are prepared. So the rest wait here, ready to go.
+const MOST_WRITTEN: usize = 8 << 20;
 
 /// Ends a [`Queue::wait`] from another thread. A ring that comes early is not lost.
 pub struct Doorbell {
@@ -47,6 +50,7 @@ struct Job<T> {
 pub struct Queue<T> {
     ring: Option<IoUring>,
     on_ring: Slab<(usize, Transfer)>,
+    being_written: usize,
     backlog: VecDeque<(usize, Transfer)>,
     workers: Workers,
     jobs: Slab<Job<T>>,
@@ -67,6 +71,7 @@ impl<T> Queue<T> {
         Ok(Self {
             ring,
             on_ring: Slab::new(),
+            being_written: 0,
             backlog: VecDeque::new(),
             workers: Workers::new(doorbell.clone()),
             jobs: Slab::new(),
@@ -142,6 +147,7 @@ impl<T> Queue<T> {
 
     fn start(&mut self) {
         while self.on_ring.len() < DEPTH as usize
+            && self.being_written < MOST_WRITTEN
             && let Some((job, mut transfer)) = self.backlog.pop_front()
         {
             let (fd, buffered) = transfer.route();
@@ -158,6 +164,7 @@ impl<T> Queue<T> {
                     continue;
                 }
             };
+            self.being_written += bytes_to_write(&transfer);
             let key = self.on_ring.insert((job, transfer));
             // SAFETY: the caller of `submit` vouches for the buffers. A list of several is on the heap,
             // owned by the transfer, which stays in `on_ring` until the kernel has answered.
@@ -177,6 +184,7 @@ impl<T> Queue<T> {
     fn collect(&mut self) {
         while let Some(entry) = self.ring.as_mut().and_then(|ring| ring.completion().next()) {
             let (job, transfer) = self.on_ring.remove(entry.user_data() as usize);
+            self.being_written -= bytes_to_write(&transfer);
             self.answer(job, transfer, entry.result());
         }
         while let Some((job, result)) = self.workers.reply() {
@@ -202,6 +210,10 @@ impl<T> Queue<T> {
             self.finished.push_back(key);
         }
     }
+}
+
+fn bytes_to_write(transfer: &Transfer) -> usize {
+    if transfer.direction == Direction::Write { transfer.bytes() } else { 0 }
 }
 
 fn new_ring() -> io::Result<IoUring> {
