@@ -338,7 +338,10 @@ impl Frames {
             .iter_mut()
             .step_by(self.block_size)
             .for_each(|byte| *std::hint::black_box(byte) = 0);
-        lock(&self.pool).put_warm(frame);
+        let mut pool = lock(&self.pool);
+        pool.put_warm(frame);
+        // The budget may have shrunk meanwhile.
+        self.charge(&mut pool, 0);
         true
     }
 

@@ -87,3 +87,69 @@ impl<F> Table<F> {
         self.next_displaced(false, spared)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::ops::Range;
+
+    use super::*;
+
+    const ROOM: usize = 48;
+
+    fn table() -> Table<()> {
+        Table::new(4096, 4096, crate::policy::by_name("clock-dirty").unwrap())
+    }
+
+    /// Does what the engine would for one stream over these extents. Returns how many it loaded.
+    fn play(table: &mut Table<()>, stream: u32, writes: bool, extents: Range<usize>) -> usize {
+        let mut loaded = 0;
+        for start in extents.map(|number| number * EXTENT) {
+            table.set_time(table.now + 1_000_000);
+            if table.unit_at(start).is_some() {
+                table.note_reference(start);
+                let claim = table.claim(start).unwrap();
+                table.settle(Claim { frame: None, ..claim });
+                continue;
+            }
+            if table.unit_count() == ROOM {
+                let victim = table.take_victims(EXTENT, 1, &[], false).remove(0);
+                table.remove(victim);
+                for sample in table.take_samples(&[], 16) {
+                    table.settle(Claim { frame: Some(()), ..sample });
+                }
+            }
+            let claim = table.admit(start..start + EXTENT);
+            table.mark_streamed(&claim, false);
+            table.settle(claim);
+            table.pass(stream, writes, start..start + EXTENT, 3 * EXTENT);
+            loaded += 1;
+        }
+        loaded
+    }
+
+    fn resident_among(table: &Table<()>, extents: Range<usize>) -> usize {
+        table.units_in(extents.start * EXTENT..extents.end * EXTENT).count()
+    }
+
+    #[test]
+    fn only_new_output_displaces_and_only_old_output() {
+        for (first_writes, second_writes) in [(true, true), (true, false), (false, true)] {
+            let mut table = table();
+            play(&mut table, 1, first_writes, 0..100);
+            play(&mut table, 2, second_writes, 200..300);
+            let (old, new) = (resident_among(&table, 0..100), resident_among(&table, 200..250));
+            if first_writes && second_writes {
+                assert!(old == 0 && new > ROOM - 8, "{old} old and {new} new");
+            } else {
+                assert!(old > ROOM - 8, "{old} old");
+            }
+        }
+    }
+
+    #[test]
+    fn a_loop_that_writes_keeps_its_start() {
+        let mut table = table();
+        let loaded: Vec<_> = (1..6).map(|pass| play(&mut table, pass, true, 0..100)).collect();
+        assert!(loaded[1..].iter().all(|&count| count < 100 - ROOM + 8), "{loaded:?}");
+    }
+}

@@ -32,6 +32,8 @@ pub(super) struct Hands {
     small_misses: usize,
     /// All the bytes that have missed singly. It wraps.
     missed: usize,
+    /// When a stream last passed anything.
+    last_pass: u64,
     /// How many more streamed extents go to the policy instead of being evicted first.
     extents_to_keep: usize,
     /// Sampling that may still be done. Evictions earn it; samples and their faults spend it.
@@ -126,6 +128,7 @@ impl<F> Table<F> {
     /// passed are evicted first, which shields the rest of the region from a scan and keeps part
     /// of a loop resident.
     pub fn pass(&mut self, stream: u32, writes: bool, range: Range<usize>, spent_limit: usize) {
+        self.expire_reserve();
         let starts: Vec<_> =
             self.units_in(range).filter(|(_, unit)| unit.streamed).map(|(start, _)| start).collect();
         for start in starts {
@@ -141,6 +144,16 @@ impl<F> Table<F> {
             }
         }
         while let Some(start) = self.spent.overflow(spent_limit) {
+            self.units.entry(start).and_modify(|unit| unit.spent = false);
+        }
+        self.hands.last_pass = self.now;
+    }
+
+    /// Once the streams have stopped, what they left in reserve may well be in use.
+    fn expire_reserve(&mut self) {
+        while self.now - self.hands.last_pass > STREAM_GRACE
+            && let Some(start) = self.spent.pop_reserve()
+        {
             self.units.entry(start).and_modify(|unit| unit.spent = false);
         }
     }
@@ -200,6 +213,7 @@ impl<F> Table<F> {
         spared: &[usize],
         urgent: bool,
     ) -> Vec<Claim<F>> {
+        self.expire_reserve();
         let (mut victims, mut taken, mut benched) = (Vec::new(), 0, Vec::new());
         while taken < bytes && victims.len() < count {
             let next = self.displaced_victim(spared).or_else(|| self.spent_victim());

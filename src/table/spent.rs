@@ -50,10 +50,12 @@ impl Spent {
     }
 
     pub fn pop(&mut self) -> Option<usize> {
-        let (start, _) = self
-            .queue
-            .pop_oldest_beyond(0)
-            .or_else(|| self.reserve.units.pop_back().inspect(|(_, len)| self.reserve.bytes -= len))?;
+        self.queue.pop_oldest_beyond(0).map(|(start, _)| start).or_else(|| self.pop_reserve())
+    }
+
+    pub fn pop_reserve(&mut self) -> Option<usize> {
+        let (start, len) = self.reserve.units.pop_back()?;
+        self.reserve.bytes -= len;
         Some(start)
     }
 

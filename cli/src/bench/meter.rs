@@ -37,6 +37,34 @@ fn cpu_time() -> Result<Duration> {
     Ok(ClockId::CLOCK_PROCESS_CPUTIME_ID.now()?.into())
 }
 
+/// The whole machine's CPU time so far, in ticks.
+pub struct MachineTime {
+    used: u64,
+    /// What a hypervisor withheld from CPUs that had work.
+    stolen: u64,
+}
+
+impl MachineTime {
+    pub fn now() -> Option<Self> {
+        Self::parse(&fs::read_to_string("/proc/stat").ok()?)
+    }
+
+    fn parse(stat: &str) -> Option<Self> {
+        let ticks = stat.split_whitespace().skip(1).map_while(|field| field.parse().ok());
+        let [user, nice, system, _idle, _waiting, hard, soft, stolen, ..] = ticks.collect::<Vec<u64>>()[..]
+        else {
+            return None;
+        };
+        Some(Self { used: user + nice + system + hard + soft, stolen })
+    }
+
+    /// The stolen share of the time that was wanted since `start`.
+    pub fn stolen_share_since(&self, start: &Self) -> Option<f64> {
+        let (used, stolen) = (self.used.checked_sub(start.used)?, self.stolen.checked_sub(start.stolen)?);
+        (used + stolen > 0).then(|| stolen as f64 / (used + stolen) as f64)
+    }
+}
+
 /// What a stretch of work cost.
 pub struct Cost {
     pub time: Duration,
@@ -79,4 +107,17 @@ pub fn idle_cpu_share() -> Result<f64> {
         }
     }
     Ok(share)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn idle_time_does_not_dilute_what_was_stolen() {
+        let start = MachineTime::parse("cpu  10 0 10 100 5 0 0 7 0 0\ncpu0 1").unwrap();
+        let end = MachineTime::parse("cpu  30 0 15 900 50 0 5 17 0 0\ncpu0 1").unwrap();
+        assert_eq!(end.stolen_share_since(&start), Some(0.25));
+        assert_eq!(end.stolen_share_since(&end), None);
+    }
 }

@@ -20,6 +20,7 @@ pub struct RowResult {
     pub systems: Vec<SystemResult>,
     pub unavailable: Vec<Unavailable>,
     pub verdicts: Vec<Verdict>,
+    pub stolen_cpu_share: Option<f64>,
 }
 
 #[derive(Serialize)]
@@ -120,6 +121,7 @@ impl RowResult {
             systems,
             unavailable,
             verdicts,
+            stolen_cpu_share: None,
         }
     }
 

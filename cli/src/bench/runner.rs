@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use super::catalog::{Row, System};
 use super::data::Data;
 use super::disk;
+use super::meter::MachineTime;
 use super::results::{RowResult, SystemResult, Unavailable};
 use super::setup::Setup;
 use super::trial::{Answer, Sample, Trial};
@@ -42,7 +43,7 @@ impl Runner {
         let mut runs: Vec<(System, Vec<Sample>)> =
             systems.iter().map(|&system| (system, Vec::new())).collect();
         let mut unavailable: Vec<Unavailable> = Vec::new();
-        let mut checksum = Checksum::default();
+        let (mut checksum, start) = (Checksum::default(), MachineTime::now());
         for round in 0..=self.rounds {
             for turn in 0..runs.len() {
                 // Each round starts one system later, so that none is always first.
@@ -74,7 +75,10 @@ impl Runner {
         file.map(disk::drop_from_cache).transpose()?;
         runs.retain(|(system, _)| unavailable.iter().all(|missing| missing.system != *system));
         let results = runs.iter().map(|(system, samples)| SystemResult::new(row, *system, setup, samples));
-        Ok(RowResult::new(row, setup, checksum.0.map(|(_, sum)| sum), results.collect(), unavailable))
+        let result =
+            RowResult::new(row, setup, checksum.0.map(|(_, sum)| sum), results.collect(), unavailable);
+        let stolen_cpu_share = start.and_then(|start| MachineTime::now()?.stolen_share_since(&start));
+        Ok(RowResult { stolen_cpu_share, ..result })
     }
 }
 

@@ -11,6 +11,9 @@ use super::summary::{Machine, Settings, Summary};
 use super::sweep::SweepResult;
 use crate::report::Table;
 
+/// From this share of stolen CPU time on, a row gets a note.
+const NOTABLE_THEFT: f64 = 0.05;
+
 fn size(bytes: usize) -> String {
     format_size(bytes as u64)
 }
@@ -126,7 +129,14 @@ pub fn row_notes(result: &RowResult) -> Vec<String> {
         let failed = system.checks.iter().filter(|check| !check.passed);
         failed.map(|check| format!("CHECK FAILED in {} on {}: {}", result.row, system.system, failure(check)))
     });
-    missing.chain(failed).collect()
+    let stolen = result.stolen_cpu_share.filter(|&share| share >= NOTABLE_THEFT).map(|share| {
+        format!(
+            "The hypervisor withheld {} of the CPU time in {}, which skews it.",
+            percent(share),
+            result.row
+        )
+    });
+    missing.chain(failed).chain(stolen).collect()
 }
 
 fn failure(check: &Check) -> String {
