@@ -9,6 +9,7 @@ mod extent;
 #[cfg(test)]
 mod interleavings;
 mod output;
+mod passing;
 mod records;
 mod replacement;
 mod reshape;
@@ -69,7 +70,7 @@ pub struct Table<F> {
     policy: Box<dyn Policy>,
     hands: replacement::Hands,
     output: output::Output,
-    spent: spent::Spent,
+    passing: passing::Passing,
     /// Extents that have no unit left and may still have a page table.
     emptied: BTreeSet<usize>,
     /// Offsets that a pin or flush is about to need.
@@ -100,7 +101,7 @@ impl<F> Table<F> {
             policy,
             hands: replacement::Hands::default(),
             output: output::Output::default(),
-            spent: spent::Spent::default(),
+            passing: passing::Passing::default(),
             emptied: BTreeSet::new(),
             held: Vec::new(),
             waiters: Vec::new(),
@@ -230,7 +231,7 @@ impl<F> Table<F> {
             self.policy.set_dirty(id, dirty);
         }
         if unit.spent && !unit.listed && on_standby {
-            self.spent.push_next(claim.offset, claim.len);
+            self.passing.spent.push_next(claim.offset, claim.len);
         }
         self.enlist(claim.offset);
         self.claims -= 1;

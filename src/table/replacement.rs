@@ -3,8 +3,6 @@
 //! Linux shows no accessed bit, so presence is the bit. The sampling hand takes mapped units to
 //! standby, oldest first, and a fault that brings one back is a reference for the policy.
 
-use std::ops::Range;
-
 use super::{Change, Claim, EXTENT, Place, Table, Unit};
 
 /// A unit that keeps coming back is sampled once in 2 to the power of this many rounds.
@@ -12,15 +10,13 @@ const MOST_HEAT: u8 = 5;
 /// A whole extent is cheap to sample for its size, so it is never passed over for longer than this.
 const LONGEST_EXTENT_REST: u64 = 200_000_000;
 /// For this long, read-ahead that its stream has not reached is evicted only as a last resort.
-const STREAM_GRACE: u64 = 1_000_000_000;
+pub(super) const STREAM_GRACE: u64 = 1_000_000_000;
 /// Once a batch has passed over this many units, streams are asking for more than there is.
 const MOST_BENCHED: usize = 256;
 /// A unit on standby for this long shows that sampling more would find more unused memory.
 const LONG_IDLE: u64 = 1_000_000_000;
 /// Otherwise, the resident set divided by this is as much as goes on standby.
 const STANDBY_SHARE: usize = 3;
-/// This many units idle for longer than a stream took to come round show a change of working set.
-const STALE_UNITS: usize = 8;
 const TICKS_PER_TURNOVER: usize = 4;
 
 #[derive(Default)]
@@ -32,10 +28,6 @@ pub(super) struct Hands {
     small_misses: usize,
     /// All the bytes that have missed singly. It wraps.
     missed: usize,
-    /// When a stream last passed anything.
-    last_pass: u64,
-    /// How many more streamed extents go to the policy instead of being evicted first.
-    extents_to_keep: usize,
     /// Sampling that may still be done. Evictions earn it; samples and their faults spend it.
     credit: isize,
 }
@@ -124,84 +116,10 @@ impl<F> Table<F> {
         (std::mem::take(&mut self.returns), std::mem::take(&mut self.standby_byte_time) / 1e9)
     }
 
-    /// Stream number `stream` has gone past `range`. The last `spent_limit` bytes that streams have
-    /// passed are evicted first, which shields the rest of the region from a scan and keeps part
-    /// of a loop resident.
-    pub fn pass(&mut self, stream: u32, writes: bool, range: Range<usize>, spent_limit: usize) {
-        self.expire_reserve();
-        let starts: Vec<_> =
-            self.units_in(range).filter(|(_, unit)| unit.streamed).map(|(start, _)| start).collect();
-        for start in starts {
-            let keep = spent_limit == 0 || self.deserves_to_stay(stream, writes, start);
-            if writes && spent_limit > 0 && self.units[&start].bytes() == EXTENT {
-                self.note_output(stream, start);
-            }
-            let unit = self.units.get_mut(&start).expect("it was just found");
-            self.ahead_used += usize::from(std::mem::take(&mut unit.ahead)) * unit.bytes();
-            (unit.streamed, unit.spent) = (false, !keep);
-            if !keep {
-                self.spent.push(start, unit.bytes());
-            }
-        }
-        while let Some(start) = self.spent.overflow(spent_limit) {
-            self.units.entry(start).and_modify(|unit| unit.spent = false);
-        }
-        self.hands.last_pass = self.now;
-    }
-
-    /// Once the streams have stopped, what they left in reserve may well be in use.
-    fn expire_reserve(&mut self) {
-        while self.now - self.hands.last_pass > STREAM_GRACE
-            && let Some(start) = self.spent.pop_reserve()
-        {
-            self.units.entry(start).and_modify(|unit| unit.spent = false);
-        }
-    }
-
-    /// Streamed data stays if it was last streamed more recently than a fair amount of what is
-    /// resident was used. Evicting it first was then a mistake, so what follows it stays too.
-    fn deserves_to_stay(&mut self, stream: u32, writes: bool, offset: usize) -> bool {
-        let last_passed = match self.extent_at(offset).and_then(|extent| extent.pass) {
-            Some((last, _, stays)) if last == stream => return stays,
-            pass => pass.map_or(0, |(_, passed, _)| passed),
-        };
-        let staler = self.standby_order.range(..last_passed).take(4 * STALE_UNITS);
-        // Stale output is displaced instead.
-        let staler = staler.map(|(_, start)| &self.units[start]);
-        let staler = staler.filter(|unit| !(unit.ahead || writes && unit.output)).count();
-        if staler >= STALE_UNITS.min(self.units.len() / 8).max(1) {
-            self.regret();
-        }
-        let (now, stays) = (self.now, self.hands.extents_to_keep > 0);
-        self.hands.extents_to_keep -= usize::from(stays);
-        self.extent_mut(offset).pass = Some((stream, now, stays));
-        stays
-    }
-
-    fn regret(&mut self) {
-        self.hands.extents_to_keep = (self.hands.extents_to_keep + 8).min(self.totals.resident / EXTENT + 1);
-    }
-
-    /// A stream is about to reach `range`, so what is resident there must not leave now.
-    pub fn expect(&mut self, range: Range<usize>) {
-        let starts: Vec<_> = self.units_in(range).map(|(start, _)| start).collect();
-        for start in starts {
-            let (id, unit) = (self.id(start), self.units.get_mut(&start).expect("it was just found"));
-            let was_spent = std::mem::take(&mut unit.spent) && !unit.output;
-            unit.displaced = false;
-            if unit.listed && !unit.streamed {
-                self.policy.touch(id);
-            }
-            if was_spent {
-                self.regret();
-            }
-        }
-    }
-
     /// How long ago the next victim was last known to be used, as a stamp: the lower, the sooner.
     pub fn oldest_stamp(&self) -> u64 {
         let oldest = self.standby_order.keys().next().or(self.mapped_order.keys().next());
-        if self.spent.is_empty() { oldest.copied().unwrap_or(u64::MAX) } else { 0 }
+        if self.passing.spent.is_empty() { oldest.copied().unwrap_or(u64::MAX) } else { 0 }
     }
 
     /// Claims about `bytes` to evict, in at most `count` units. Units that cover an offset in `spared`
@@ -241,16 +159,6 @@ impl<F> Table<F> {
             && unit.pins == 0
             && !self.is_held(&range)
             && !spared.iter().any(|at| range.contains(at))
-    }
-
-    fn spent_victim(&mut self) -> Option<Claim<F>> {
-        loop {
-            let start = self.spent.pop()?;
-            let is_spent = self.units.get_mut(&start).is_some_and(|unit| std::mem::take(&mut unit.spent));
-            if is_spent && self.is_evictable(start, &[]) {
-                return self.claim(start);
-            }
-        }
     }
 
     /// One hot page makes a whole extent look referenced. So while single pages keep missing, whole

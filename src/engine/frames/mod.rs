@@ -3,12 +3,15 @@
 //! Every byte of RAM is charged here before it is used, whether it ends up mapped in a region or in
 //! a frame. Moving pages between the two moves the charge with them.
 
+mod pool;
+
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
 use swapfile::Doorbell;
 
+use self::pool::{Pool, free_pages};
 use super::lock;
 use crate::mechanism::{Mechanism, Mechanisms};
 use crate::sys::memory::{self, Mapping};
@@ -98,74 +101,6 @@ pub struct Frames {
     mechanisms: Mechanisms,
     block_size: usize,
     evictor: Arc<Doorbell>,
-}
-
-struct Pool {
-    budget: usize,
-    chosen_marks: Option<Watermarks>,
-    /// All that is in use, warm frames included.
-    charged: usize,
-    /// Charged bytes that will be free once their writes finish.
-    leaving: usize,
-    /// The largest request refused since there was last room for it.
-    shortage: usize,
-    faults_waiting: bool,
-    /// Free frames that still have their pages, by size. Reusing one saves faulting and zeroing it.
-    warm: [Vec<Frame>; SIZES],
-    warm_bytes: usize,
-    /// A stream is growing into fresh memory.
-    growing: bool,
-    /// Free frames without pages, and address space not yet cut into frames, by size.
-    vacant: [Vec<usize>; SIZES],
-    uncut: [Range<usize>; SIZES],
-    chunks: Vec<Mapping>,
-}
-
-impl Pool {
-    fn marks(&self) -> Watermarks {
-        let low = (self.budget / 16).min(8 << 20).max(self.budget / 256);
-        let Watermarks { low, high } = self.chosen_marks.unwrap_or(Watermarks { low, high: 2 * low });
-        Watermarks { low: low.min(self.budget / 2), high: high.min(self.budget / 2) }
-    }
-
-    /// What counts as free already of the bytes being written. Counting half lets the writes in flight
-    /// reach twice the high mark, which keeps the disk busy. Marks that the program chose are exact.
-    fn coming(&self) -> isize {
-        self.leaving as isize / if self.chosen_marks.is_some() { 1 } else { 2 }
-    }
-
-    fn take_warm(&mut self, len: usize) -> Option<Frame> {
-        self.warm[len.ilog2() as usize].pop().inspect(|_| self.warm_bytes -= len)
-    }
-
-    fn put_warm(&mut self, frame: Frame) {
-        self.warm_bytes += frame.size();
-        self.warm[frame.len.ilog2() as usize].push(frame);
-    }
-
-    fn put_vacant(&mut self, frame: Frame) {
-        self.vacant[frame.len.ilog2() as usize].push(frame.address);
-    }
-
-    /// Frees warm frames, largest first, until at most `limit` is charged.
-    fn cool(&mut self, limit: usize) {
-        let (mut cold, mut bytes) = (Vec::new(), 0);
-        while (self.charged > limit || (1..LEAST_COOLED).contains(&bytes))
-            && let Some(frame) = (0..SIZES).rev().find_map(|size| self.take_warm(1 << size))
-        {
-            self.charged -= frame.size();
-            bytes += frame.size();
-            cold.push(frame);
-        }
-        free_pages(cold.iter().map(Frame::range).collect());
-        cold.into_iter().for_each(|frame| self.put_vacant(frame));
-    }
-}
-
-fn free_pages(frames: Vec<Range<usize>>) {
-    // SAFETY: callers own these frames and are done with their contents.
-    unsafe { memory::release_all(frames) }
-        .unwrap_or_else(|error| die(format_args!("cannot free memory: {error}")));
 }
 
 impl Frames {
