@@ -41,8 +41,8 @@ impl<F> Table<F> {
         let left = self.extent_at(start).map_or(0, |extent| extent.left);
         let has_stayed =
             |at| self.extent_at(at).is_some_and(|next| next.resident == EXTENT && next.came <= left);
-        let neighbours = [start.wrapping_sub(EXTENT), start + EXTENT];
-        neighbours.into_iter().any(has_stayed)
+        let neighbours = [start.checked_sub(EXTENT), Some(start + EXTENT)];
+        neighbours.into_iter().flatten().any(has_stayed)
             && self.output.loads - left >= (self.totals.resident / EXTENT / 3) as u64
     }
 
