@@ -12,6 +12,8 @@ const LONGEST_HOLD: u32 = 64;
 /// Frames are given up a little at first, as nothing shows whether they are in use. The amount
 /// doubles at each interval, and is a full step after this many.
 const PROBES: u32 = 4;
+/// Intervals to wait for a loss to be felt. It never is if the gainer stops short of filling the budget.
+const LONGEST_WAIT: u32 = 8;
 
 /// One region as it is now.
 #[derive(Clone, Debug, Default)]
@@ -115,6 +117,8 @@ pub(super) struct Account {
     given: u32,
     /// The last of those times in a row at which the frames were not known to be idle.
     probes: u32,
+    /// Intervals left to wait for the last loss to be felt.
+    waiting: u32,
 }
 
 impl Account {
@@ -154,6 +158,7 @@ impl Account {
         }
         let elapsed = now - std::mem::replace(&mut self.interval_start, now);
         self.may_give = true;
+        self.waiting = self.waiting.saturating_sub(1);
         self.fault_rate = std::mem::take(&mut self.missed) as f64 / elapsed.as_secs_f64();
         self.curve.elapse(elapsed.as_secs_f64());
         if self.paused_until.is_some() {
@@ -246,7 +251,7 @@ impl Account {
         let (frames, cost) = match idle {
             Some(idle @ 1..) if !self.refaulting => (idle, held),
             // It has yet to feel the last loss.
-            _ if quiet && self.given > 0 && self.demand.resident > self.allowance + probe(0) => (0, held),
+            _ if quiet && self.waiting > 0 && self.demand.resident > self.allowance + probe(0) => (0, held),
             _ if shrinks => (probe(self.probes), held),
             _ => (probe(self.probes), self.returns.correct(held)),
         };
@@ -262,7 +267,7 @@ impl Account {
 
     pub fn gained(&mut self, frames: usize, value: f64) {
         self.allowance += frames;
-        self.probes = 0;
+        (self.probes, self.waiting) = (0, 0);
         let length = match std::mem::take(&mut self.given) {
             0 => self.hold.length,
             1..=PROBES => self.hold.length * 2,
@@ -278,7 +283,7 @@ impl Account {
         let were_idle = !self.refaulting && self.idle_frames().is_some_and(|idle| idle >= frames);
         self.probes = if were_idle { 0 } else { self.probes.saturating_add(1) };
         self.allowance -= frames;
-        self.may_give = false;
+        (self.may_give, self.waiting) = (false, LONGEST_WAIT);
         self.given = self.given.saturating_add(1);
     }
 }
