@@ -141,7 +141,8 @@ fn a_panic_in_a_policy_ends_the_process() {
         }
     }
     let output = in_own_process(|| {
-        let mut region = pager(MIB).region_builder().policy(Box::new(Broken)).build(4 * MIB).unwrap();
+        let mut region =
+            pager(MIB).region_builder().policy(Box::new(Broken)).drop_behind(false).build(4 * MIB).unwrap();
         // As if the fault came while formatting a message.
         let _stderr = std::io::stderr().lock();
         fill(region.view_mut());
