@@ -130,11 +130,7 @@ pub fn row_notes(result: &RowResult) -> Vec<String> {
         failed.map(|check| format!("CHECK FAILED in {} on {}: {}", result.row, system.system, failure(check)))
     });
     let stolen = result.stolen_cpu_share.filter(|&share| share >= NOTABLE_THEFT).map(|share| {
-        format!(
-            "The hypervisor withheld {} of the CPU time in {}, which skews it.",
-            percent(share),
-            result.row
-        )
+        format!("{} is skewed: the hypervisor withheld {} of the CPU time", result.row, percent(share))
     });
     missing.chain(failed).chain(stolen).collect()
 }
