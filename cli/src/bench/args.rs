@@ -13,7 +13,7 @@ use super::pattern::{HUGE_PAGE, PAGE};
 use super::setup::{SMALLEST_CHOSEN_BUDGET, Setup};
 use super::sweep::Sweep;
 
-const DEFAULT_SIZE: usize = 768 << 20;
+const DEFAULT_SIZE: usize = 640 << 20;
 const SIZE_OVER_BUDGET: usize = 8;
 const SMALLEST_SIZE: usize = 1 << 20;
 
@@ -28,7 +28,7 @@ pub struct Args {
     /// Measured rounds, after one warm-up round
     #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..=1000))]
     pub rounds: u32,
-    /// Bytes of data [default: 768M, or the length of --file]
+    /// Bytes of data [default: 640M, or the length of --file]
     #[arg(long, value_parser = parse_size)]
     size: Option<usize>,
     /// RAM for pagetide [default: an eighth of the size]
