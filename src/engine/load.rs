@@ -90,8 +90,8 @@ impl Area {
         let frame = self.engine.frames.grant(len.next_power_of_two(), copy_charge, purpose.urgency);
         let frame = frame.ok_or(Obstacle::Budget)?;
         let may_grow =
-            self.limit(state).is_none() && state.table.totals().resident + 8 * EXTENT < self.span();
-        if whole && becomes_unit && purpose.streamed && may_grow {
+            || self.limit(state).is_none() && state.table.totals().resident + 8 * EXTENT < self.span();
+        if whole && becomes_unit && purpose.streamed && may_grow() {
             self.engine.frames.expect_growth();
         }
 

@@ -4,7 +4,6 @@ use std::ops::Range;
 
 use swapfile::Record;
 
-use super::extent::Records;
 use super::{EXTENT, Table, extent_of};
 
 impl<F> Table<F> {
@@ -30,11 +29,10 @@ impl<F> Table<F> {
     pub fn take_records(&mut self, range: Range<usize>, taken: &mut Vec<Record>) {
         let (size, count) = (self.block_size, EXTENT / self.block_size);
         for (&start, extent) in self.extents.range_mut(extent_of(range.start).start..range.end) {
-            if matches!(&extent.records, Records::Sparse(list) if list.is_empty()) {
-                continue;
-            }
             let blocks = (range.start.max(start) - start) / size..(range.end - start).min(EXTENT) / size;
-            taken.extend(blocks.rev().filter_map(|block| extent.records.replace(block, count, None)));
+            if !extent.records.is_empty() {
+                taken.extend(blocks.rev().filter_map(|block| extent.records.replace(block, count, None)));
+            }
             if extent.records.is_empty() {
                 extent.records = Default::default();
             }

@@ -261,7 +261,7 @@ impl Frames {
     /// can be slower than the disk, above all in a virtual machine, so the reader gets this help.
     pub fn prepare(&self) -> bool {
         let mut pool = lock(&self.pool);
-        pool.growing &= self.may_prepare(&pool);
+        pool.growing = pool.growing && self.may_prepare(&pool);
         if !pool.growing {
             return false;
         }
