@@ -2,6 +2,8 @@
 
 use std::fmt::Display;
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use nix::time::{ClockId, clock_gettime};
 
@@ -24,8 +26,13 @@ pub fn report(message: impl Display) {
     unsafe { libc::write(libc::STDERR_FILENO, line.as_ptr().cast(), line.len()) };
 }
 
-/// Ends the process, when going on would mean a wrong byte or a hang.
+/// Ends the process, when going on would mean a wrong byte or a hang. Only the first cause is reported.
 pub fn die(message: impl Display) -> ! {
+    static DYING: AtomicBool = AtomicBool::new(false);
+    if DYING.swap(true, Relaxed) {
+        // Aborting now could cut the first caller's report off. Waiting for ever could be a hang.
+        std::thread::sleep(Duration::from_secs(5));
+    }
     report(format_args!("{message}; ending the process"));
     std::process::abort()
 }

@@ -1,7 +1,7 @@
 //! Threads that carry out transfers with `preadv` and `pwritev`.
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, Once};
 use std::thread::JoinHandle;
 
 use crossbeam_channel::{Receiver, Sender, unbounded};
@@ -38,7 +38,9 @@ impl Worker {
         let result = std::panic::catch_unwind(run).unwrap_or_else(|_| {
             // Not `eprintln!`, whose lock a thread that waits for this transfer may be holding.
             let message = b"pagetide: the thread pagetide-io panicked; ending the process\n";
-            let _ = nix::unistd::write(io::stderr(), message);
+            // The other workers are likely to meet the same cause.
+            static REPORT: Once = Once::new();
+            REPORT.call_once(|| _ = nix::unistd::write(io::stderr(), message));
             std::process::abort()
         });
         let _ = self.replies.send((job, result));
