@@ -71,7 +71,8 @@ impl RegionBuilder {
     }
 
     /// Whether what a stream has just passed is evicted before the policy is asked. On by default: it
-    /// shields the rest of the region from a scan. Turn it off to see a policy on its own.
+    /// shields the rest of the region from a scan. It also lets what a sort or the like has finished leave
+    /// early. Turn it off to see a policy on its own.
     pub fn drop_behind(mut self, drop_behind: bool) -> Self {
         self.settings.drop_behind = drop_behind;
         self

@@ -82,6 +82,7 @@ pub(super) struct State {
     /// The evictor knows that the area is near its own limit.
     pub crowded: bool,
     pub write_back_scheduled: bool,
+    pub awaits_lull: bool,
     /// Rises as pages loaded for reading are then written to, and falls as they are not.
     pub write_score: u8,
     pub read_misses: u32,
@@ -108,6 +109,7 @@ impl Area {
             shortage: 0,
             crowded: false,
             write_back_scheduled: false,
+            awaits_lull: false,
             write_score: 0,
             read_misses: 0,
             lost: None,

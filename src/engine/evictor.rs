@@ -6,6 +6,7 @@ use std::time::Duration;
 use swapfile::Queue;
 
 use super::errand::{Errand, Step};
+use super::lull::LullWatch;
 use super::reclaim::{Effort, MOST_WRITES, Reclaimer};
 use super::regulate::Regulator;
 use super::stall::Backlog;
@@ -28,6 +29,7 @@ struct Evictor<'a> {
     reclaimer: Reclaimer,
     errands: Vec<Errand>,
     backlog: Backlog,
+    lulls: LullWatch,
     starving_since: Option<u64>,
     tidy_at: Option<u64>,
     /// When to wake if nothing happens first.
@@ -36,9 +38,18 @@ struct Evictor<'a> {
 
 pub fn run(engine: &Engine, queue: Queue<WriteBack>, stop: &AtomicBool) {
     never_preempt();
-    let (reclaimer, errands, backlog) = Default::default();
-    let mut evictor =
-        Evictor { engine, queue, reclaimer, errands, backlog, starving_since: None, tidy_at: None, alarm: 0 };
+    let (reclaimer, errands, backlog, lulls) = Default::default();
+    let mut evictor = Evictor {
+        engine,
+        queue,
+        reclaimer,
+        errands,
+        backlog,
+        lulls,
+        starving_since: None,
+        tidy_at: None,
+        alarm: 0,
+    };
     let mut regulator = Regulator::new(engine);
     while !stop.load(SeqCst) {
         evictor.alarm = regulator.run_if_due(engine).unwrap_or(u64::MAX);
@@ -64,6 +75,7 @@ impl Evictor<'_> {
         self.watch_for_starvation(effort, urgent);
         moved |= effort == Effort::Progress;
         moved |= self.run_errands();
+        self.alarm = self.alarm.min(self.lulls.run_if_due(engine, &mut self.queue));
         self.backlog = engine.retry_stalled();
         moved |= engine.frames.prepare();
         if moved && engine.reader_blocked.load(SeqCst) {

@@ -1,5 +1,6 @@
 //! Decides what a fault needs, and does it unless that takes a read.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::area::{Locked, State};
@@ -10,7 +11,7 @@ use super::{Area, Claim};
 use crate::error::{Error, ErrorKind};
 use crate::settings::{Advice, Changes};
 use crate::stats::Counter;
-use crate::streams::Progress;
+use crate::streams::{CLUSTER, Progress};
 use crate::sys::process::{die, now, report};
 use crate::table::{Change, EXTENT, Found, Waiter, extent_of};
 
@@ -139,17 +140,22 @@ impl Area {
             state.table.dismiss(Waiter { offset: fault.offset, since: fault.since });
             return Outcome::Served;
         }
+        state.table.end_lull(fault.offset);
         let leeway = self.leeway(&state);
-        let mut progress = None;
+        let (mut progress, is_new) = (None, fault.shape.is_none());
         let shape = match fault.shape {
             Some(shape) => shape,
             None => *fault.shape.insert(self.choose_shape(&mut state, fault, leeway, &mut progress)),
         };
         let change = self.expected_change(&mut state, fault, progress.is_some_and(|stream| stream.writes));
-        let purpose = Purpose { urgency, change, streamed: shape.streamed, marker: false };
         let extent = extent_of(fault.offset);
         let whole = shape.whole && self.may_load_whole(&state, &extent, leeway.room) == Ok(true);
-        let range = if whole { extent } else { fault.offset..fault.offset + self.page_size };
+        let is_stray = is_new && !shape.streamed;
+        let range = if whole { extent } else { self.pages_for(&state, fault.offset, is_stray, leeway) };
+        // A store says nothing certain of the other pages in its cluster.
+        let is_cluster = !whole && range.len() > self.page_size;
+        let change = if is_cluster && change.is_dirty() { Change::Expected } else { change };
+        let purpose = Purpose { urgency, change, streamed: shape.streamed, marker: false };
         let outcome = match self.begin_load(&mut state, range, purpose) {
             Ok(load) => {
                 state.table.wait(Waiter { offset: fault.offset, since: fault.since });
@@ -161,6 +167,20 @@ impl Area {
         drop(state);
         self.read_ahead(progress, fault);
         outcome
+    }
+
+    /// The page at `offset`, and for a stray miss what is absent of the cluster that it is likely to start.
+    fn pages_for(&self, state: &State, offset: usize, is_stray: bool, leeway: Leeway) -> Range<usize> {
+        let clusters = is_stray
+            && state.streams.expects_cluster()
+            && self.allows_whole(leeway.room)
+            && state.advice.at(offset) != Advice::Random
+            && !state.table.extent_at(offset).is_some_and(|extent| extent.careful);
+        if !clusters {
+            return offset..offset + self.page_size;
+        }
+        let end = (offset + CLUSTER.max(self.page_size)).min(extent_of(offset).end).min(self.span());
+        offset..state.table.units_in(offset..end).next().map_or(end, |(start, _)| start)
     }
 
     fn choose_shape(

@@ -20,6 +20,7 @@ mod handler;
 mod lifecycle;
 mod limits;
 mod load;
+mod lull;
 mod mapper;
 mod observe;
 mod pin;
@@ -100,6 +101,8 @@ pub struct Engine {
     errands: SegQueue<errand::Errand>,
     /// Areas that are near their own limit.
     crowded: SegQueue<Weak<Area>>,
+    /// Areas that have begun to await a lull.
+    lulls: SegQueue<Weak<Area>>,
 }
 
 impl Engine {

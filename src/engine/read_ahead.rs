@@ -97,6 +97,10 @@ impl Area {
         let resident = state.table.totals().resident;
         let will_overflow = self.span() > room && (room / 4..room / 4 * 3).contains(&resident);
         let writes_behind = progress.whole && progress.writes && will_overflow && !leeway.tight;
+        state.table.end_lull(fault.offset);
+        if self.drop_behind && progress.whole && progress.writes && leeway.tight && self.span() > room {
+            self.await_lull(state);
+        }
         let mut passed = progress.passed;
         while let Some(range) = passed.current(&(0..self.span())) {
             if writes_behind {

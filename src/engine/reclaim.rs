@@ -7,7 +7,7 @@ use std::sync::{Arc, Weak};
 use swapfile::Queue;
 
 use super::write_back::{Fate, WriteBack};
-use super::{Area, Engine};
+use super::{Area, Claim, Engine};
 use crate::control::Replacement;
 use crate::mechanism::Mechanism;
 use crate::sys::process::now;
@@ -183,8 +183,12 @@ impl Area {
         if bystander {
             state.table.earn_sampling();
         }
-        let mut samples = state.table.take_samples(&spared, extent_cost);
+        let samples = state.table.take_samples(&spared, extent_cost);
         drop(state);
+        self.put_on_standby(samples);
+    }
+
+    pub(super) fn put_on_standby(&self, mut samples: Vec<Claim>) {
         // A few at a time, since a thread that touches one waits until it has settled.
         while !samples.is_empty() {
             let mut few: Vec<_> = samples.drain(..samples.len().min(16)).collect();

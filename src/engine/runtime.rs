@@ -100,6 +100,7 @@ impl Runtime {
             evictor: writes.doorbell(),
             errands: Default::default(),
             crowded: Default::default(),
+            lulls: Default::default(),
         });
         engine.track_dirty_bits();
 

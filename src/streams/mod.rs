@@ -5,12 +5,15 @@
 
 #![forbid(unsafe_code)]
 
+mod cluster;
 mod speed;
 #[cfg(test)]
 mod tests;
 
 use std::ops::Range;
 
+pub use self::cluster::CLUSTER;
+use self::cluster::Clustering;
 use self::speed::Speed;
 use crate::table::EXTENT;
 
@@ -106,6 +109,7 @@ pub struct Streams {
     /// Most recently used last.
     streams: Vec<Stream>,
     history: Vec<isize>,
+    clustering: Clustering,
     strays: u64,
     /// The count of stray misses when a long stream last moved.
     strays_when_streaming: u64,
@@ -118,6 +122,7 @@ impl Streams {
             page: page_size as isize,
             streams: Vec::new(),
             history: Vec::new(),
+            clustering: Clustering::default(),
             strays: 0,
             strays_when_streaming: 0,
             started: 0,
@@ -150,9 +155,13 @@ impl Streams {
         let (at, page) = (offset as isize, self.page);
         let history = &self.history[self.history.len().saturating_sub(self.memory(limits))..];
         let recent = |count| history.iter().rev().take(count);
-        let dense = recent(HISTORY).map(|old| at - old).find(|&step| {
-            step != 0 && step.abs() <= DENSE_STRIDE * page && history.contains(&(at - 2 * step))
-        });
+        // Where each miss loads a cluster, that is how far apart a dense stream's misses are.
+        let is_dense = |step: isize| {
+            step.abs() <= DENSE_STRIDE * page || step == CLUSTER as isize && self.clustering.is_likely()
+        };
+        let dense = recent(HISTORY)
+            .map(|old| at - old)
+            .find(|&step| step != 0 && is_dense(step) && history.contains(&(at - 2 * step)));
         // Three random misses are evenly spaced too often, so a long stride takes four.
         let latest = &history[history.len().saturating_sub(2 * STRIDE_HISTORY)..];
         let missed = |offset: isize| latest.contains(&offset);
@@ -165,6 +174,7 @@ impl Streams {
             let ahead = 1..=(3 * step.abs()).max(WHOLE_AFTER);
             history.iter().filter(|&old| ahead.contains(&((old - at) * step.signum()))).count() < 3
         });
+        self.clustering.note(self.history.last().map_or(0, |last| at - last));
         if self.history.len() == HISTORY {
             self.history.remove(0);
         }
@@ -172,6 +182,11 @@ impl Streams {
         self.strays += 1;
         let (step, stride) = (step?, step.filter(|_| dense.is_none()).map(isize::abs));
         Some(self.start(offset, step < 0, stride, 2 * step.abs(), write, limits))
+    }
+
+    /// Whether the stray miss that was just noted is likely to be followed by some within a [`CLUSTER`].
+    pub fn expects_cluster(&self) -> bool {
+        self.clustering.is_likely()
     }
 
     /// Whether the latest misses have all been strays.

@@ -73,6 +73,35 @@ fn interleaved_streams_are_told_apart() {
 }
 
 #[test]
+fn clusters_are_expected_only_while_misses_come_in_them() {
+    let (mut streams, mut random) = (Streams::new(PAGE), fastrand::Rng::with_seed(1));
+    let mut clusters_among_1000 = |pages_in_record: usize| {
+        let is_cluster = |_: &usize| {
+            let start = random.usize(..LEN / PAGE) * PAGE;
+            (0..pages_in_record).any(|page| {
+                streams.detect(start + page * PAGE, false, limits(16 << 20, true, LEN));
+                streams.expects_cluster()
+            })
+        };
+        (0..1000).filter(is_cluster).count()
+    };
+    assert_eq!(clusters_among_1000(1), 0);
+    assert!(clusters_among_1000(2) > 800);
+    assert!(clusters_among_1000(1) < 25);
+}
+
+#[test]
+fn a_scan_that_begins_in_clusters_is_dense() {
+    let (mut streams, limits) = (Streams::new(PAGE), limits(16 << 20, true, LEN));
+    for page in [9000, 9001, 70_000, 70_001, 300, 301, 5555, 5556, 123_456, 123_457] {
+        streams.detect(page * PAGE, false, limits);
+    }
+    let started = (0..3).find_map(|number| streams.detect((1 << 30) + number * CLUSTER, false, limits));
+    let wanted = started.unwrap().wanted;
+    assert_eq!(wanted.step, wanted.width as isize);
+}
+
+#[test]
 fn random_access_is_not_read_ahead() {
     let mut random = fastrand::Rng::with_seed(1);
     let (misses, ahead) = play((0..50_000).map(|_| random.usize(..LEN / PAGE)), true);

@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod extent;
+mod front;
 #[cfg(test)]
 mod interleavings;
 mod output;
@@ -20,6 +21,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 pub use extent::Extent;
+pub use front::{FRONT_TICK, MOST_EXCHANGED};
 pub use unit::{Change, Claim, Place, Stored, Unit};
 
 use crate::policy::{PageId, Policy};
@@ -69,6 +71,7 @@ pub struct Table<F> {
     standby_order: BTreeMap<u64, usize>,
     policy: Box<dyn Policy>,
     hands: replacement::Hands,
+    front: front::Front,
     output: output::Output,
     passing: passing::Passing,
     /// Extents that have no unit left and may still have a page table.
@@ -100,6 +103,7 @@ impl<F> Table<F> {
             standby_order: BTreeMap::new(),
             policy,
             hands: replacement::Hands::default(),
+            front: front::Front::default(),
             output: output::Output::default(),
             passing: passing::Passing::default(),
             emptied: BTreeSet::new(),

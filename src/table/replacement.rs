@@ -69,6 +69,7 @@ impl<F> Table<F> {
         unit.rest = (1 << unit.heat) - 1;
         self.hands.credit -= 8;
         self.returns += 1;
+        self.front.note_return(start);
         if unit.listed {
             self.policy.touch(id);
         }
@@ -232,6 +233,11 @@ impl<F> Table<F> {
         let idle = !unit.is_mapped() || unit.heat == 0 && !unit.streamed;
         (unit.bytes() == EXTENT && idle && stamp < proposed.stamp && self.is_evictable(start, spared))
             .then_some(start)
+    }
+
+    /// Keeps the return of a unit that the sampling hand did not take from being held against it.
+    pub(super) fn prepay_return(&mut self) {
+        self.hands.credit = (self.hands.credit + 8).min(1024);
     }
 
     /// Lets this region be sampled a little because another one's pages are being evicted.

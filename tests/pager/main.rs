@@ -6,6 +6,7 @@ mod conditions;
 mod dirty_bits;
 mod errors;
 mod files;
+mod guesses;
 mod injection;
 mod leaks;
 mod machine;
