@@ -24,8 +24,11 @@ const ENOUGH_TO_BE_DECIMAL: usize = 20;
 /// Splits lines into cells.
 struct Cells {
     reader: csv_core::Reader,
+    delimiter: u8,
     text: Vec<u8>,
     ends: Vec<usize>,
+    /// How many bytes of `text` lie between two cells.
+    gap: usize,
 }
 
 impl Cells {
@@ -35,10 +38,28 @@ impl Cells {
         let delimiter = [b'\t', b';', b',', b'|', b' '].into_iter().find(|byte| header.contains(byte));
         // Spaces separate only names that are known without them: "page number" is one column.
         let delimiter = delimiter.filter(|&byte| byte != b' ' || !is_key(header)).unwrap_or(b',');
-        Self { reader: ReaderBuilder::new().delimiter(delimiter).build(), text: Vec::new(), ends: Vec::new() }
+        let reader = ReaderBuilder::new().delimiter(delimiter).build();
+        Self { reader, delimiter, text: Vec::new(), ends: Vec::new(), gap: 0 }
     }
 
+    /// A line without quotes needs no parser, which would halve the speed of a simulation.
     fn split(&mut self, line: &[u8]) -> Result<()> {
+        self.ends.clear();
+        for (at, &byte) in line.iter().enumerate() {
+            if byte == self.delimiter {
+                self.ends.push(at);
+            } else if byte == b'"' {
+                return self.split_quoted(line);
+            }
+        }
+        self.ends.push(line.len());
+        line.clone_into(&mut self.text);
+        self.gap = 1;
+        Ok(())
+    }
+
+    fn split_quoted(&mut self, line: &[u8]) -> Result<()> {
+        self.gap = 0;
         self.text.resize(line.len() + 1, 0);
         self.ends.resize(line.len() + 2, 0);
         let (_, _, written, ended) = self.reader.read_record(line, &mut self.text, &mut self.ends);
@@ -59,7 +80,7 @@ impl Cells {
     /// Empty beyond the last cell.
     fn get(&self, column: usize) -> &[u8] {
         let Some(&end) = self.ends.get(column) else { return &[] };
-        let start = column.checked_sub(1).map_or(0, |previous| self.ends[previous]);
+        let start = column.checked_sub(1).map_or(0, |previous| self.ends[previous] + self.gap);
         self.text[start..end].trim_ascii()
     }
 

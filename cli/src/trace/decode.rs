@@ -1,13 +1,11 @@
 //! Turns a trace's bytes into UTF-8 text, undoing compression and UTF-16 as it streams.
 
-use std::io::{self, BufRead, BufReader, Cursor, Read};
+use std::io::{Cursor, Read};
 
 use anyhow::{Context, Result, bail};
 use encoding_rs::{UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
-use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
-use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
 pub(super) type Input = Box<dyn Read + Send>;
 
@@ -17,7 +15,7 @@ pub(super) fn text(input: Input) -> Result<Input> {
     let input: Input = match magic[..] {
         [0x1f, 0x8b, ..] => Box::new(MultiGzDecoder::new(input)),
         [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => {
-            Box::new(ZstdFrames { input: BufReader::new(input), frame: None })
+            Box::new(zstd::Decoder::new(input).context(UNREADABLE)?)
         }
         [0xfd, b'7', b'z', b'X'] | [b'B', b'Z', b'h', _] | [b'P', b'K', 3, 4] => {
             bail!("xz, bzip2 and zip files are not read: unpack it first, or use gzip or zstd")
@@ -43,53 +41,3 @@ fn peek(mut input: Input) -> Result<(Vec<u8>, Input)> {
 }
 
 pub(super) const UNREADABLE: &str = "cannot read on (is the file damaged or cut short?)";
-
-/// Reads every frame of a zstd file and checks its checksum. The crate's own reader does neither.
-struct ZstdFrames {
-    input: BufReader<Input>,
-    frame: Option<FrameDecoder>,
-}
-
-impl ZstdFrames {
-    fn start_frame(&mut self) -> io::Result<()> {
-        let mut frame = FrameDecoder::new();
-        match frame.reset(&mut self.input) {
-            Ok(()) => self.frame = Some(frame),
-            Err(FrameDecoderError::ReadFrameHeaderError(ReadFrameHeaderError::SkipFrame {
-                length, ..
-            })) => {
-                io::copy(&mut self.input.by_ref().take(length.into()), &mut io::sink())?;
-            }
-            Err(error) => return Err(bad_zstd(error)),
-        }
-        Ok(())
-    }
-}
-
-fn bad_zstd(cause: impl std::fmt::Display) -> io::Error {
-    io::Error::other(format!("zstd: {cause}"))
-}
-
-impl Read for ZstdFrames {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        loop {
-            match &mut self.frame {
-                None if self.input.fill_buf()?.is_empty() => return Ok(0),
-                None => self.start_frame()?,
-                Some(frame) if frame.can_collect() > 0 => return frame.read(buffer),
-                Some(frame) if !frame.is_finished() => {
-                    frame
-                        .decode_blocks(&mut self.input, BlockDecodingStrategy::UptoBlocks(1))
-                        .map_err(bad_zstd)?;
-                }
-                Some(frame) => {
-                    let stored = frame.get_checksum_from_data();
-                    if stored.is_some() && stored != frame.get_calculated_checksum() {
-                        return Err(bad_zstd("the checksum does not match"));
-                    }
-                    self.frame = None;
-                }
-            }
-        }
-    }
-}

@@ -2,7 +2,6 @@ use std::collections::BTreeSet;
 use std::io::{self, Cursor, Read, Write};
 
 use clap::Parser;
-use ruzstd::encoding::{CompressionLevel, compress_to_vec};
 
 use super::detect::{Format, Hints};
 use super::reader::Reader;
@@ -119,9 +118,12 @@ fn reads_every_encoding() {
 fn compressed_files_are_read_to_the_end_and_checked() {
     let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::none());
     gzip.write_all(b"1 2 7\n").unwrap();
-    for mut packed in
-        [gzip.finish().unwrap(), compress_to_vec(&b"1 2 7\n"[..], CompressionLevel::Uncompressed)]
-    {
+    let mut zstd = zstd::Encoder::new(Vec::new(), 0).unwrap();
+    zstd.include_checksum(true).unwrap();
+    zstd.write_all(b"1 2 7\n").unwrap();
+    let zstd = zstd.finish().unwrap();
+    let after_skippable_frame = [&b"\x50\x2a\x4d\x18\x02\0\0\0ab"[..], &zstd].concat();
+    for mut packed in [gzip.finish().unwrap(), zstd, after_skippable_frame] {
         assert_eq!(read(packed.repeat(2)), "1 2 7 1 2 7");
         assert_refused(&packed[..packed.len() - 5], "damaged or cut short");
         let seven = packed.windows(2).position(|pair| pair == b"7\n").unwrap();
