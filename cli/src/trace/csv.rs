@@ -29,6 +29,7 @@ struct Cells {
     ends: Vec<usize>,
     /// How many bytes of `text` lie between two cells.
     gap: usize,
+    may_have_comment: bool,
 }
 
 impl Cells {
@@ -39,19 +40,18 @@ impl Cells {
         // Spaces separate only names that are known without them: "page number" is one column.
         let delimiter = delimiter.filter(|&byte| byte != b' ' || !is_key(header)).unwrap_or(b',');
         let reader = ReaderBuilder::new().delimiter(delimiter).build();
-        Self { reader, delimiter, text: Vec::new(), ends: Vec::new(), gap: 0 }
+        Self { reader, delimiter, text: Vec::new(), ends: Vec::new(), gap: 0, may_have_comment: false }
     }
 
     /// A line without quotes needs no parser, which would halve the speed of a simulation.
     fn split(&mut self, line: &[u8]) -> Result<()> {
-        self.ends.clear();
-        for (at, &byte) in line.iter().enumerate() {
-            if byte == self.delimiter {
-                self.ends.push(at);
-            } else if byte == b'"' {
-                return self.split_quoted(line);
-            }
+        self.may_have_comment = memchr::memchr3(b'"', b'#', b'/', line).is_some();
+        if self.may_have_comment && line.contains(&b'"') {
+            return self.split_quoted(line);
         }
+        self.ends.clear();
+        let delimiter = self.delimiter;
+        self.ends.extend((0..line.len()).filter(|&at| line[at] == delimiter));
         self.ends.push(line.len());
         line.clone_into(&mut self.text);
         self.gap = 1;
@@ -78,6 +78,7 @@ impl Cells {
     }
 
     /// Empty beyond the last cell.
+    #[inline]
     fn get(&self, column: usize) -> &[u8] {
         let Some(&end) = self.ends.get(column) else { return &[] };
         let start = column.checked_sub(1).map_or(0, |previous| self.ends[previous] + self.gap);
@@ -85,8 +86,10 @@ impl Cells {
     }
 
     /// A cell without the comment that may end its line.
+    #[inline]
     fn value(&self, column: usize) -> &[u8] {
-        without_comment(self.get(column)).trim_ascii()
+        let cell = self.get(column);
+        if self.may_have_comment { without_comment(cell).trim_ascii() } else { cell }
     }
 
     /// The column with the earliest of `names`.
@@ -131,6 +134,8 @@ pub(super) struct Csv {
     write_flag: Option<usize>,
     region: Option<usize>,
     regions: FxHashMap<Vec<u8>, u64>,
+    /// The name and index of the last row's region, which is usually the next row's.
+    last_region: (Vec<u8>, u64),
 }
 
 impl Csv {
@@ -152,6 +157,7 @@ impl Csv {
             write_flag: cells.column(WRITE_FLAG)?,
             region: cells.column(REGION)?,
             regions: FxHashMap::default(),
+            last_region: Default::default(),
             cells,
         };
         if page.is_none() {
@@ -182,10 +188,7 @@ impl Csv {
 
     pub fn parse(&mut self, line: Line, batch: &mut Vec<Reference>) -> Result<()> {
         // Files that were joined together repeat their header.
-        if line.number <= self.header_line
-            || line.text == self.header
-            || fields::split(line.text).next().is_none()
-        {
+        if line.number <= self.header_line || line.text == self.header || fields::is_blank(line.text) {
             return Ok(());
         }
         self.cells.split(line.text)?;
@@ -214,11 +217,14 @@ impl Csv {
     fn in_region(&mut self, page: u64) -> Result<u64> {
         let Some(name) = self.region.map(|column| self.cells.get(column)) else { return Ok(page) };
         ensure!(!name.is_empty(), "the region is missing");
-        let index = self.regions.get(name).copied().unwrap_or_else(|| {
-            let index = self.regions.len() as u64;
-            self.regions.insert(name.to_vec(), index);
-            index
-        });
+        if !name.iter().eq(&self.last_region.0) {
+            let unused = self.regions.len() as u64;
+            let known = self.regions.get(name).copied();
+            self.last_region.1 =
+                known.unwrap_or_else(|| *self.regions.entry(name.to_vec()).or_insert(unused));
+            name.clone_into(&mut self.last_region.0);
+        }
+        let index = self.last_region.1;
         ensure!(page >> PAGE_BITS == 0, "page {page} is beyond the 2^{PAGE_BITS} that a region can have");
         ensure!(index >> (64 - PAGE_BITS) == 0, "more than 2^{} regions", 64 - PAGE_BITS);
         Ok(index << PAGE_BITS | page)

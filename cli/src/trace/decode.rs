@@ -9,13 +9,18 @@ use flate2::read::MultiGzDecoder;
 
 pub(super) type Input = Box<dyn Read + Send>;
 
+/// What `zstd --long=31` writes, which the decoder refuses by default.
+const WIDEST_ZSTD_WINDOW_LOG: u32 = 31;
+
 /// The text of `input`, without its byte-order mark.
 pub(super) fn text(input: Input) -> Result<Input> {
     let (magic, input) = peek(input)?;
     let input: Input = match magic[..] {
         [0x1f, 0x8b, ..] => Box::new(MultiGzDecoder::new(input)),
         [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => {
-            Box::new(zstd::Decoder::new(input).context(UNREADABLE)?)
+            let mut decoder = zstd::Decoder::new(input).context(UNREADABLE)?;
+            decoder.window_log_max(WIDEST_ZSTD_WINDOW_LOG).context(UNREADABLE)?;
+            Box::new(decoder)
         }
         [0xfd, b'7', b'z', b'X'] | [b'B', b'Z', b'h', _] | [b'P', b'K', 3, 4] => {
             bail!("xz, bzip2 and zip files are not read: unpack it first, or use gzip or zstd")

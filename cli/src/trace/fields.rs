@@ -53,6 +53,12 @@ pub(super) fn split(line: &[u8]) -> Fields<'_> {
     Fields(line)
 }
 
+/// Whether a line has nothing but separators and a comment.
+#[inline]
+pub(super) fn is_blank(line: &[u8]) -> bool {
+    !line.first().is_some_and(u8::is_ascii_alphanumeric) && split(line).next().is_none()
+}
+
 /// Holds the rest of the line.
 pub(super) struct Fields<'a>(&'a [u8]);
 
@@ -146,9 +152,14 @@ pub(super) fn access(field: &[u8]) -> Option<bool> {
 }
 
 /// The fields of a line that must have exactly `N`, as in `shape`. `None` for a blank line.
+#[inline(always)]
 pub(super) fn exactly<'a, const N: usize>(line: &'a [u8], shape: &str) -> Result<Option<[&'a [u8]; N]>> {
     let mut fields = split(line);
-    let found: [&[u8]; N] = std::array::from_fn(|_| fields.next().unwrap_or_default());
+    // The compiler does not inline `array::from_fn`'s closure.
+    let mut found: [&[u8]; N] = [&[]; N];
+    for field in &mut found {
+        *field = fields.next().unwrap_or_default();
+    }
     if found[0].is_empty() {
         return Ok(None);
     }

@@ -55,9 +55,9 @@ pub(super) struct Reader {
 impl Reader {
     pub fn new(input: Input, hints: Hints) -> Result<Self> {
         let mut lines = Lines::new(decode::text(input)?);
-        lines.skip_while(|text| fields::split(text).next().is_none())?;
+        lines.skip_while(fields::is_blank)?;
         let mut sample = lines.preview();
-        sample.retain(|line| fields::split(line.text).next().is_some());
+        sample.retain(|line| !fields::is_blank(line.text));
         sample.truncate(SAMPLE);
         let parser = Parser::new(&sample, hints)?;
         Ok(Self { lines, parser })

@@ -120,6 +120,7 @@ fn compressed_files_are_read_to_the_end_and_checked() {
     gzip.write_all(b"1 2 7\n").unwrap();
     let mut zstd = zstd::Encoder::new(Vec::new(), 0).unwrap();
     zstd.include_checksum(true).unwrap();
+    zstd.window_log(28).unwrap();
     zstd.write_all(b"1 2 7\n").unwrap();
     let zstd = zstd.finish().unwrap();
     let after_skippable_frame = [&b"\x50\x2a\x4d\x18\x02\0\0\0ab"[..], &zstd].concat();
