@@ -99,7 +99,8 @@ impl Area {
                     Some(record) => self.engine.swap.finish_read(record, block)?,
                     // One store gives a blank frame its page, so that the program does not fault for it.
                     None if blank && start >= in_file => *std::hint::black_box(&mut block[0]) = 0,
-                    None => block[in_file.saturating_sub(start).min(block_size)..].fill(0),
+                    None if start + block_size <= in_file => {}
+                    None => block[in_file.saturating_sub(start)..].fill(0),
                 }
             }
             mac.iter_mut().for_each(|mac| mac.update(strip));

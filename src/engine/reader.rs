@@ -14,8 +14,9 @@ use super::read_ahead::{MOST_WISHES, Step, Wish};
 use crate::sys::thread::never_preempt;
 use crate::table::EXTENT;
 
-/// Wishes wait while this much is being read. More would only delay the reads that faults wait for.
-const MOST_BYTES: usize = 16 * EXTENT;
+/// Wishes wait while this much is being read. It is half of a stream's widest window, so that a disk that
+/// answers all that it has at once gets the other half without waiting for the program to move.
+const MOST_BYTES: usize = 8 * EXTENT;
 /// With more, a disk that answers in batches would run dry while each batch is being mapped.
 const MOST_LOADS: usize = 32;
 /// How many blocked wishes are stepped over in search of one that can go ahead.

@@ -14,6 +14,7 @@ use super::frames::Frame;
 use super::trouble::WRITE_RETRY;
 use super::{Area, Claim};
 use crate::error::{Error, ErrorKind};
+use crate::mechanism::Mechanism;
 use crate::settings::Changes;
 use crate::stats::Counter;
 use crate::sys::process::now;
@@ -63,10 +64,13 @@ impl Area {
     ) -> usize {
         claims.sort_unstable_by_key(Claim::offset);
         let flushes = matches!(fate, Fate::Flushed(_));
+        let recycles = *fate == Fate::Replaced && self.engine.uses(Mechanism::HugePages);
         let (mut stuck, mut clean, mut changed) = (Vec::new(), Vec::new(), Vec::new());
         for mut claim in claims {
-            let detached =
-                claim.change == Change::Unchanged || !claim.pinned && self.detach(&mut claim).is_ok();
+            // An unchanged unit could just be freed, but the kernel would have to clear its replacement.
+            let wants_frame = claim.change != Change::Unchanged || recycles && claim.bytes() == EXTENT;
+            let detached = wants_frame && !claim.pinned && self.detach(&mut claim).is_ok()
+                || claim.change == Change::Unchanged;
             if detached {
                 self.compare(&mut claim);
             }
