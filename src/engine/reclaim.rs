@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 
 use swapfile::Queue;
 
+use super::area::State;
 use super::write_back::{Fate, WriteBack};
 use super::{Area, Claim, Engine};
 use crate::control::Replacement;
@@ -123,6 +124,12 @@ impl Reclaimer {
     }
 }
 
+impl State {
+    fn locate_streams(&mut self) {
+        self.table.set_moving_streams(self.streams.moving(now()));
+    }
+}
+
 impl Area {
     fn over_allowance(&self) -> isize {
         self.gauges.staying.load(Relaxed) as isize - self.gauges.allowance.load(Relaxed) as isize
@@ -165,6 +172,7 @@ impl Area {
         }
         let resident = state.table.totals().resident;
         state.table.set_capacity(resident);
+        state.locate_streams();
         let victims = state.table.take_victims(bytes.min(EXTENT), BATCH_UNITS, &spared, urgent);
         drop(state);
         let moved = self.write_back(victims, fate, None, queue);
@@ -183,6 +191,7 @@ impl Area {
         if bystander {
             state.table.earn_sampling();
         }
+        state.locate_streams();
         let samples = state.table.take_samples(&spared, extent_cost);
         drop(state);
         self.put_on_standby(samples);

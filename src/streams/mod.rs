@@ -205,11 +205,19 @@ impl Streams {
     /// The bytes that moving streams have read ahead or are not yet done with.
     pub fn in_use(&self, now: u64) -> usize {
         let bytes = |stream: &Stream| {
-            let reach = stream.frontier - stream.passed;
+            let reach = stream.reach();
             let held = stream.stride.map_or(reach, |stride| reach / stride * self.page);
-            (stream.is_long() && !stream.speed.has_stopped(reach, now)).then_some(held as usize)
+            (stream.is_long() && !stream.has_stopped(now)).then_some(held as usize)
         };
         self.streams.iter().filter_map(bytes).sum()
+    }
+
+    /// Where the streams that have not stopped are: from what each is done with to what it has read ahead.
+    pub fn moving(&self, now: u64) -> impl Iterator<Item = Range<usize>> {
+        self.streams.iter().filter(move |stream| !stream.has_stopped(now)).map(|stream| {
+            let start = mirror(stream.passed, stream.reach(), stream.backward);
+            start.max(0) as usize..(start + stream.reach()).max(0) as usize
+        })
     }
 
     /// Whether stream number `stream` is still short of the end of `range`.
@@ -273,6 +281,14 @@ fn round_down(value: isize, unit: isize) -> isize {
 impl Stream {
     fn is_long(&self) -> bool {
         self.position - self.origin >= self.stride.map_or(WHOLE_AFTER, |stride| MOST_STRIDES_AHEAD * stride)
+    }
+
+    fn reach(&self) -> isize {
+        self.frontier - self.passed
+    }
+
+    fn has_stopped(&self, now: u64) -> bool {
+        self.speed.has_stopped(self.reach(), now)
     }
 
     fn expects(&self, offset: usize, page: isize, strays: u64) -> bool {

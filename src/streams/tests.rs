@@ -67,6 +67,20 @@ fn a_stream_holds_only_what_its_speed_calls_for() {
 }
 
 #[test]
+fn a_stream_is_located_until_it_stops() {
+    for step in [1, -1] {
+        let (mut streams, limits) = (Streams::new(PAGE), limits(16 << 20, true, LEN));
+        let offset = |count: isize| (100_000 + step * count) as usize * PAGE;
+        for at in (0..=5000).map(offset) {
+            streams.follow(at, false, limits).or_else(|| streams.detect(at, false, limits));
+        }
+        let covers = |count, now| streams.moving(now).any(|range| range.contains(&offset(count)));
+        assert_eq!([0, 5000, 8000, 20_000].map(|count| covers(count, 0)), [false, true, true, false]);
+        assert!(!covers(5000, 100_000_000));
+    }
+}
+
+#[test]
 fn interleaved_streams_are_told_apart() {
     let pages = (0..10_000).flat_map(|step| [step, 100_003 - step, 200_017 + step, 300_000 + 37 * step]);
     assert_eq!(play(pages, true).0, 3 + 3 + 3 + 4);

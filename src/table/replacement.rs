@@ -3,13 +3,15 @@
 //! Linux shows no accessed bit, so presence is the bit. The sampling hand takes mapped units to
 //! standby, oldest first, and a fault that brings one back is a reference for the policy.
 
+use std::ops::Range;
+
 use super::{Change, Claim, EXTENT, Place, Table, Unit};
 
 /// A unit that keeps coming back is sampled once in 2 to the power of this many rounds.
 const MOST_HEAT: u8 = 5;
 /// A whole extent is cheap to sample for its size, so it is never passed over for longer than this.
 const LONGEST_EXTENT_REST: u64 = 200_000_000;
-/// For this long, read-ahead that its stream has not reached is evicted only as a last resort.
+/// For this long, read-ahead that a moving stream has not reached is evicted only as a last resort.
 pub(super) const STREAM_GRACE: u64 = 1_000_000_000;
 /// Once a batch has passed over this many units, streams are asking for more than there is.
 const MOST_BENCHED: usize = 256;
@@ -30,6 +32,7 @@ pub(super) struct Hands {
     missed: usize,
     /// Sampling that may still be done. Evictions earn it; samples and their faults spend it.
     credit: isize,
+    moving_streams: Vec<Range<usize>>,
 }
 
 /// A time in units of about a millisecond, which wraps.
@@ -52,6 +55,18 @@ impl<F> Table<F> {
     pub fn set_capacity(&mut self, limit: usize) {
         let mean = self.totals.resident.checked_div(self.units.len()).unwrap_or(0).max(self.page_size);
         self.policy.resize((limit / mean).max(self.units.len()).max(1));
+    }
+
+    /// Tells the hands where streams are still moving. What stopped ones left can fill a small budget.
+    pub fn set_moving_streams(&mut self, ranges: impl Iterator<Item = Range<usize>>) {
+        self.hands.moving_streams.clear();
+        self.hands.moving_streams.extend(ranges);
+    }
+
+    fn is_on_a_streams_way(&self, start: usize) -> bool {
+        let unit = &self.units[&start];
+        let overlaps = |range: &Range<usize>| range.start < start + unit.bytes() && start < range.end;
+        unit.is_awaited_by_stream(self.now) && self.hands.moving_streams.iter().any(overlaps)
     }
 
     /// A fault has found the unit at `start`.
@@ -195,7 +210,7 @@ impl<F> Table<F> {
                 return self.claim(staler);
             }
             let awaited_by_stream =
-                !urgent && benched.len() < MOST_BENCHED && unit.is_awaited_by_stream(self.now);
+                !urgent && benched.len() < MOST_BENCHED && self.is_on_a_streams_way(start);
             if awaited_by_stream || !self.is_evictable(start, spared) {
                 // Being cleaned is no reason to start a new life at the back of the queue.
                 let being_cleaned = unit.is_claimed() && unit.stamped_on_standby;
@@ -263,11 +278,11 @@ impl<F> Table<F> {
             }
             let (_, &start) = self.mapped_order.first_key_value().expect("each turn takes at most one");
             let (id, evictable) = (self.id(start), self.is_evictable(start, spared));
-            let unit = self.units.get_mut(&start).expect("the order lists only units");
             // The rest are younger still.
-            if unit.is_awaited_by_stream(self.now) {
+            if self.is_on_a_streams_way(start) {
                 break;
             }
+            let unit = self.units.get_mut(&start).expect("the order lists only units");
             if unit.bytes() == EXTENT && !unit.was_wanted_within(LONGEST_EXTENT_REST, self.now) {
                 unit.rest = 0;
             }
@@ -312,5 +327,24 @@ impl<F> Table<F> {
             }
         }
         starts.into_iter().filter_map(|start| self.claim(start)).collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn read_ahead_outlasts_a_newer_page_only_while_its_stream_moves() {
+        for (stream, victim) in [(Some(0..4 * EXTENT), 9 * EXTENT), (None, EXTENT)] {
+            let mut table = Table::<()>::new(4096, 4096, crate::policy::by_name("clock-dirty").unwrap());
+            let ahead = table.admit(EXTENT..2 * EXTENT);
+            table.mark_streamed(&ahead, true);
+            table.settle(ahead);
+            let page = table.admit(9 * EXTENT..9 * EXTENT + 4096);
+            table.settle(page);
+            table.set_moving_streams(stream.into_iter());
+            assert_eq!(table.take_victims(4096, 1, &[], false)[0].offset(), victim);
+        }
     }
 }
