@@ -6,10 +6,10 @@ use swapfile::{Device, Queue};
 
 use crate::error::Error;
 use crate::mechanism::Mechanism;
+use crate::sys::flaws::Flaws;
 use crate::sys::probe;
 use crate::sys::soft_dirty::SoftDirty;
 use crate::sys::uffd::{Features, Uffd};
-use crate::table::EXTENT;
 use crate::{platform, swap_dir};
 
 /// See [`diagnose`].
@@ -39,7 +39,9 @@ pub struct Finding {
 /// Tries everything that a pager needs or can use, whatever the environment disables.
 pub fn diagnose(dir: Option<&Path>) -> Diagnosis {
     let page_size = probe::page_size();
-    let uffd = Uffd::open(Features { kernel_faults: true, moves: true, remap_events: false });
+    // Building a pager reports a bad override.
+    let flaws = Flaws::of_this_kernel().unwrap_or_default();
+    let uffd = Uffd::open(Features { kernel_faults: true, moves: flaws.allow_moves(), remap_events: false });
     let features = uffd.as_ref().ok().map(Uffd::features);
     let swap = swap_dir::open(dir, |dir| Device::create(dir, page_size, true, None));
     let examine = |mechanism| {
@@ -53,7 +55,7 @@ pub fn diagnose(dir: Option<&Path>) -> Diagnosis {
                 "pages are copied, which is slower, and O_DIRECT and io_uring buffers in a region need a pin",
             ),
             Mechanism::HugePages => (
-                features.map(|features| features.moves && probe::huge_pages(EXTENT)),
+                features.map(|features| platform::huge_pages_work(features, flaws)),
                 "whole extents are mapped page by page, which is slower",
             ),
             Mechanism::IoUring => (Some(Queue::<()>::new(true).is_ok()), "a few threads do the disk I/O"),

@@ -40,6 +40,11 @@ pub unsafe fn discard(region: &crate::Region, range: std::ops::Range<usize>) -> 
     unsafe { region.discard_shared(range) }
 }
 
+/// Whether migrating a pager's huge pages on purpose could crash this kernel.
+pub fn huge_pages_are_fragile() -> bool {
+    crate::sys::flaws::Flaws::of_this_kernel().map_or(true, |flaws| flaws.huge_migration)
+}
+
 /// The bytes of the budget and of the swap file that are in use. Both are zero without regions.
 pub fn holdings(pager: &Pager) -> (usize, u64) {
     pager.runtime.engine.holdings()

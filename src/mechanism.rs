@@ -46,10 +46,14 @@ impl Mechanism {
                 "run `sysctl vm.unprivileged_userfaultfd=1`, give this user read and write access to \
                  /dev/userfaultfd, or grant CAP_SYS_PTRACE"
             }
-            Self::PageMove => "use Linux 6.8 or later",
+            Self::PageMove => {
+                "use Linux 6.8 or later; on a machine with swap use 6.12.37, or 6.16 or later, or set \
+                 PAGETIDE_ASSUME_KERNEL to the release whose fixes yours has"
+            }
             Self::HugePages => {
                 "write `madvise` to /sys/kernel/mm/transparent_hugepage/enabled, on Linux 6.8 or later \
-                 with 4 KiB pages"
+                 with 4 KiB pages; with several NUMA nodes or no access to /proc, avoid 6.17 to 7.1, \
+                 except 6.18 from 6.18.46 on"
             }
             Self::IoUring => {
                 "allow io_uring_setup and io_uring_enter in the container's seccomp profile, and run \

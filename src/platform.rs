@@ -8,6 +8,7 @@ use swapfile::{Device, Injector, Queue};
 use crate::error::{Error, ErrorKind, Result};
 use crate::mechanism::{Mechanism, Mechanisms};
 use crate::swap_dir;
+use crate::sys::flaws::Flaws;
 use crate::sys::probe;
 use crate::sys::soft_dirty::SoftDirty;
 use crate::sys::uffd::{Features, Uffd};
@@ -26,10 +27,12 @@ pub struct Wanted {
 
 pub struct Platform {
     pub uffd: Uffd,
+    pub flaws: Flaws,
     pub swap: Device,
     pub swap_dir: PathBuf,
     pub soft_dirty: Option<SoftDirty>,
     pub mechanisms: Mechanisms,
+    pub required: Mechanisms,
     pub disabled: Mechanisms,
     pub block_size: usize,
     pub injector: Option<Injector>,
@@ -44,7 +47,10 @@ impl Wanted {
         let (required, disabled) = self.with_environment()?;
         let allowed = |mechanism| !disabled.contains(mechanism);
         let reclaims = allowed(Mechanism::PageTableReclaim) && probe::page_table_reclaim();
-        let (kernel_faults, moves) = (allowed(Mechanism::KernelFaults), allowed(Mechanism::PageMove));
+        let flaws =
+            Flaws::of_this_kernel().map_err(|message| Error::new(ErrorKind::InvalidInput, message))?;
+        let kernel_faults = allowed(Mechanism::KernelFaults);
+        let moves = allowed(Mechanism::PageMove) && flaws.allow_moves();
         let uffd =
             Uffd::open(Features { kernel_faults, moves, remap_events: !reclaims }).map_err(no_userfaultfd)?;
         let (features, block_size) = (uffd.features(), self.block_size());
@@ -59,7 +65,7 @@ impl Wanted {
             let works = match mechanism {
                 Mechanism::KernelFaults => features.kernel_faults,
                 Mechanism::PageMove => features.moves,
-                Mechanism::HugePages => allowed(mechanism) && features.moves && probe::huge_pages(EXTENT),
+                Mechanism::HugePages => allowed(mechanism) && huge_pages_work(features, flaws),
                 Mechanism::IoUring => allowed(mechanism) && Queue::<()>::new(true).is_ok(),
                 Mechanism::DirectIo => swap.is_direct(),
                 Mechanism::PageTableReclaim => reclaims,
@@ -74,10 +80,12 @@ impl Wanted {
         }
         Ok(Platform {
             uffd,
+            flaws,
             swap,
             swap_dir,
             soft_dirty,
             mechanisms,
+            required,
             disabled,
             block_size,
             injector: self.injector.clone(),
@@ -100,6 +108,10 @@ impl Wanted {
         }
         Ok((required, disabled))
     }
+}
+
+pub fn huge_pages_work(features: Features, flaws: Flaws) -> bool {
+    features.moves && probe::huge_pages(EXTENT) && flaws.allow_huge_pages()
 }
 
 pub fn no_userfaultfd(cause: io::Error) -> Error {

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use aegis::aegis128x2::Aegis128X2Mac;
@@ -10,6 +11,7 @@ use swapfile::{Device, Direction, Record, Transfer};
 use super::Area;
 use super::frames::Frame;
 use crate::settings::Changes;
+use crate::sys::probe::page_size;
 use crate::table::Stored;
 
 /// Checking and fingerprinting this much at a time keeps it in the cache between the two.
@@ -36,6 +38,19 @@ impl MappedFile {
             Transfer::new(&self.device, Direction::Write, self.start + start as u64, address, end - start)
                 .join(plan);
         }
+    }
+
+    /// Reads one of the system's pages at `offset` of the area, and waits for it.
+    pub(super) fn read_page(&self, offset: usize) -> io::Result<Vec<u8>> {
+        let (page, mut buffer) = (page_size(), vec![0; 2 * page_size()]);
+        let aligned = buffer.as_ptr().align_offset(page);
+        let (bytes, needed) =
+            (&mut buffer[aligned..][..page], self.window.end.saturating_sub(offset).min(page));
+        if self.device.file().read_at(bytes, self.start + offset as u64)? < needed {
+            return Err(io::Error::new(io::ErrorKind::UnexpectedEof, format!("{} was truncated", self.name)));
+        }
+        bytes[needed..].fill(0);
+        Ok(bytes.to_vec())
     }
 
     /// A write past the end of a truncated file would grow it again, with zeros in the gap.

@@ -179,7 +179,7 @@ impl Errand {
             let wanted = match self.task {
                 Task::PageOut => unit.pins == 0,
                 Task::Retire => unit.pins == 0 && start >= self.range.start && self.cursor <= end,
-                Task::Flush => unit.change != Change::Unchanged || spills,
+                Task::Flush => area.may_have_changed(unit) || spills,
                 Task::WriteBack | Task::Clean => unit.pins == 0 && unit.change.is_dirty(),
             };
             if let (Place::Lost, true) = (&unit.place, spills) {

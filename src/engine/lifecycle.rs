@@ -3,17 +3,22 @@
 use std::mem::ManuallyDrop;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::area::Locked;
 use super::limits::{LEAST_RESIDENT_PAGES, size};
 use super::{Area, AreaSettings, Claim, MappedFile, Runtime};
 use crate::error::{Error, ErrorKind, Result};
 use crate::settings::Changes;
+use crate::size::format_size;
 use crate::sys::fork::GuardedMapping;
-use crate::sys::memory::Mapping;
+use crate::sys::memory::{self, Mapping};
 use crate::sys::process::report;
+use crate::sys::uffd::Cause;
 use crate::table::{EXTENT, Place};
+
+/// A page that the kernel is writing to its swap looks like a pinned one, but not for this long.
+const SWAP_OUT_TIME: Duration = Duration::from_secs(2);
 
 /// Owns an area, its addresses, and a share of the threads that serve it.
 pub struct Home {
@@ -56,6 +61,18 @@ impl Home {
 
     fn reserve(&mut self, len: usize) -> Result<()> {
         let (engine, span) = (&self.area.engine, len.next_multiple_of(self.area.page_size));
+        // Failing here is an error for the caller. Failing in a fault would end the process.
+        if let Some(limit) = memory::address_space_limit() {
+            let others = engine.areas().into_iter().filter(|area| area.id != self.area.id);
+            let data = others.map(|area| area.span()).sum::<usize>() + span;
+            engine.frames.reserve_addresses(data).map_err(|cause| {
+                let action =
+                    format_args!("cannot reserve address space for a budget of {}", size(engine.budget()));
+                let remedy =
+                    format_args!("raise `ulimit -v` from {}, or lower the budget", format_size(limit));
+                Error::io(action, &cause, remedy)
+            })?;
+        }
         if engine.reserve_disk && matches!(self.area.changes(), Changes::ToSwap | Changes::ToSwapUntilFlush) {
             if span > self.reserved {
                 engine.swap.reserve((span - self.reserved) as u64).map_err(|cause| {
@@ -101,7 +118,13 @@ impl Home {
             return Err(refusal("the program"));
         }
         let mut claims = area.close().claim_all(|place| matches!(place, Place::Mapped));
-        let detached = claims.iter_mut().all(|claim| area.detach(claim).is_ok());
+        let deadline = Instant::now() + SWAP_OUT_TIME;
+        let detached = claims.iter_mut().all(|claim| {
+            while area.detach(claim) == Err(Cause::Busy) && Instant::now() < deadline {
+                std::thread::sleep(Duration::from_millis(1));
+            }
+            claim.frame.is_some()
+        });
         if detached {
             let old = std::mem::replace(&mut *self.mapping, mapping);
             self.publish_address();

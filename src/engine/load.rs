@@ -187,6 +187,7 @@ impl Load {
     /// Takes over the contents of the parts. False if the kernel is using one of them.
     fn absorb_parts(&mut self) -> bool {
         let (area, frames) = (&self.area, &self.area.engine.frames);
+        self.parts.iter_mut().for_each(|part| area.review(part));
         if !self.parts.iter_mut().all(|part| part.change == Change::Unchanged || area.detach(part).is_ok()) {
             return false;
         }

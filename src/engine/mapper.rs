@@ -3,20 +3,26 @@
 //!
 //! The argument for each `unsafe` block is the same. The claim keeps the rest of the engine away
 //! from the unit, and a thread that touches its absent pages waits until the claim is given back.
+//!
+//! Meanwhile the kernel may migrate, swap, split or join any page. So a frame is given up only once each
+//! of its pages is known to be in the region, and the other way round. A mapped unit thus has no hole
+//! but those that the program makes.
 
 use std::fmt::Display;
 use std::ops::Range;
 
+use nix::errno::Errno;
+
+use super::frames::Frame;
+use super::mover::Mover;
 use super::{Area, Claim};
 use crate::mechanism::Mechanism;
 use crate::settings::Changes;
 use crate::sys::process::die;
 use crate::sys::uffd::{Cause, Stopped};
 use crate::sys::{memory, probe};
-use crate::table::{Change, EXTENT};
+use crate::table::{Change, EXTENT, Unit};
 
-/// The kernel may report a direct transfer as done just before it unpins the pages.
-const UNPIN_ATTEMPTS: usize = 16;
 /// A move interrupts the other cores, and protecting it does so again. Copying this much is quicker.
 const LARGEST_COPIED: usize = 16 << 10;
 
@@ -30,15 +36,16 @@ impl Area {
     pub(super) fn attach(&self, claim: &mut Claim) {
         let frame = claim.frame.take().expect("only a unit in a frame is attached");
         let (address, len, protect) = (self.address(claim.offset()), claim.bytes(), self.watches(claim));
-        let moves = self.engine.uses(Mechanism::PageMove) && len > LARGEST_COPIED;
-        let moved = if moves { self.move_in(address, frame.address(), len) } else { 0 };
+        let mover = if len > LARGEST_COPIED { self.engine.mover() } else { None };
+        // SAFETY: see the module's comment. The frame holds the unit's bytes.
+        let moved = mover.map_or(0, |mover| unsafe { mover.move_in(address, frame.address(), len) });
         if moved == len {
             self.engine.frames.vacate(frame);
         } else {
             self.engine.frames.copy_out(frame, |bytes| self.copy(address + moved, &bytes[moved..], protect));
         }
         if protect && moved > 0 {
-            self.protect(claim.range(), true);
+            self.protect(address, len, true);
         }
         // A move leaves the pages writable for a moment.
         if !protect || moved > 0 {
@@ -61,19 +68,16 @@ impl Area {
         }
     }
 
-    /// Moves as much as will move, and returns how much that was.
-    fn move_in(&self, to: usize, from: usize, len: usize) -> usize {
-        let mut moved = 0;
-        for _ in 0..UNPIN_ATTEMPTS {
-            // SAFETY: see the module's comment. The frame holds the unit's bytes.
-            match unsafe { self.engine.uffd.move_pages(to + moved, from + moved, len - moved) } {
-                Ok(()) => return len,
-                Err(Stopped { done, cause: Cause::Pinned }) => moved += done,
-                Err(Stopped { done, .. }) => return moved + done,
-            }
-            std::thread::yield_now();
+    /// False only on proof.
+    pub(super) fn may_have_changed(&self, unit: &Unit<Frame>) -> bool {
+        unit.change != Change::Unchanged || unit.is_mapped() && self.engine.may_have_merged()
+    }
+
+    /// Withdraws the proof that a mapped unit is unchanged, if it may have lost its protection.
+    pub(super) fn review(&self, claim: &mut Claim) {
+        if claim.frame.is_none() && claim.change == Change::Unchanged && self.engine.may_have_merged() {
+            self.doubt(claim);
         }
-        moved
     }
 
     fn copy(&self, to: usize, bytes: &[u8], protect: bool) {
@@ -88,40 +92,89 @@ impl Area {
         }
     }
 
-    /// Unmaps the unit into a frame. Fails, changing nothing, if the kernel is using its pages.
+    /// Unmaps the unit into a frame. Fails, changing no byte, if the kernel is using its pages or the
+    /// program has locked or protected them.
     pub(super) fn detach(&self, claim: &mut Claim) -> Result<(), Cause> {
-        if claim.frame.is_some() {
-            return Ok(());
+        if claim.frame.is_none() {
+            self.review(claim);
+            claim.frame = Some(match self.engine.mover() {
+                Some(mover) => self.detach_by_moving(claim, mover)?,
+                None => self.detach_by_copying(claim)?,
+            });
         }
+        Ok(())
+    }
+
+    fn detach_by_moving(&self, claim: &mut Claim, mover: &Mover) -> Result<Frame, Cause> {
         let (address, len, frames) = (self.address(claim.offset()), claim.bytes(), &self.engine.frames);
-        if !self.engine.uses(Mechanism::PageMove) {
-            // Faulting on a hole here would wait for our own claim.
-            self.fill_holes(claim, claim.range());
-            self.protect(claim.range(), true);
-            claim.frame = Some(frames.copy_in(len, |bytes| {
-                // SAFETY: the pages are mapped, and protected so that no store races with the copy.
-                bytes.copy_from_slice(unsafe { std::slice::from_raw_parts(address as *const u8, len) });
-                self.unmap(vec![claim.range()]);
-            }));
-            return Ok(());
-        }
-        let frame = frames.vacant(len);
-        // SAFETY: see the module's comment. The bytes stay with the claim.
-        let Err(Stopped { done, cause }) =
-            (unsafe { self.engine.uffd.move_pages(frame.address(), address, len) })
-        else {
-            claim.frame = Some(frame);
-            return Ok(());
+        let (frame, mut moved, mut mended) = (frames.vacant(len), 0, None);
+        let cause = loop {
+            // SAFETY: see the module's comment. The bytes stay with the claim.
+            let result = frames.without_remapping(|| unsafe {
+                mover.move_out(frame.address() + moved, address + moved, len - moved)
+            });
+            let Err(Stopped { done, cause }) = result else {
+                // A swapped page has brought its protection along, and nobody serves faults in a frame.
+                self.protect(frame.address(), len, false);
+                return Ok(frame);
+            };
+            moved += done;
+            let rest = claim.offset() + moved..claim.range().end;
+            match cause {
+                Cause::InDoubt => fail("move", address + moved, cause),
+                _ if mended.replace(moved) == Some(moved) => break cause,
+                Cause::Absent => self.fill_holes(claim, rest),
+                // A store takes a page back from swap or KSM. One that is still busy then is pinned.
+                Cause::Busy if self.changes() != Changes::Forbidden => {
+                    self.doubt(claim);
+                    self.protect(address, len, false);
+                    let _ = memory::fault_in_writable(address + moved, probe::page_size());
+                }
+                _ => break cause,
+            }
         };
-        if done > 0 {
-            let back = self.move_in(address, frame.address(), done);
-            frames.copy_out(frame, |bytes| self.copy(address + back, &bytes[back..done], false));
+        if moved > 0 {
+            // SAFETY: see the module's comment. These are the pages that have just left.
+            let back = unsafe { mover.move_in(address, frame.address(), moved) };
+            frames.copy_out(frame, |bytes| self.copy(address + back, &bytes[back..moved], false));
             self.doubt(claim);
-            self.protect(claim.range(), self.watches(claim));
         } else {
             frames.vacate(frame);
         }
+        self.protect(address, len, self.watches(claim));
         Err(cause)
+    }
+
+    fn detach_by_copying(&self, claim: &mut Claim) -> Result<Frame, Cause> {
+        let (address, len) = (self.address(claim.offset()), claim.bytes());
+        // Faulting on a hole here would wait for our own claim.
+        self.fill_holes(claim, claim.range());
+        if self.engine.may_have_merged() {
+            memory::forbid_merging(self.address(0), self.capacity())
+                .unwrap_or_else(|error| fail("protect", address, error));
+        }
+        // No store may race with the copy.
+        self.protect(address, len, true);
+        let copied = self.engine.frames.copy_in(len, |frame| {
+            self.read_into(frame, address)?;
+            self.unmap(vec![claim.range()]);
+            Ok(())
+        });
+        copied.inspect_err(|_| self.protect(address, len, self.watches(claim)))
+    }
+
+    /// The kernel does the reading, as the program may make the pages unreadable at any moment.
+    fn read_into(&self, frame: &mut Frame, address: usize) -> Result<(), Cause> {
+        match memory::read_checked(address, frame.bytes_mut()) {
+            // A sandbox has refused the call. This way takes fresh pages, and so is slower.
+            // SAFETY: the frame's contents are of no value.
+            Err(Errno::EPERM | Errno::ENOSYS) => unsafe {
+                memory::release(frame.address(), frame.size()).map_err(|_| Cause::Present)?;
+                let copied = self.engine.uffd.copy_from(frame.address(), address, frame.size(), false);
+                copied.map_err(|stopped| stopped.cause)
+            },
+            result => result.map_err(Cause::Other),
+        }
     }
 
     /// Frees mapped pages. The caller has claimed them, and has a copy or needs none.
@@ -143,52 +196,59 @@ impl Area {
     /// Lets stores to a mapped unit through.
     pub(super) fn make_writable(&self, claim: &mut Claim, change: Change) {
         if claim.frame.is_none() && self.watches(claim) {
-            self.protect(claim.range(), false);
+            self.protect(self.address(claim.offset()), claim.bytes(), false);
         }
         if claim.change != Change::Written {
             claim.change = change;
         }
     }
 
-    fn protect(&self, range: Range<usize>, protect: bool) {
-        let (address, uffd) = (self.address(range.start), &self.engine.uffd);
-        if uffd.protect(address, range.len(), protect).is_err() {
+    fn protect(&self, address: usize, len: usize, protect: bool) {
+        let uffd = &self.engine.uffd;
+        if uffd.protect(address, len, protect).is_err() {
             // Older kernels cannot span mappings here either.
-            for address in (address..address + range.len()).step_by(probe::page_size()) {
+            for address in (address..address + len).step_by(probe::page_size()) {
                 uffd.protect(address, probe::page_size(), protect)
                     .unwrap_or_else(|error| fail("protect", address, error));
             }
         }
     }
 
-    /// Puts zeros wherever the program has freed pages of a mapped unit with `madvise`, as it expects.
+    /// Refills the pages of a mapped unit that the program has freed with `madvise`: with zeros, as it
+    /// expects, or in a read-only region from the file.
     pub(super) fn fill_holes(&self, claim: &mut Claim, range: Range<usize>) {
         let address = self.address(range.start);
-        let holes = memory::absent_pages(address, range.len())
+        let suspects = memory::pages_out_of_ram(address, range.len())
             .unwrap_or_else(|error| fail("inspect", address, error));
-        if holes.is_empty() {
-            return;
-        }
-        if self.changes() == Changes::Forbidden {
-            fail("keep", address, "the program freed a page of a read-only region");
-        }
-        let zeros = vec![0; probe::page_size()];
-        for hole in holes {
-            // SAFETY: see the module's comment. A page that the kernel has only swapped out is left alone.
-            match unsafe { self.engine.uffd.copy(hole, &zeros, false) } {
-                Ok(()) => self.make_writable(claim, Change::Written),
-                Err(Stopped { cause: Cause::Present, .. }) => {}
-                Err(Stopped { cause, .. }) => fail("fill", hole, cause),
+        let read_only = self.file.as_ref().filter(|file| file.changes == Changes::Forbidden);
+        for page in suspects {
+            let bytes = match read_only {
+                Some(file) => file.read_page(range.start + (page - address)),
+                None => Ok(vec![0; probe::page_size()]),
+            };
+            let bytes = bytes.unwrap_or_else(|error| fail("reload", page, error));
+            // SAFETY: see the module's comment. The kernel refuses unless the place is empty, so a page
+            // that it has only swapped out is left alone.
+            match unsafe { self.engine.uffd.copy(page, &bytes, read_only.is_some()) } {
+                Ok(()) if read_only.is_none() => self.make_writable(claim, Change::Written),
+                Ok(()) | Err(Stopped { cause: Cause::Present, .. }) => {}
+                Err(Stopped { cause, .. }) => fail("fill", page, cause),
             }
         }
     }
 
     /// Clears part of a mapped unit where it is. The program has no reference to that part.
     pub(super) fn zero_in_place(&self, claim: &mut Claim, range: Range<usize>) {
+        let address = self.address(range.start);
         self.fill_holes(claim, range.clone());
         self.make_writable(claim, Change::Written);
-        // SAFETY: the pages are mapped and writable, and stay so while we have the claim.
-        unsafe { std::ptr::write_bytes(self.address(range.start) as *mut u8, 0, range.len()) };
+        if memory::fault_in_writable(address, range.len()).is_ok() {
+            // SAFETY: the pages are mapped and writable, and stay so while we have the claim.
+            unsafe { std::ptr::write_bytes(address as *mut u8, 0, range.len()) };
+        } else {
+            self.unmap(vec![range.clone()]);
+            self.fill_holes(claim, range);
+        }
     }
 
     /// Makes every access to the claim's pages raise `SIGBUS`.

@@ -22,6 +22,7 @@ mod limits;
 mod load;
 mod lull;
 mod mapper;
+mod mover;
 mod observe;
 mod pin;
 mod polling;
@@ -34,11 +35,12 @@ mod runtime;
 pub mod snapshot;
 mod stall;
 mod trouble;
+mod watchdog;
 mod write_back;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock, Weak};
 
 use crossbeam_queue::SegQueue;
@@ -55,6 +57,7 @@ use crate::control::Replacement;
 use crate::error::{Error, ErrorKind, Result};
 use crate::mechanism::{Mechanism, Mechanisms};
 use crate::stats::{Counters, Stats};
+use crate::sys::memory;
 use crate::sys::soft_dirty::SoftDirty;
 use crate::sys::thread::Inside;
 use crate::sys::uffd::Uffd;
@@ -74,6 +77,11 @@ pub struct Engine {
     pub fault_tap: observe::FaultTap,
     process: u32,
     uffd: Arc<Uffd>,
+    /// `None` without `PageMove`.
+    mover: Option<mover::Mover>,
+    /// Whether KSM was on for the process before any area was mapped.
+    began_merging: bool,
+    has_met_merging: AtomicBool,
     swap: SwapFile,
     reserve_disk: bool,
     replacement: Replacement,
@@ -119,6 +127,18 @@ impl Engine {
 
     fn uses(&self, mechanism: Mechanism) -> bool {
         self.mechanisms.contains(mechanism)
+    }
+
+    fn mover(&self) -> Option<&mover::Mover> {
+        self.mover.as_ref().filter(|mover| mover.is_usable())
+    }
+
+    /// Whether the program has turned KSM on over our mappings, so that write protection proves nothing.
+    fn may_have_merged(&self) -> bool {
+        if !self.began_merging && memory::merges_everything() {
+            self.has_met_merging.store(true, Relaxed);
+        }
+        self.has_met_merging.load(Relaxed)
     }
 
     /// The area that `address` lies in, and the offset of its page there.

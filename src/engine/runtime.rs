@@ -8,13 +8,16 @@ use swapfile::{Doorbell, Queue, SwapFile};
 
 use super::frames::{Frames, Watermarks};
 use super::limits::{Commitments, size};
+use super::mover::Mover;
 use super::trouble::Trouble;
+use super::watchdog::WatchdogThread;
 use super::{Engine, evictor, handler, reader};
 use crate::control::Replacement;
 use crate::error::{Error, ErrorKind, Result};
 use crate::mechanism::Mechanism;
 use crate::platform::Platform;
 use crate::settings::OnWriteError;
+use crate::sys::memory;
 use crate::sys::process::random_key;
 use crate::sys::thread::{self, Inside};
 
@@ -51,6 +54,7 @@ impl Settings {
 pub struct Runtime {
     pub engine: Arc<Engine>,
     threads: Vec<Thread>,
+    watchdog: Option<WatchdogThread>,
 }
 
 struct Thread {
@@ -63,8 +67,18 @@ impl Runtime {
     pub fn start(settings: Settings, platform: Platform) -> Result<Self> {
         let failed =
             |cause| Error::io("cannot start a pager", &cause, "raise the limits on threads and open files");
-        let Platform { uffd, swap, swap_dir, soft_dirty, mechanisms, disabled, block_size, injector } =
-            platform;
+        let Platform {
+            uffd,
+            flaws,
+            swap,
+            swap_dir,
+            soft_dirty,
+            mechanisms,
+            required,
+            disabled,
+            block_size,
+            injector,
+        } = platform;
         let io_uring = mechanisms.contains(Mechanism::IoUring);
         let (loads, writes) = (new_queue(io_uring).map_err(failed)?, new_queue(io_uring).map_err(failed)?);
         let (uffd, budget) = (Arc::new(uffd), settings.budget.min(isize::MAX as usize / 4));
@@ -77,6 +91,11 @@ impl Runtime {
             injector,
             process: std::process::id(),
             frames: Frames::new(budget, marks, block_size, uffd.clone(), mechanisms, writes.doorbell()),
+            mover: mechanisms
+                .contains(Mechanism::PageMove)
+                .then(|| Mover::new(uffd.clone(), flaws, required.contains(Mechanism::PageMove))),
+            began_merging: memory::merges_everything(),
+            has_met_merging: Default::default(),
             uffd,
             swap: SwapFile::new(swap, block_size),
             reserve_disk: settings.reserve_disk,
@@ -104,7 +123,10 @@ impl Runtime {
         });
         engine.track_dirty_bits();
 
-        let mut runtime = Self { engine, threads: Vec::new() };
+        let mut runtime = Self { engine, threads: Vec::new(), watchdog: None };
+        if let Some(mover) = &runtime.engine.mover {
+            runtime.watchdog = Some(mover.start_watchdog().map_err(failed)?);
+        }
         let cpus = thread::allowed_cpus();
         runtime.spawn("pagetide-evict", cpus.clone(), writes, evictor::run).map_err(failed)?;
         runtime.spawn("pagetide-read", cpus.clone(), loads, reader::run).map_err(failed)?;
@@ -150,12 +172,14 @@ impl Drop for Runtime {
     fn drop(&mut self) {
         let Ok::<Inside, _>(_inside) = self.engine.enter() else {
             // A forked child has none of the threads.
-            return std::mem::forget((self.engine.clone(), std::mem::take(&mut self.threads)));
+            let threads = (std::mem::take(&mut self.threads), self.watchdog.take());
+            return std::mem::forget((self.engine.clone(), threads));
         };
         for thread in self.threads.drain(..) {
             thread.stop.store(true, SeqCst);
             thread.doorbell.ring();
             let _ = thread.handle.join();
         }
+        self.watchdog = None;
     }
 }

@@ -19,7 +19,7 @@ use crate::error::{Error, Result};
 use crate::mechanism::Mechanism;
 use crate::sys::fork::GuardedMapping;
 use crate::sys::memory::Mapping;
-use crate::table::{Change, EXTENT, Place, extent_of};
+use crate::table::{EXTENT, Place, extent_of};
 
 /// The contents of one area.
 pub struct Image {
@@ -77,7 +77,7 @@ impl Area {
         let changed = state
             .table
             .units_in(0..self.capacity())
-            .filter(|(_, unit)| unit.change != Change::Unchanged && !matches!(unit.place, Place::Lost));
+            .filter(|(_, unit)| self.may_have_changed(unit) && !matches!(unit.place, Place::Lost));
         let starts: Vec<_> = changed.map(|(start, _)| start).collect();
         starts.into_iter().filter_map(|start| state.table.claim(start)).collect()
     }

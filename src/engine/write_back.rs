@@ -67,6 +67,7 @@ impl Area {
         let recycles = *fate == Fate::Replaced && self.engine.uses(Mechanism::HugePages);
         let (mut stuck, mut clean, mut changed) = (Vec::new(), Vec::new(), Vec::new());
         for mut claim in claims {
+            self.review(&mut claim);
             // An unchanged unit could just be freed, but the kernel would have to clear its replacement.
             let wants_frame = claim.change != Change::Unchanged || recycles && claim.bytes() == EXTENT;
             let detached = wants_frame && !claim.pinned && self.detach(&mut claim).is_ok()

@@ -7,6 +7,7 @@ use std::os::fd::AsRawFd;
 
 use nix::errno::Errno;
 use nix::sys::memfd::{MFdFlags, memfd_create};
+use nix::sys::resource::{Resource, getrlimit};
 
 const ANONYMOUS: i32 = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
 const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
@@ -20,6 +21,14 @@ pub struct Mapping {
 impl Mapping {
     /// `len` and `alignment` are multiples of the page size.
     pub fn new(len: usize, alignment: usize, huge: bool) -> io::Result<Self> {
+        let mapping = Self::reserve(len, alignment)?;
+        // SAFETY: nobody else knows of the range.
+        unsafe { prepare(mapping.address, len, huge) }?;
+        Ok(mapping)
+    }
+
+    /// As `new`, but no part can be used before it is given to [`renew`].
+    pub fn reserve(len: usize, alignment: usize) -> io::Result<Self> {
         let padded = len.checked_add(alignment).ok_or(Errno::ENOMEM)?;
         // SAFETY: the kernel chooses the place, so nothing is replaced.
         let start = unsafe { map(0, padded, libc::PROT_NONE, ANONYMOUS, -1) }?;
@@ -28,8 +37,8 @@ impl Mapping {
         drop(Self { address: start, len: address - start });
         drop(Self { address: address + len, len: start + alignment - address });
         let mapping = Self { address, len };
-        // SAFETY: nobody else knows of the range.
-        unsafe { prepare(address, len, huge) }?;
+        // SAFETY: the advice changes no byte.
+        unsafe { advise(address, len, libc::MADV_DONTFORK) }?;
         Ok(mapping)
     }
 
@@ -77,12 +86,51 @@ unsafe fn prepare(address: usize, len: usize, huge: bool) -> io::Result<()> {
     unsafe {
         libc::munlock(address as *const c_void, len);
         advise(address, len, libc::MADV_DONTFORK)?;
+        forbid_merging(address, len)?;
         // A core dump would show evicted pages as zeros.
         let _ = advise(address, len, libc::MADV_DONTDUMP);
         let _ = advise(address, len, if huge { libc::MADV_HUGEPAGE } else { libc::MADV_NOHUGEPAGE });
         Errno::result(libc::mprotect(address as *mut c_void, len, READ_WRITE))?;
     }
     Ok(())
+}
+
+/// Keeps KSM away from a range. On many kernels a page that it merges loses its write protection.
+pub fn forbid_merging(address: usize, len: usize) -> io::Result<()> {
+    // SAFETY: the advice changes no byte.
+    match unsafe { advise(address, len, libc::MADV_UNMERGEABLE) } {
+        // The kernel has no KSM.
+        Err(error) if error.raw_os_error() == Some(libc::EINVAL) => Ok(()),
+        result => result,
+    }
+}
+
+/// Whether KSM is on for the whole process. Turning it on undoes every [`forbid_merging`] so far.
+pub fn merges_everything() -> bool {
+    // SAFETY: the call takes no pointers.
+    unsafe { libc::prctl(libc::PR_GET_MEMORY_MERGE, 0usize, 0usize, 0usize, 0usize) == 1 }
+}
+
+/// Does all that a store to each page would, but the store. Fails if the program has forbidden stores.
+pub fn fault_in_writable(address: usize, len: usize) -> io::Result<()> {
+    // SAFETY: the advice changes no byte.
+    unsafe { advise(address, len, libc::MADV_POPULATE_WRITE) }
+}
+
+/// Copies from `address` as a system call would: an unreadable page is `EFAULT`, not a signal.
+pub fn read_checked(address: usize, bytes: &mut [u8]) -> Result<(), Errno> {
+    let from = libc::iovec { iov_base: address as *mut c_void, iov_len: bytes.len() };
+    let to = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
+    let (thread, one) = (libc::c_long::from(nix::unistd::gettid().as_raw()), 1usize);
+    // SAFETY: only `bytes` is written to. The main thread may have ended, so this one is named.
+    let copied = unsafe { libc::syscall(libc::SYS_process_vm_writev, thread, &from, one, &to, one, 0usize) };
+    if Errno::result(copied)? as usize == bytes.len() { Ok(()) } else { Err(Errno::EFAULT) }
+}
+
+/// The most address space that the process may have, if there is a limit.
+pub fn address_space_limit() -> Option<u64> {
+    let (limit, _) = getrlimit(Resource::RLIMIT_AS).ok()?;
+    (limit != libc::RLIM_INFINITY).then_some(limit)
 }
 
 /// Maps part of a [`Mapping`] anew, with no pages and no page table. It is no longer registered.
@@ -182,8 +230,8 @@ pub unsafe fn poison(address: usize, len: usize) -> io::Result<()> {
     unsafe { map(address, len, READ_WRITE, libc::MAP_SHARED | libc::MAP_FIXED, empty.as_raw_fd()) }.map(drop)
 }
 
-/// The addresses of the pages in a range that are not in RAM.
-pub fn absent_pages(address: usize, len: usize) -> io::Result<Vec<usize>> {
+/// The addresses of the pages in a range that are not in RAM: holes, and what the kernel has swapped out.
+pub fn pages_out_of_ram(address: usize, len: usize) -> io::Result<Vec<usize>> {
     let page = super::probe::page_size();
     let mut present = vec![0u8; len / page];
     // SAFETY: the vector has a byte for each page.

@@ -5,20 +5,18 @@ use std::io;
 use std::os::unix::fs::FileExt;
 
 use super::memory::Mapping;
+use super::pagemap::Pagemap;
 use super::probe::{self, page_size};
 
-const SOFT_DIRTY: u64 = 1 << 55;
-const PRESENT: u64 = 1 << 63;
-
 pub struct SoftDirty {
-    pagemap: File,
+    pagemap: Pagemap,
     clear_refs: File,
 }
 
 impl SoftDirty {
     /// Fails unless a store really sets the bit: a kernel without it accepts every call all the same.
     pub fn open() -> io::Result<Self> {
-        let pagemap = File::open("/proc/self/pagemap")?;
+        let pagemap = Pagemap::open()?;
         let bits = Self { pagemap, clear_refs: File::options().write(true).open("/proc/self/clear_refs")? };
         let mut page = Mapping::new(page_size(), page_size(), false)?;
         // Another pager may clear the bits between our store and our look.
@@ -33,10 +31,8 @@ impl SoftDirty {
 
     /// For each page of a range, whether it was written to or mapped since the last `clear`.
     pub fn written(&self, address: usize, len: usize) -> io::Result<Vec<bool>> {
-        let mut entries = vec![0u64; len / page_size()];
-        let position = address / page_size() * size_of::<u64>();
-        self.pagemap.read_exact_at(bytemuck::cast_slice_mut(&mut entries), position as u64)?;
-        Ok(entries.iter().map(|entry| entry & PRESENT != 0 && entry & SOFT_DIRTY != 0).collect())
+        let entries = self.pagemap.entries(address, len)?;
+        Ok(entries.iter().map(|entry| entry.is_present() && entry.is_soft_dirty()).collect())
     }
 
     /// Clears the bits of every page in the process.

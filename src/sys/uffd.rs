@@ -12,15 +12,20 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::time::Duration;
 
 use linux_raw_sys::general as abi;
 use nix::errno::Errno;
+
+use super::memory;
+use super::probe::page_size;
 
 const FLAGS: i32 = libc::O_CLOEXEC | libc::O_NONBLOCK;
 const WRITEPROTECT_MODE_WP: u64 = 1;
 const WRITEPROTECT_MODE_DONTWAKE: u64 = 2;
 const MOVE_MODE_DONTWAKE: u64 = 1;
-const MOVE_MODE_ALLOW_SRC_HOLES: u64 = 2;
+/// About what migrating a huge page takes.
+const MIGRATION_TIME: Duration = Duration::from_micros(200);
 /// Messages taken by one read. More would leave faults queued here that another handler could serve.
 const BATCH: usize = 8;
 
@@ -63,12 +68,24 @@ pub struct Stopped {
     pub cause: Cause,
 }
 
+impl Stopped {
+    /// The same, counted from `before` bytes earlier.
+    pub fn after(self, before: usize) -> Self {
+        Self { done: before + self.done, ..self }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Cause {
     #[error("the page is already present")]
     Present,
-    #[error("the kernel has pinned the page for I/O")]
-    Pinned,
+    #[error("there is no such page")]
+    Absent,
+    /// It is pinned for I/O, shared, or part of a huge page on its way to swap.
+    #[error("the kernel is using the page")]
+    Busy,
+    #[error("the kernel will not say whether it has moved the page")]
+    InDoubt,
     #[error("{0}")]
     Other(Errno),
 }
@@ -104,7 +121,7 @@ impl Uffd {
         self.register(address, len, abi::UFFDIO_REGISTER_MODE_MISSING | abi::UFFDIO_REGISTER_MODE_WP)
     }
 
-    /// Lets a range be the target of a move. Nothing there is ever protected, so nothing traps.
+    /// Lets a range be the target of a move. Nothing traps there, unless a page arrives protected.
     pub fn register_frames(&self, address: usize, len: usize) -> io::Result<()> {
         self.register(address, len, abi::UFFDIO_REGISTER_MODE_WP)
     }
@@ -161,29 +178,78 @@ impl Uffd {
     /// # Safety
     /// `bytes` must be what the program expects to find at `to`.
     pub unsafe fn copy(&self, to: usize, bytes: &[u8], protect: bool) -> Result<(), Stopped> {
+        // SAFETY: the caller vouches for the contents.
+        unsafe { self.copy_from(to, bytes.as_ptr() as usize, bytes.len(), protect) }
+    }
+
+    /// [`copy`](Self::copy) from memory that may be unreadable.
+    ///
+    /// # Safety
+    /// As for `copy`.
+    pub unsafe fn copy_from(&self, to: usize, from: usize, len: usize, protect: bool) -> Result<(), Stopped> {
         let mode =
             u64::from(abi::UFFDIO_COPY_MODE_DONTWAKE | if protect { abi::UFFDIO_COPY_MODE_WP } else { 0 });
-        self.resume(bytes.len(), |done| {
-            let (src, len) = (bytes[done..].as_ptr() as u64, (bytes.len() - done) as u64);
-            let mut request = abi::uffdio_copy { dst: (to + done) as u64, src, len, mode, copy: 0 };
+        self.resume(len, |done| {
+            let (dst, src, len) = ((to + done) as u64, (from + done) as u64, (len - done) as u64);
+            let mut request = abi::uffdio_copy { dst, src, len, mode, copy: 0 };
             // SAFETY: `request` is the ioctl's type, and the caller vouches for the contents.
             (unsafe { ioctl::copy(self.fd.as_raw_fd(), &mut request) }, request.copy)
         })
     }
 
-    /// Moves pages to an empty range, where they are writable. Absent pages stay absent. Wakes nobody.
+    /// Moves pages to an empty range, and stops at a hole. They are writable there, except that a
+    /// swapped page keeps its protection. Wakes nobody.
+    ///
+    /// The count of a failure is exact, although the kernel's is not. Linux 6.18 leaves out pages that it
+    /// moved on a second try, and 6.12 says that a huge page is absent while it is being migrated.
     ///
     /// # Safety
     /// The pages must be what the program expects at `to`, and whoever expects them at `from` must
     /// get them back when they fault.
     pub unsafe fn move_pages(&self, to: usize, from: usize, len: usize) -> Result<(), Stopped> {
+        let mut done = 0;
+        // SAFETY: the caller vouches for both ranges.
+        while let Err(stopped) = unsafe { self.ask_to_move(to + done, from + done, len - done) } {
+            done += stopped.done;
+            let cause = match (self.has_page(from + done), self.has_page(to + done), stopped.cause) {
+                (Some(false), Some(true), _) => {
+                    done += page_size();
+                    continue;
+                }
+                (Some(true), Some(false), Cause::Absent | Cause::Present) => {
+                    std::thread::sleep(MIGRATION_TIME);
+                    continue;
+                }
+                (Some(true), Some(true), _) => Cause::Present,
+                (Some(true), None, cause) | (_, Some(false), cause) => cause,
+                _ => Cause::InDoubt,
+            };
+            return Err(Stopped { done, cause });
+        }
+        Ok(())
+    }
+
+    /// Holes are not allowed: Linux 6.18 never gets past one that it meets on a second try.
+    unsafe fn ask_to_move(&self, to: usize, from: usize, len: usize) -> Result<(), Stopped> {
         self.resume(len, |done| {
             let (dst, src, len) = ((to + done) as u64, (from + done) as u64, (len - done) as u64);
-            let mode = MOVE_MODE_DONTWAKE | MOVE_MODE_ALLOW_SRC_HOLES;
-            let mut request = abi::uffdio_move { dst, src, len, mode, move_: 0 };
+            let mut request = abi::uffdio_move { dst, src, len, mode: MOVE_MODE_DONTWAKE, move_: 0 };
             // SAFETY: `request` is the ioctl's type, and the caller vouches for both ranges.
             (unsafe { ioctl::move_pages(self.fd.as_raw_fd(), &mut request) }, request.move_)
         })
+    }
+
+    /// Whether a registered address has a page, be it in RAM, in swap or on its way.
+    fn has_page(&self, address: usize) -> Option<bool> {
+        if memory::pages_out_of_ram(address, page_size()).ok()?.is_empty() {
+            return Some(true);
+        }
+        // SAFETY: a move onto itself always fails, because the place is either taken or empty.
+        match unsafe { self.ask_to_move(address, address, page_size()) }.err()?.cause {
+            Cause::Present => Some(true),
+            Cause::Absent => Some(false),
+            _ => None,
+        }
     }
 
     /// Repeats `call` until `len` bytes are done. It returns its result and the kernel's count.
@@ -201,7 +267,8 @@ impl Uffd {
                     continue;
                 }
                 Err(Errno::EEXIST) => Cause::Present,
-                Err(Errno::EBUSY) => Cause::Pinned,
+                Err(Errno::ENOENT) => Cause::Absent,
+                Err(Errno::EBUSY) => Cause::Busy,
                 Err(errno) => Cause::Other(errno),
             };
             return Err(Stopped { done, cause });
@@ -217,7 +284,7 @@ impl Uffd {
         }
         for fault in faults {
             // The thread faults again, and a handler hears of it then.
-            let page = super::probe::page_size();
+            let page = page_size();
             let _ = self.wake(fault.address - fault.address % page, page);
         }
         std::thread::yield_now();

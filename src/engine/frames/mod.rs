@@ -4,25 +4,26 @@
 //! a frame. Moving pages between the two moves the charge with them.
 
 mod pool;
+mod space;
 
+use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, PoisonError, RwLock, RwLockWriteGuard};
 
 use swapfile::Doorbell;
 
 use self::pool::{Pool, free_pages};
+use self::space::AddressSpace;
 use super::lock;
 use crate::mechanism::{Mechanism, Mechanisms};
-use crate::sys::memory::{self, Mapping};
+use crate::sys::memory;
 use crate::sys::process::die;
 use crate::sys::uffd::Uffd;
 use crate::table::EXTENT;
 
 /// Frame sizes are powers of two, up to an extent.
 const SIZES: usize = EXTENT.ilog2() as usize + 1;
-/// Address space is mapped this much at a time.
-const CHUNK: usize = 32 * EXTENT;
 const MOST_WARM_EXTENTS: usize = 32;
 const MOST_WARM_SMALL_BYTES: usize = 1 << 20;
 /// Extents that the evictor keeps ready for a growing stream.
@@ -97,7 +98,7 @@ pub struct Frames {
     spare: Mutex<()>,
     units: AtomicUsize,
     most_units: AtomicUsize,
-    uffd: Arc<Uffd>,
+    space: RwLock<AddressSpace>,
     mechanisms: Mechanisms,
     block_size: usize,
     evictor: Arc<Doorbell>,
@@ -123,11 +124,10 @@ impl Frames {
             warm_bytes: 0,
             growing: false,
             vacant: Default::default(),
-            uncut: Default::default(),
-            chunks: Vec::new(),
         };
         let (spare, units, most_units) = Default::default();
-        Self { pool: Mutex::new(pool), spare, units, most_units, uffd, mechanisms, block_size, evictor }
+        let space = RwLock::new(AddressSpace::new(uffd, mechanisms.contains(Mechanism::HugePages)));
+        Self { pool: Mutex::new(pool), spare, units, most_units, space, mechanisms, block_size, evictor }
     }
 
     pub fn budget(&self) -> usize {
@@ -285,41 +285,53 @@ impl Frames {
         lock(&self.pool).charged -= bytes;
     }
 
-    /// A frame with no pages and no charge, for pages that are charged already to move into.
-    pub fn vacant(&self, len: usize) -> Frame {
-        let (size, huge) =
-            (len.ilog2() as usize, len == EXTENT && self.mechanisms.contains(Mechanism::HugePages));
-        let mut pool = lock(&self.pool);
-        let address = pool.vacant[size].pop().unwrap_or_else(|| {
-            if pool.uncut[size].is_empty() {
-                let chunk = Mapping::new(CHUNK, EXTENT, huge).and_then(|chunk| {
-                    self.uffd.register_frames(chunk.range().start, CHUNK)?;
-                    Ok(chunk)
-                });
-                let chunk = chunk.unwrap_or_else(|error| die(format_args!("cannot map frames: {error}")));
-                pool.uncut[size] = chunk.range();
-                pool.chunks.push(chunk);
-            }
-            pool.uncut[size].start += len;
-            pool.uncut[size].start - len
-        });
-        drop(pool);
-        let frame = Frame { address, len: len as u32, blank: true };
-        if huge {
-            self.drop_page_table(&frame);
-        }
-        frame
+    fn space(&self) -> RwLockWriteGuard<'_, AddressSpace> {
+        self.space.write().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// A page table left by small pages would keep huge ones out of this frame for ever.
-    fn drop_page_table(&self, frame: &Frame) {
-        if self.mechanisms.contains(Mechanism::PageTableReclaim) {
-            return free_pages(vec![frame.range()]);
+    /// Runs a move into a frame while no frame is being mapped. The kernel would have that wait for the
+    /// move, and the watchdog wait for that.
+    pub fn without_remapping<T>(&self, move_pages: impl FnOnce() -> T) -> T {
+        let _space = self.space.read();
+        move_pages()
+    }
+
+    /// Makes sure of the addresses that frames will need for regions of `data` bytes in all.
+    pub fn reserve_addresses(&self, data: usize) -> io::Result<()> {
+        let budget = self.budget();
+        self.space().reserve(budget.min(data.saturating_add(PREPARED_EXTENTS * EXTENT)), budget)
+    }
+
+    /// A frame with no pages and no charge, for pages that are charged already to move into.
+    pub fn vacant(&self, len: usize) -> Frame {
+        let mut pool = lock(&self.pool);
+        let (used, budget) = (pool.vacant[len.ilog2() as usize].pop(), pool.budget);
+        drop(pool);
+        let address = match used {
+            Some(address) if len == EXTENT => self.drop_page_table(address).map(|()| address),
+            Some(address) => Ok(address),
+            None => self.space().cut(len, budget),
+        };
+        let address = address.unwrap_or_else(|error| {
+            let remedy = "raise `ulimit -v` or vm.max_map_count, or lower the budget";
+            die(format_args!("cannot get address space for the pager's own pages: {error}; {remedy}"))
+        });
+        Frame { address, len: len as u32, blank: true }
+    }
+
+    /// A page table left by small pages would keep huge ones out of a vacant extent for ever.
+    fn drop_page_table(&self, address: usize) -> io::Result<()> {
+        if !self.mechanisms.contains(Mechanism::HugePages) {
+            return Ok(());
         }
         // SAFETY: the frame is vacant and ours.
-        unsafe { memory::renew(frame.address, EXTENT, true) }
-            .and_then(|()| self.uffd.register_frames(frame.address, EXTENT))
-            .unwrap_or_else(|error| die(format_args!("cannot map a frame: {error}")));
+        unsafe {
+            if self.mechanisms.contains(Mechanism::PageTableReclaim) {
+                memory::release(address, EXTENT)
+            } else {
+                self.space().renew(address)
+            }
+        }
     }
 
     /// Takes back a frame whose pages, and their charge, have moved to a region.
@@ -382,17 +394,24 @@ impl Frames {
     }
 
     /// Lets `copy` fill a frame from a region and free the pages there. The frame has their charge.
-    pub fn copy_in(&self, len: usize, copy: impl FnOnce(&mut [u8])) -> Frame {
+    /// If `copy` fails, the region keeps both.
+    pub fn copy_in<E>(&self, len: usize, copy: impl FnOnce(&mut Frame) -> Result<(), E>) -> Result<Frame, E> {
         let warm = lock(&self.pool).take_warm(len);
-        if let Some(mut frame) = warm {
-            copy(frame.bytes_mut());
+        let is_charged = warm.is_some();
+        let mut frame = Frame { blank: false, ..warm.unwrap_or_else(|| self.vacant(len)) };
+        let _spare = (!is_charged).then(|| lock(&self.spare));
+        let copied = copy(&mut frame);
+        if is_charged {
             self.refund(len);
-            return frame;
         }
-        let mut frame = self.vacant(len);
-        let _spare = lock(&self.spare);
-        copy(frame.bytes_mut());
-        frame
+        match copied {
+            Ok(()) => Ok(frame),
+            Err(error) => {
+                free_pages(vec![frame.range()]);
+                self.vacate(frame);
+                Err(error)
+            }
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::{Frame, LEAST_COOLED, SIZES, Watermarks};
-use crate::sys::memory::{self, Mapping};
+use crate::sys::memory;
 use crate::sys::process::die;
 
 pub struct Pool {
@@ -21,10 +21,8 @@ pub struct Pool {
     pub warm_bytes: usize,
     /// A stream is growing into fresh memory.
     pub growing: bool,
-    /// Free frames without pages, and address space not yet cut into frames, by size.
+    /// Free frames without pages, by size.
     pub vacant: [Vec<usize>; SIZES],
-    pub uncut: [Range<usize>; SIZES],
-    pub chunks: Vec<Mapping>,
 }
 
 impl Pool {
