@@ -65,6 +65,16 @@ fn every_row_runs_on_every_system_and_leaves_nothing_behind() {
 }
 
 #[test]
+fn the_peers_of_gather_get_its_hints() {
+    let summary = json(&disk_dir(), "--size 4M --rows gather --systems file,peers");
+    let gather = &summary["rows"][0];
+    let hinted = ["mmap-prefetch", "mmap-plain-prefetch"];
+    assert_eq!(names(&gather["systems"], "system")[1..3], hinted);
+    let verdict = &gather["verdicts"][0];
+    assert!(hinted.contains(&verdict["peer"].as_str().unwrap()) && verdict["target"] == 1.1, "{verdict}");
+}
+
+#[test]
 fn a_users_file_is_read_and_never_written() {
     let dir = disk_dir();
     let path = dir.path().join("data");

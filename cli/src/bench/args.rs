@@ -94,7 +94,11 @@ impl Family {
         match system {
             System::Anon => Self::Anon,
             System::File => Self::File,
-            System::Mmap | System::MmapAdvised | System::MmapHuge | System::MmapPrefetch => Self::Mmap,
+            System::Mmap
+            | System::MmapAdvised
+            | System::MmapHuge
+            | System::MmapPrefetch
+            | System::MmapPlainPrefetch => Self::Mmap,
             System::Read => Self::Read,
             System::Direct => Self::Direct,
             System::Device => Self::Device,

@@ -34,6 +34,7 @@ pub enum System {
     MmapAdvised,
     MmapHuge,
     MmapPrefetch,
+    MmapPlainPrefetch,
     Read,
     Direct,
     Device,
@@ -54,6 +55,8 @@ pub enum Unit {
 pub enum Peer {
     /// The fastest of the mappings that are not told which pages come next.
     Mmap,
+    /// The fastest of those that are told, exactly as pagetide is.
+    HintedMmap,
     Device,
     Vec,
 }
@@ -95,7 +98,7 @@ impl Row {
             Self::Fill => both(device, 0.6, 0.9),
             Self::Random => both(mmap, 0.7, 1.1),
             Self::RandomThreaded | Self::Update => both(mmap, 0.6, 1.0),
-            Self::Gather => vec![must(mmap, 2.5), goal(device, 0.9)],
+            Self::Gather => vec![must(SpeedOver(Peer::HintedMmap), 1.1), goal(device, 0.9)],
             Self::ResidentScan | Self::ResidentRandom => both(SpeedOver(Peer::Vec), 0.95, 1.0),
             Self::Sort => both(TimeOver(Peer::Vec), 1.8, 1.15),
             Self::HotAndScan => both(HotReadsWithoutIo, 0.95, 0.999),
@@ -136,7 +139,7 @@ impl System {
             Self::Anon | Self::File | Self::Mmap => true,
             Self::MmapAdvised | Self::MmapHuge | Self::Read | Self::Device => streams_or_samples,
             Self::Direct => streams_or_samples && row != Row::Gather,
-            Self::MmapPrefetch => row == Row::Gather,
+            Self::MmapPrefetch | Self::MmapPlainPrefetch => row == Row::Gather,
             Self::Vec => row.is_resident() || row == Row::Sort,
             Self::Textbook => matches!(row, Row::Scan | Row::Random | Row::RandomThreaded),
         }
@@ -154,6 +157,7 @@ impl Peer {
     pub fn includes(self, system: System) -> bool {
         match self {
             Self::Mmap => matches!(system, System::Mmap | System::MmapAdvised | System::MmapHuge),
+            Self::HintedMmap => matches!(system, System::MmapPrefetch | System::MmapPlainPrefetch),
             Self::Device => system == System::Device,
             Self::Vec => system == System::Vec,
         }

@@ -183,6 +183,22 @@ mod tests {
     }
 
     #[test]
+    fn gather_is_held_against_the_best_mmap_that_has_its_hints() {
+        let hinted = [System::MmapPrefetch, System::MmapPlainPrefetch];
+        for [faster, slower] in [hinted, [hinted[1], hinted[0]]] {
+            let runs: [(_, &[f64]); 5] = [
+                (System::Anon, &[0.0, 21.0]),
+                (System::MmapAdvised, &[0.0, 5.0]),
+                (faster, &[0.0, 20.0]),
+                (slower, &[0.0, 10.0]),
+                (System::Device, &[0.0, 21.0]),
+            ];
+            let expected = [(Some(faster), 1.05, false), (Some(System::Device), 1.0, true)];
+            assert_eq!(verdicts(Row::Gather, &runs), expected);
+        }
+    }
+
+    #[test]
     fn a_time_ratio_is_met_from_below() {
         let found = verdicts(Row::Sort, &[(System::Anon, &[0.0, 2.0]), (System::Vec, &[0.0, 3.0])]);
         assert_eq!(found.iter().map(|verdict| verdict.2).collect::<Vec<_>>(), [true, false]);

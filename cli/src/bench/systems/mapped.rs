@@ -7,7 +7,7 @@ use memmap2::{Advice, Mmap, MmapMut, MmapOptions};
 
 use super::memory::{self, Memory};
 use super::rig::{Rig, Unavailable};
-use crate::bench::catalog::{Row, System};
+use crate::bench::catalog::{Peer, Row, System};
 use crate::bench::pattern::PAGE;
 use crate::bench::trial::Sample;
 
@@ -45,7 +45,7 @@ fn advise(rig: &Rig, give: impl Fn(Advice) -> io::Result<()>) -> Result<()> {
     if rig.trial.system == System::MmapHuge {
         give(Advice::HugePage).context(Unavailable("no transparent huge pages"))?;
     }
-    if rig.trial.system != System::Mmap {
+    if !matches!(rig.trial.system, System::Mmap | System::MmapPlainPrefetch) {
         give(if random { Advice::Random } else { Advice::Sequential })?;
     }
     Ok(())
@@ -60,7 +60,7 @@ pub fn run(rig: &mut Rig) -> Result<Sample> {
         advise(rig, |advice| map.advise(advice))?;
         return memory::run(
             rig,
-            &mut ReadOnly { map, takes_hints: rig.trial.system == System::MmapPrefetch },
+            &mut ReadOnly { map, takes_hints: Peer::HintedMmap.includes(rig.trial.system) },
         );
     }
     // SAFETY: as above, and only our own files are mapped for writing through.

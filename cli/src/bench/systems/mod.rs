@@ -39,7 +39,11 @@ pub fn answer(trial: &Trial) -> Result<Answer> {
 fn run(rig: &mut Rig) -> Result<Sample> {
     match rig.trial.system {
         System::Anon | System::File => region::run(rig),
-        System::Mmap | System::MmapAdvised | System::MmapHuge | System::MmapPrefetch => mapped::run(rig),
+        System::Mmap
+        | System::MmapAdvised
+        | System::MmapHuge
+        | System::MmapPrefetch
+        | System::MmapPlainPrefetch => mapped::run(rig),
         System::Read | System::Direct => syscalls::run(rig),
         System::Device => device::run(rig),
         System::Vec => {
