@@ -1,7 +1,7 @@
 //! `pagetide sim` and `pagetide curve`, run as a user runs them.
 
 use std::fs;
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
 use std::path::PathBuf;
 use std::process::{Command, Output, Stdio};
 
@@ -145,6 +145,53 @@ fn mistakes_are_named() {
     assert_refused("sim --frames 3", "no such.trace", "pagetide: cannot open the trace no such.trace");
     assert_refused("sim --frames 3 --steps", "--workload=loop", "at most 1000 references");
     assert_refused("curve", "1,2,x", "line 1: \"x\" is not a decimal page number");
+}
+
+#[test]
+fn every_command_reads_libcachesims_formats() {
+    let pages = || BELADY.split(',').map(|page| u64::MAX - page.parse::<u64>().unwrap());
+    let record = |page: u64| [&[0; 4][..], &page.to_le_bytes(), &[1, 0, 0, 0], &[0xff; 8]].concat();
+    let binary: Vec<u8> = pages().flat_map(record).collect();
+    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    gzip.write_all(&binary).unwrap();
+    let table: String = pages().map(|page| format!("1,5,28,512,{page}\n")).collect();
+
+    let directory = tempfile::tempdir().unwrap();
+    let path = |name: &str| directory.path().join(name).to_str().unwrap().to_owned();
+    let files = [
+        ("a.oracleGeneral.zst", "", zstd::encode_all(&binary[..], 0).unwrap()),
+        ("a.oraclegeneral.bin.gz", "", gzip.finish().unwrap()),
+        ("a.oracleGeneral.bin", "", binary),
+        ("a.oracleGeneral.txt", "", BELADY.into()),
+        ("headed.csv", " --column lbn", format!("version,time,op,size,lbn\n{table}").into()),
+        ("bare.csv", " --column 5", table.into()),
+    ];
+    for (name, _, contents) in &files {
+        fs::write(path(name), contents).unwrap();
+    }
+    for line in ["sim --frames 3,4 --csv", "curve --csv", "pff --csv"] {
+        let expected = text(line, BELADY);
+        for (name, option, _) in &files {
+            assert_eq!(text(&format!("{line}{option}"), &path(name)), expected, "{line} {name}");
+        }
+        let mut piped = command(&format!("{line} --format oracleGeneral"), "-");
+        piped.stdin(fs::File::open(path("a.oracleGeneral.zst")).unwrap());
+        assert_eq!(succeeded(piped.output().unwrap()), expected);
+    }
+    assert_refused("curve", &path("headed.csv"), "--column");
+    assert_refused("curve --column 2", &path("a.oracleGeneral.bin"), "the format is oracle-general");
+    assert_refused("curve --column 2 --format pages", &path("bare.csv"), "--column is for CSV");
+}
+
+#[test]
+fn an_unknown_access_beside_a_picked_column_is_noted_once() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&file, "key,op\n1,get\n2,set\n").unwrap();
+    let output = command("curve --column key", file.path().to_str().unwrap()).output().unwrap();
+    assert_eq!(
+        String::from_utf8_lossy(&output.stderr),
+        "pagetide: note: line 2: the access \"get\" is not R or W, so such rows count as reads\n"
+    );
 }
 
 #[test]

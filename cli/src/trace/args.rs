@@ -2,18 +2,17 @@
 
 use std::ffi::OsString;
 use std::fs::File;
-use std::io::{self, Cursor, IsTerminal, Read, Write};
+use std::io::{self, Cursor, IsTerminal, Read};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::builder::{NonEmptyStringValueParser, PossibleValuesParser, TypedValueParser};
 use pagetide::internals::parse_size;
 
 use super::detect::{Format, Hints};
-use super::reader::Reader;
 use super::workload::WorkloadArgs;
-use super::{Extent, Trace};
+use super::{Extent, Trace, note, reader};
 
 /// Where references come from. Flatten it into a subcommand's arguments.
 #[derive(clap::Args, Clone, Debug)]
@@ -25,6 +24,11 @@ pub struct TraceArgs {
     /// The trace's format [default: detected]
     #[arg(long, ignore_case = true, conflicts_with = "workload", help_heading = "Reading a trace")]
     format: Option<Format>,
+
+    /// The CSV column that holds the pages: its name, or its number counting from 1
+    #[arg(long, value_name = "NAME-or-NUMBER", value_parser = NonEmptyStringValueParser::new())]
+    #[arg(conflicts_with = "workload", help_heading = "Reading a trace")]
+    column: Option<String>,
 
     /// The size of a page, for traces of byte addresses [default: 4K]
     #[arg(long, value_name = "SIZE", value_parser = page_size, help_heading = "Reading a trace")]
@@ -76,7 +80,7 @@ impl TraceArgs {
                 )
             }
             Some(argument) if argument != "-" => self.open_argument(Path::new(argument)),
-            _ => self.read("standard input".into(), io::stdin(), Extent::References(None), self.format),
+            _ => self.read("standard input".into(), io::stdin(), Extent::References(None), None),
         }
     }
 
@@ -90,7 +94,7 @@ impl TraceArgs {
     fn open_argument(&self, path: &Path) -> Result<Trace> {
         if let Some(text) = path.to_str().filter(|text| !path.exists() && is_reference_string(text)) {
             let input = Cursor::new(text.to_owned());
-            return self.read("the reference string".into(), input, Extent::References(None), self.format);
+            return self.read("the reference string".into(), input, Extent::References(None), None);
         }
         let file = File::open(path).with_context(|| format!("cannot open the trace {}", path.display()))?;
         let metadata = file.metadata()?;
@@ -99,8 +103,7 @@ impl TraceArgs {
             true => Extent::Bytes(file.try_clone()?, metadata.len()),
             false => Extent::References(None),
         };
-        let format = self.format.or_else(|| Format::from_file_name(path));
-        self.read(path.display().to_string(), file, extent, format)
+        self.read(path.display().to_string(), file, extent, Format::from_file_name(path))
     }
 
     fn read(
@@ -108,22 +111,25 @@ impl TraceArgs {
         name: String,
         input: impl Read + Send + 'static,
         extent: Extent,
-        format: Option<Format>,
+        named_format: Option<Format>,
     ) -> Result<Trace> {
-        let hints = Hints { format, page_size: self.page_size, radix: self.radix };
-        let reader = Reader::new(Box::new(input), hints).with_context(|| name.clone())?;
-        if !reader.reads_addresses() {
-            self.note_unused_address_options(
-                "the trace holds page numbers. For a list of decimal byte addresses, pass --format addresses --radix 10",
-            );
+        let column = self.column.as_deref().map(str::trim);
+        let hints =
+            Hints { format: self.format, named_format, column, page_size: self.page_size, radix: self.radix };
+        let (source, reads_addresses) = reader::open(Box::new(input), hints).with_context(|| name.clone())?;
+        if !reads_addresses {
+            self.note_unused_address_options(match column {
+                Some(_) => "the column holds page numbers. One not named for pages holds byte addresses with --radix",
+                None => "the trace holds page numbers. For a list of decimal byte addresses, pass --format addresses --radix 10",
+            });
         }
-        Ok(Trace { name, source: Box::new(reader), extent })
+        Ok(Trace { name, source, extent })
     }
 
     fn note_unused_address_options(&self, reason: &str) {
         for (flag, given) in [("--page-size", self.page_size.is_some()), ("--radix", self.radix.is_some())] {
             if given {
-                let _ = writeln!(io::stderr(), "pagetide: note: {flag} has no effect, as {reason}");
+                note(format_args!("{flag} has no effect, as {reason}"));
             }
         }
     }

@@ -1,13 +1,15 @@
-//! CSV with a header, such as the pager's own fault traces: `time_ns,region,page,access`.
+//! CSV, such as the pager's own fault traces: `time_ns,region,page,access`.
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
-use csv_core::{ReadRecordResult, ReaderBuilder};
+use anyhow::{Context, Result, bail, ensure};
 use rustc_hash::FxHashMap;
 
-use super::Reference;
-use super::fields::{self, is_decimal, quoted, strip_hex_prefix, without_comment};
+use super::cells::{Cells, plain_name};
+use super::columns::Head;
+use super::detect::{self, Hints};
+use super::fields::{self, is_decimal, quoted, strip_hex_prefix};
 use super::formats::Unit;
 use super::lines::Line;
+use super::{Reference, note};
 
 // Column names, in lower case and without punctuation.
 const PAGE: &[&str] = &["page", "pagenumber", "pageno", "pageid", "vpn", "block", "blocknumber", "lba"];
@@ -21,117 +23,47 @@ const PAGE_BITS: u32 = 40;
 /// Among this many different hexadecimal addresses, one would have a letter.
 const ENOUGH_TO_BE_DECIMAL: usize = 20;
 
-/// Splits lines into cells.
-struct Cells {
-    reader: csv_core::Reader,
-    delimiter: u8,
-    text: Vec<u8>,
-    ends: Vec<usize>,
-    /// How many bytes of `text` lie between two cells.
-    gap: usize,
-    may_have_comment: bool,
-}
-
-impl Cells {
-    /// Cells separated as those of `header` are.
-    fn like(header: &[u8]) -> Self {
-        let header = header.trim_ascii();
-        let delimiter = [b'\t', b';', b',', b'|', b' '].into_iter().find(|byte| header.contains(byte));
-        // Spaces separate only names that are known without them: "page number" is one column.
-        let delimiter = delimiter.filter(|&byte| byte != b' ' || !is_key(header)).unwrap_or(b',');
-        let reader = ReaderBuilder::new().delimiter(delimiter).build();
-        Self { reader, delimiter, text: Vec::new(), ends: Vec::new(), gap: 0, may_have_comment: false }
-    }
-
-    /// A line without quotes needs no parser, which would halve the speed of a simulation.
-    fn split(&mut self, line: &[u8]) -> Result<()> {
-        self.may_have_comment = memchr::memchr3(b'"', b'#', b'/', line).is_some();
-        if self.may_have_comment && line.contains(&b'"') {
-            return self.split_quoted(line);
-        }
-        self.ends.clear();
-        let delimiter = self.delimiter;
-        self.ends.extend((0..line.len()).filter(|&at| line[at] == delimiter));
-        self.ends.push(line.len());
-        line.clone_into(&mut self.text);
-        self.gap = 1;
-        Ok(())
-    }
-
-    fn split_quoted(&mut self, line: &[u8]) -> Result<()> {
-        self.gap = 0;
-        self.text.resize(line.len() + 1, 0);
-        self.ends.resize(line.len() + 2, 0);
-        let (_, _, written, ended) = self.reader.read_record(line, &mut self.text, &mut self.ends);
-        let (result, _, _, last) =
-            self.reader.read_record(b"\n", &mut self.text[written..], &mut self.ends[ended..]);
-        if result != ReadRecordResult::Record {
-            self.reader.reset();
-            bail!("a quote is not closed");
-        }
-        self.ends.truncate(ended + last);
-        Ok(())
-    }
-
-    fn len(&self) -> usize {
-        self.ends.len()
-    }
-
-    /// Empty beyond the last cell.
-    #[inline]
-    fn get(&self, column: usize) -> &[u8] {
-        let Some(&end) = self.ends.get(column) else { return &[] };
-        let start = column.checked_sub(1).map_or(0, |previous| self.ends[previous] + self.gap);
-        self.text[start..end].trim_ascii()
-    }
-
-    /// A cell without the comment that may end its line.
-    #[inline]
-    fn value(&self, column: usize) -> &[u8] {
-        let cell = self.get(column);
-        if self.may_have_comment { without_comment(cell).trim_ascii() } else { cell }
-    }
-
-    /// The column with the earliest of `names`.
-    fn column(&self, names: &[&str]) -> Result<Option<usize>> {
-        for name in names {
-            let mut columns = (0..self.len()).filter(|&column| plain_name(self.value(column)) == *name);
-            if let Some(column) = columns.next() {
-                ensure!(columns.next().is_none(), "two columns are called {name}: rename one");
-                return Ok(Some(column));
-            }
-        }
-        Ok(None)
-    }
-}
-
-fn plain_name(cell: &[u8]) -> String {
-    cell.iter()
-        .filter(|byte| byte.is_ascii_alphanumeric())
-        .map(|&b| char::from(b.to_ascii_lowercase()))
-        .collect()
-}
-
 fn is_key(cell: &[u8]) -> bool {
     let name = plain_name(cell);
     PAGE.iter().chain(ADDRESS).any(|known| *known == name)
 }
 
-/// Whether `line` names a column of pages or addresses.
-pub(super) fn is_header(line: &[u8]) -> bool {
-    let mut cells = Cells::like(line);
-    cells.split(line).is_ok() && (0..cells.len()).any(|column| is_key(cells.value(column)))
+/// `line` as a header, if it names a column of pages or addresses.
+pub(super) fn known_header(line: Line) -> Option<Head> {
+    // Spaces separate only names that are known without them: "page number" is one column.
+    let mut cells = Cells::like(line.text, is_key(line.text));
+    cells.split(line.text).ok()?;
+    let has_key = (0..cells.len()).any(|column| is_key(cells.value(column)));
+    has_key.then_some(Head { line, is_header: true, cells })
+}
+
+/// Whether a SCSI operation code, as block traces record it, is a WRITE rather than a READ.
+fn scsi_access(cell: &[u8]) -> Option<bool> {
+    match strip_hex_prefix(cell).unwrap_or(cell) {
+        [b'0' | b'2' | b'8' | b'a' | b'A', b'8'] => Some(false),
+        [b'0' | b'2' | b'8' | b'a' | b'A', b'a' | b'A'] => Some(true),
+        _ => None,
+    }
+}
+
+/// What becomes of a row that is marked as neither a read nor a write.
+enum UnknownAccess {
+    Refuse,
+    /// With `--column` the table is anyone's, and its `type` or `op` may mean anything.
+    ReadAndSaySo,
+    Read,
 }
 
 pub(super) struct Csv {
     pub unit: Unit,
     cells: Cells,
-    header: Vec<u8>,
-    header_line: u64,
+    header: Option<Vec<u8>>,
+    first_line: u64,
     columns: usize,
     key: usize,
     access: Option<usize>,
     write_flag: Option<usize>,
+    unknown_access: UnknownAccess,
     region: Option<usize>,
     regions: FxHashMap<Vec<u8>, u64>,
     /// The name and index of the last row's region, which is usually the next row's.
@@ -139,29 +71,44 @@ pub(super) struct Csv {
 }
 
 impl Csv {
-    /// `rows` are some of the lines below `header`, to tell the base of addresses by.
-    pub fn new(header: Line, rows: &[Line], page_size: u64, radix: Option<u32>) -> Result<Self> {
-        let mut cells = Cells::like(header.text);
-        cells.split(header.text)?;
-        let page = cells.column(PAGE)?;
-        let key = page.or(cells.column(ADDRESS)?).with_context(|| {
-            format!("the header {} has no column called page or address: rename one", quoted(header.text))
-        })?;
+    /// `sample` holds the first lines, without the `comments`.
+    pub fn new(comments: &[Line], sample: &[Line], hints: Hints) -> Result<Self> {
+        ensure!(!sample.is_empty(), "the trace holds no references");
+        let known = detect::find_header(sample).filter(|_| hints.column.is_none());
+        let head = known.map_or_else(|| Head::find(comments, sample, hints.column), Ok)?;
+        let number = head.line.number;
+        Self::below(head, sample, hints).with_context(|| format!("line {number}"))
+    }
+
+    fn below(head: Head, sample: &[Line], hints: Hints) -> Result<Self> {
+        let named = |names| if head.is_header { head.cells.column(names) } else { Ok(None) };
+        let key = match hints.column {
+            Some(column) => head.pick(column)?,
+            None => named(PAGE)?.or(named(ADDRESS)?).with_context(|| {
+                format!("no column is called page or address: pass --column with one of {}", head.choices())
+            })?,
+        };
+        let name = plain_name(head.cells.value(key));
+        let holds_addresses = ADDRESS.contains(&&*name) || hints.radix.is_some() && !PAGE.contains(&&*name);
+        let other = |names| named(names).map(|column| column.filter(|&column| column != key));
         let mut csv = Self {
             unit: Unit::Page,
-            header: header.text.to_vec(),
-            header_line: header.number,
-            columns: cells.len(),
+            header: head.is_header.then(|| head.line.text.to_vec()),
+            first_line: head.line.number + u64::from(head.is_header),
+            columns: head.cells.len(),
             key,
-            access: cells.column(ACCESS)?,
-            write_flag: cells.column(WRITE_FLAG)?,
-            region: cells.column(REGION)?,
+            access: other(ACCESS)?,
+            write_flag: other(WRITE_FLAG)?,
+            unknown_access: hints.column.map_or(UnknownAccess::Refuse, |_| UnknownAccess::ReadAndSaySo),
+            region: other(REGION)?,
             regions: FxHashMap::default(),
             last_region: Default::default(),
-            cells,
+            cells: head.cells,
         };
-        if page.is_none() {
-            csv.unit = Unit::Address { radix: radix.map_or_else(|| csv.detect_radix(rows), Ok)?, page_size };
+        if holds_addresses {
+            let rows = &sample[sample.partition_point(|line| line.number < csv.first_line)..];
+            let radix = hints.radix.map_or_else(|| csv.detect_radix(rows), Ok)?;
+            csv.unit = Unit::Address { radix, page_size: hints.page_size() };
         }
         Ok(csv)
     }
@@ -188,22 +135,35 @@ impl Csv {
 
     pub fn parse(&mut self, line: Line, batch: &mut Vec<Reference>) -> Result<()> {
         // Files that were joined together repeat their header.
-        if line.number <= self.header_line || line.text == self.header || fields::is_blank(line.text) {
+        let is_header = self.header.as_deref() == Some(line.text);
+        if line.number < self.first_line || is_header || fields::is_blank(line.text) {
             return Ok(());
         }
         self.cells.split(line.text)?;
         if (self.columns..self.cells.len()).any(|extra| !self.cells.value(extra).is_empty()) {
-            bail!("{} fields, where the header has {}", self.cells.len(), self.columns);
+            let head = if self.header.is_some() { "header" } else { "first row" };
+            bail!("{} fields, where the {head} has {}", self.cells.len(), self.columns);
         }
         let page = self.unit.page(self.cells.value(self.key))?;
-        batch.push(Reference { page: self.in_region(page)?, write: self.is_write()? });
+        let write = match (self.is_write(), &self.unknown_access) {
+            (Ok(write), _) => write,
+            (Err(error), UnknownAccess::Refuse) => return Err(error),
+            (Err(error), UnknownAccess::ReadAndSaySo) => {
+                note(format_args!("line {}: {error}, so such rows count as reads", line.number));
+                self.unknown_access = UnknownAccess::Read;
+                false
+            }
+            (Err(_), UnknownAccess::Read) => false,
+        };
+        batch.push(Reference { page: self.in_region(page)?, write });
         Ok(())
     }
 
     fn is_write(&self) -> Result<bool> {
         if let Some(column) = self.access {
             let cell = self.cells.value(column);
-            return fields::access(cell).ok_or_else(|| anyhow!("the access {} is not R or W", quoted(cell)));
+            let write = fields::access(cell).or_else(|| scsi_access(cell));
+            return write.with_context(|| format!("the access {} is not R or W", quoted(cell)));
         }
         let Some(cell) = self.write_flag.map(|column| self.cells.value(column)) else { return Ok(false) };
         match &cell.to_ascii_lowercase()[..] {
@@ -225,7 +185,10 @@ impl Csv {
             name.clone_into(&mut self.last_region.0);
         }
         let index = self.last_region.1;
-        ensure!(page >> PAGE_BITS == 0, "page {page} is beyond the 2^{PAGE_BITS} that a region can have");
+        ensure!(
+            page >> PAGE_BITS == 0,
+            "page {page} is beyond the 2^{PAGE_BITS} that a region can have: rename the region column to ignore it"
+        );
         ensure!(index >> (64 - PAGE_BITS) == 0, "more than 2^{} regions", 64 - PAGE_BITS);
         Ok(index << PAGE_BITS | page)
     }

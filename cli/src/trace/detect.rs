@@ -3,16 +3,19 @@
 use std::path::Path;
 
 use anyhow::{Result, bail};
+use clap::ValueEnum;
 
+use super::columns::{self, Head};
 use super::csv;
-use super::fields::{access, is_decimal, quoted, split, strip_hex_prefix};
+use super::fields::{access, is_decimal, quoted, split, strip_hex_prefix, without_comment};
 use super::formats::{is_valgrind_message, lackey_access};
 use super::lines::Line;
 
 /// How many lines of title may stand above a CSV header.
-const MOST_TITLE_LINES: usize = 3;
+pub(super) const MOST_TITLE_LINES: usize = 3;
+const DEFAULT_PAGE_SIZE: u64 = 4096;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub(super) enum Format {
     /// Page numbers separated by commas, spaces or lines, each with an optional R or W
     Pages,
@@ -22,45 +25,80 @@ pub(super) enum Format {
     Lis,
     /// The output of valgrind --tool=lackey --trace-mem=yes
     Lackey,
-    /// CSV whose header names a page or address column
+    /// CSV whose header names a page or address column, or any CSV with --column
     Csv,
+    /// libCacheSim's binary oracleGeneral
+    #[value(aliases = ["oracleGeneral", "oracleGeneralBin"])]
+    OracleGeneral,
 }
 
 impl Format {
-    /// Only `.lis` says more than a file's contents do.
+    /// Only `.lis` and `.oracleGeneral` say more than a file's contents do.
     pub fn from_file_name(path: &Path) -> Option<Self> {
         let name = path.file_name()?.to_string_lossy().to_lowercase();
+        if name.contains("oraclegeneral") && !name.ends_with(".lis") {
+            return Some(Self::OracleGeneral);
+        }
         [".lis", ".lis.gz", ".lis.zst"].iter().any(|end| name.ends_with(end)).then_some(Self::Lis)
     }
 }
 
 /// What the user has said about a trace.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Hints {
+pub(super) struct Hints<'a> {
     pub format: Option<Format>,
+    /// The format that the file's name suggests.
+    pub named_format: Option<Format>,
+    pub column: Option<&'a str>,
     pub page_size: Option<u64>,
     pub radix: Option<u32>,
 }
 
-/// The index of the CSV header among `lines`. Nothing that could be data may stand above it.
-pub(super) fn find_header(lines: &[Line]) -> Option<usize> {
-    let is_words = |line: &&Line| !starts_with_number(line);
-    let candidates = lines.iter().take(MOST_TITLE_LINES + 1).take_while(is_words).enumerate();
+impl Hints<'_> {
+    pub fn page_size(self) -> u64 {
+        self.page_size.unwrap_or(DEFAULT_PAGE_SIZE)
+    }
+
+    /// The format, if the hints settle it. `is_text` tells what the trace starts with.
+    pub fn format(self, is_text: bool) -> Result<Option<Format>> {
+        // Text that was printed from a binary trace often keeps its name.
+        let named = self.named_format.filter(|&format| format != Format::OracleGeneral || !is_text);
+        match (self.format.or(named), self.column) {
+            (None | Some(Format::Csv), Some(_)) => Ok(Some(Format::Csv)),
+            (Some(format), Some(_)) => bail!(
+                "--column is for CSV, and the format is {}: leave out --column, or pass --format csv",
+                format.to_possible_value().expect("no format is hidden").get_name()
+            ),
+            (Some(Format::OracleGeneral), None) if is_text => {
+                bail!("this is text, and oracleGeneral is binary: leave out --format, or pass another")
+            }
+            (format, None) => Ok(format),
+        }
+    }
+}
+
+/// The CSV header among `lines` that names pages or addresses. Nothing that could be data may stand above it.
+pub(super) fn find_header<'a>(lines: &[Line<'a>]) -> Option<Head<'a>> {
+    let candidates = lines.iter().take(MOST_TITLE_LINES + 1).take_while(|line| !starts_with_number(line));
     // The last, as a title may mention pages too.
-    candidates.filter(|(_, line)| csv::is_header(line.text)).last().map(|(index, _)| index)
+    candidates.filter_map(|&line| csv::known_header(line)).last()
+}
+
+/// Whether a field is of letters that no list has, as in a table's header or its other columns.
+fn is_word(field: &[u8]) -> bool {
+    field.iter().all(u8::is_ascii_alphabetic)
+        && !field.iter().all(u8::is_ascii_hexdigit)
+        && access(field).is_none()
 }
 
 fn starts_with_number(line: &Line) -> bool {
     split(line.text).next().is_some_and(|field| field[0].is_ascii_digit())
 }
 
-/// `lines` are the first ones that are neither blank nor comments.
-pub(super) fn format(lines: &[Line], hints: Hints) -> Result<Format> {
+/// `lines` are the first ones that are neither blank nor `comments`.
+pub(super) fn format(comments: &[Line], lines: &[Line], hints: Hints) -> Result<Format> {
     let Some(first) = lines.first() else { return Ok(Format::Pages) };
     let fields: Vec<&[u8]> = split(first.text).collect();
-    if first.text.contains(&0) {
-        bail!("line {}: this is binary data, and a trace is text", first.number);
-    }
     if is_valgrind_message(first.text) || (fields.len() == 3 && lackey_access(fields[0]).is_some()) {
         return Ok(Format::Lackey);
     }
@@ -70,18 +108,34 @@ pub(super) fn format(lines: &[Line], hints: Hints) -> Result<Format> {
     if fields.iter().take(2).any(|field| strip_hex_prefix(field).is_some()) {
         return Ok(Format::Addresses);
     }
-    if fields.iter().any(|field| access(field).is_some()) {
+    let has_access = fields.iter().any(|field| access(field).is_some());
+    if has_access && !fields.iter().any(|field| is_word(field)) {
         return addresses_or_pages(lines, hints);
     }
-    if !starts_with_number(first) && !matches!(fields[0], [b'*'] | [b'-', ..]) {
+    if has_access || !starts_with_number(first) && !matches!(fields[0], [b'*'] | [b'-', ..]) {
         bail!(
             "line {}: {} is neither references nor a CSV header with a column called page or address: \
-             start a comment with #, or pass --format",
+             pick the column of pages with --column NAME-or-NUMBER, start a comment with #, or pass --format",
             first.number,
             quoted(first.text)
         );
     }
+    if columns::is_commented_table(comments, lines) {
+        return Ok(Format::Csv);
+    }
     lis_or_pages(lines)
+}
+
+/// Refuses binary data, of which the first line may be too short to hold a zero.
+pub(super) fn demand_text(lines: &[Line]) -> Result<()> {
+    match lines.iter().take(MOST_TITLE_LINES + 1).find(|line| without_comment(line.text).contains(&0)) {
+        Some(line) => bail!(
+            "line {}: this is binary data, of which only libCacheSim's oracleGeneral is read: \
+             for that, pass --format oracle-general",
+            line.number
+        ),
+        None => Ok(()),
+    }
 }
 
 /// Numbers with R or W are addresses, unless they are so small that they may well be pages.

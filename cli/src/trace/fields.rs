@@ -133,7 +133,8 @@ fn bad_number(field: &[u8], digits: &[u8], radix: u32, what: &str) -> anyhow::Er
             anyhow!("the {what} {} does not fit in 64 bits", quoted(field))
         }
         _ if digits.len() > 3 && digits.iter().all(u8::is_ascii_hexdigit) => anyhow!(
-            "{} is not a decimal {what}: for hexadecimal addresses, pass --format addresses --radix 16",
+            "{} is not a decimal {what}: for hexadecimal addresses, pass --format addresses --radix 16, \
+             or with --column only --radix 16",
             quoted(field)
         ),
         _ => anyhow!("{} is not a {base} {what}", quoted(field)),

@@ -58,7 +58,10 @@ pub(super) fn list(line: &[u8], unit: Unit, batch: &mut Vec<Reference>) -> Resul
         batch.push(Reference { page: unit.page(number)?, write: write == Some(true) });
         // A size or a time beside an address must not pass for another address.
         if matches!(unit, Unit::Address { .. }) && *marked.get_or_insert(write.is_some()) != write.is_some() {
-            bail!("{} has more numbers than R or W: remove the others, or add a CSV header", quoted(line));
+            bail!(
+                "{} has more numbers than R or W: remove the others, add a CSV header, or pass --column",
+                quoted(line)
+            );
         }
     }
     Ok(())

@@ -57,11 +57,11 @@ impl Lines {
     }
 
     /// Passes over leading lines, and fills the buffer with what follows them.
-    pub fn skip_while(&mut self, skip: impl Fn(&[u8]) -> bool) -> Result<()> {
+    pub fn skip_while(&mut self, mut skip: impl FnMut(Line) -> bool) -> Result<()> {
         loop {
             self.refill()?;
             while let Some((length, taken)) = first_line(&self.buffer[self.start..], self.at_end)
-                && skip(&self.buffer[self.start..][..length])
+                && skip(Line { number: self.number, text: &self.buffer[self.start..][..length] })
             {
                 self.start += taken;
                 self.number += 1;

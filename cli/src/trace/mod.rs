@@ -1,17 +1,22 @@
 //! Reference strings for the lab, streamed from a file, standard input, the command line or a generator.
 
 mod args;
+mod cells;
+mod columns;
 mod csv;
 mod decode;
 mod detect;
 mod fields;
 mod formats;
 mod lines;
+mod oracle;
 mod reader;
 #[cfg(test)]
 mod tests;
 mod workload;
 
+use std::fmt;
+use std::io::{self, Write};
 use std::sync::mpsc::{self, Receiver};
 use std::thread;
 
@@ -36,6 +41,11 @@ pub struct Reference {
 trait Source: Send {
     /// Appends the next references to the empty `batch`: none only at the end.
     fn fill(&mut self, batch: &mut Vec<Reference>) -> Result<()>;
+}
+
+/// Tells the user of something that does not stop the run.
+fn note(text: fmt::Arguments) {
+    let _ = writeln!(io::stderr(), "pagetide: note: {text}");
 }
 
 /// Runs `source` on a thread of its own, as reading a trace costs as much as simulating it. The thread
@@ -95,7 +105,7 @@ impl Trace {
             references += batch.len() as u64;
             let position = match &mut self.extent {
                 Extent::References(_) => references,
-                Extent::Bytes(file, _) => std::io::Seek::stream_position(file)?,
+                Extent::Bytes(file, _) => io::Seek::stream_position(file)?,
             };
             progress.advance(position.saturating_sub(std::mem::replace(&mut shown, position)));
         }

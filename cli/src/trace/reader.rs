@@ -1,5 +1,7 @@
 //! Reads a trace in any format, and puts the line's number on every error.
 
+use std::collections::VecDeque;
+
 use anyhow::{Context, Result};
 
 use super::csv::Csv;
@@ -7,11 +9,13 @@ use super::decode::{self, Input};
 use super::detect::{self, Format, Hints};
 use super::formats::{self, Unit};
 use super::lines::{Line, Lines};
+use super::oracle::{self, Records};
 use super::{BATCH, Reference, Source, fields};
 
-const DEFAULT_PAGE_SIZE: u64 = 4096;
 /// How many lines the format is told from.
 const SAMPLE: usize = 1000;
+/// How many of the comments above them, and among them, are searched for a header.
+const COMMENTS: usize = 16;
 
 enum Parser {
     List(Unit),
@@ -21,20 +25,14 @@ enum Parser {
 }
 
 impl Parser {
-    fn new(sample: &[Line], hints: Hints) -> Result<Self> {
-        let page_size = hints.page_size.unwrap_or(DEFAULT_PAGE_SIZE);
-        Ok(match hints.format.map_or_else(|| detect::format(sample, hints), Ok)? {
-            Format::Pages => Self::List(Unit::Page),
-            Format::Addresses => Self::List(Unit::Address { radix: hints.radix.unwrap_or(16), page_size }),
-            Format::Lis => Self::Lis,
-            Format::Lackey => Self::Lackey { page_size },
-            Format::Csv => {
-                let from_header = &sample[detect::find_header(sample).unwrap_or(0)..];
-                let (header, rows) = from_header.split_first().context("the trace has no header")?;
-                let csv = Csv::new(*header, rows, page_size, hints.radix);
-                Self::Csv(Box::new(csv.with_context(|| format!("line {}", header.number))?))
-            }
-        })
+    /// Whether the page size matters.
+    fn reads_addresses(&self) -> bool {
+        match self {
+            Self::List(unit) => matches!(unit, Unit::Address { .. }),
+            Self::Csv(csv) => matches!(csv.unit, Unit::Address { .. }),
+            Self::Lis => false,
+            Self::Lackey { .. } => true,
+        }
     }
 
     fn parse(&mut self, line: Line, batch: &mut Vec<Reference>) -> Result<()> {
@@ -47,31 +45,58 @@ impl Parser {
     }
 }
 
-pub(super) struct Reader {
-    lines: Lines,
-    parser: Parser,
+/// The references of `input`, and whether they are made from addresses.
+pub(super) fn open(input: Input, hints: Hints) -> Result<(Box<dyn Source>, bool)> {
+    let (start, input) = decode::peek(decode::unpacked(input)?, oracle::RECORD)?;
+    let format = hints.format(oracle::is_text(&start))?;
+    if format == Some(Format::OracleGeneral) {
+        return Ok((Box::new(Records::new(input)), false));
+    }
+    let mut lines = Lines::new(decode::text(input)?);
+    let comments = skip_to_data(&mut lines)?;
+    let (blank, mut sample): (Vec<Line>, _) =
+        lines.preview().into_iter().partition(|line| fields::is_blank(line.text));
+    let skipped = comments.iter().map(|(number, text)| Line { number: *number, text });
+    let comments: Vec<Line> = skipped.chain(blank.into_iter().filter(is_comment).take(COMMENTS)).collect();
+    sample.truncate(SAMPLE);
+    if hints.format.is_none() {
+        detect::demand_text(&sample)?;
+    }
+    let page_size = hints.page_size();
+    let parser = match format.map_or_else(|| detect::format(&comments, &sample, hints), Ok)? {
+        Format::Pages => Parser::List(Unit::Page),
+        Format::Addresses => Parser::List(Unit::Address { radix: hints.radix.unwrap_or(16), page_size }),
+        Format::Lis => Parser::Lis,
+        Format::Lackey => Parser::Lackey { page_size },
+        Format::Csv => Parser::Csv(Box::new(Csv::new(&comments, &sample, hints)?)),
+        Format::OracleGeneral => unreachable!("only hints give a binary format"),
+    };
+    let reads_addresses = parser.reads_addresses();
+    Ok((Box::new(Reader { lines, parser }), reads_addresses))
 }
 
-impl Reader {
-    pub fn new(input: Input, hints: Hints) -> Result<Self> {
-        let mut lines = Lines::new(decode::text(input)?);
-        lines.skip_while(fields::is_blank)?;
-        let mut sample = lines.preview();
-        sample.retain(|line| !fields::is_blank(line.text));
-        sample.truncate(SAMPLE);
-        let parser = Parser::new(&sample, hints)?;
-        Ok(Self { lines, parser })
-    }
+/// Whether a line without fields has words.
+fn is_comment(line: &Line) -> bool {
+    line.text.iter().any(|byte| byte.is_ascii_alphabetic() || !byte.is_ascii())
+}
 
-    /// Whether the page size matters.
-    pub fn reads_addresses(&self) -> bool {
-        match &self.parser {
-            Parser::List(unit) => matches!(unit, Unit::Address { .. }),
-            Parser::Csv(csv) => matches!(csv.unit, Unit::Address { .. }),
-            Parser::Lis => false,
-            Parser::Lackey { .. } => true,
+/// Passes over leading blank lines and comments. Returns the last comments, each with its line's number.
+fn skip_to_data(lines: &mut Lines) -> Result<VecDeque<(u64, Vec<u8>)>> {
+    let mut comments = VecDeque::new();
+    lines.skip_while(|line| {
+        let is_blank = fields::is_blank(line.text);
+        if is_blank && is_comment(&line) {
+            comments.push_back((line.number, line.text.to_vec()));
+            comments.drain(..comments.len().saturating_sub(COMMENTS));
         }
-    }
+        is_blank
+    })?;
+    Ok(comments)
+}
+
+struct Reader {
+    lines: Lines,
+    parser: Parser,
 }
 
 impl Source for Reader {

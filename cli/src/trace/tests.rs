@@ -4,11 +4,10 @@ use std::io::{self, Cursor, Read, Write};
 use clap::Parser;
 
 use super::detect::{Format, Hints};
-use super::reader::Reader;
 use super::*;
 
 fn read_from(input: impl Read + Send + 'static, hints: Hints) -> Result<Vec<Reference>> {
-    let source = Box::new(Reader::new(Box::new(input), hints)?);
+    let (source, _) = reader::open(Box::new(input), hints)?;
     Trace { name: "trace".into(), source, extent: Extent::References(None) }.load()
 }
 
@@ -131,6 +130,116 @@ fn compressed_files_are_read_to_the_end_and_checked() {
         packed[seven] = b'8';
         assert_refused(packed, "checksum");
     }
+}
+
+fn read_column(text: &str, column: &str) -> String {
+    read_with(text, Hints { column: Some(column), ..Hints::default() })
+}
+
+#[test]
+fn a_column_is_picked_by_name_or_number() {
+    for (text, name, number, expected) in [
+        ("version,time,op,size,lbn\n1,9,2a,512,70\n1,9,28,512,80\n", "lbn", "5", "70w 80"),
+        (
+            "# time, object, size\n0, 18446744073709551615, 9\n0, 4, -1\n",
+            "object",
+            "2",
+            "18446744073709551615 4",
+        ),
+        ("# by me, today\n#id,op\n# ---\n7,W\n#id,op\n8,R\n", "id", "1", "7w 8"),
+        ("Obj ID trace 2\n\nt;\"Obj ID\"\n0,5;7\nt;\"Obj ID\"\n1,5;8\n", "obj_id", "2", "7 8"),
+        ("# the id, roughly\nid,t\n7,1\n", "id", "1", "7"),
+        ("  t   id\n  1    7\n100    8\n", "id", "2", "7 8"),
+        ("Title,\n# id,op\n7,W\n", "id", "1", "7w"),
+        ("object id\n7\n8\n", "object id", "1", "7 8"),
+        ("时间,页\n1,7\n", "页", "2", "7"),
+        ("id,ID\n1,7\n", "ID", "2", "7"),
+    ] {
+        assert_eq!([read_column(text, name), read_column(text, number)], [expected; 2], "{text}");
+    }
+}
+
+#[test]
+fn a_picked_column_goes_before_the_known_names() {
+    assert_eq!(read_column("page,frame\n1,7\n", "frame"), "7");
+    assert_eq!(read_column("page,region\n1,7\n1,8\n", "region"), "7 8");
+    assert_eq!(read_column("page,vaddr\n1,0x7000\n", "2"), "7");
+    assert_eq!(read_column("op,key\nget,7\nwrite,8\n,9\n", "key"), "7 8w 9");
+}
+
+#[test]
+fn a_table_without_a_header_keeps_its_first_row() {
+    for text in [
+        "1,7\n2,8\n",
+        "web,7\nweb,8\n",
+        "a;b,7\nc,8\n",
+        "sep=,\n1,7,0\n2,8,0\n",
+        "\"a;b\",7\nc,8",
+        "My trace 2\n1, 7\n2, 8\n",
+        "# a note\n1\t7\n2\t8",
+    ] {
+        assert_eq!(read_column(text, "2"), "7 8", "{text}");
+    }
+    let offsets = Hints { column: Some("2"), radix: Some(10), ..Hints::default() };
+    assert_eq!(read_with("web,8192\nweb,4095\n", offsets), "2 0");
+}
+
+#[test]
+fn a_wrong_column_is_refused_with_the_choices() {
+    let (table, choices) = ("t,id\n1,7\n", "give --column one of 1 \"t\", 2 \"id\"");
+    assert_eq!(read_column(table, "lbn"), format!("line 1: no column is called \"lbn\": {choices}"));
+    for number in ["0", "3", "99999999999999999999"] {
+        assert_eq!(read_column(table, number), format!("line 1: there is no column {number}: {choices}"));
+    }
+    for (text, column, message) in [
+        ("1,7\n", "id", "line 1: no header names \"id\": give --column a number of 1 \"1\", 2 \"7\""),
+        ("id,id\n1,7\n", "id", "line 1: several columns are called \"id\""),
+        ("1,7\n2\n", "2", "line 2: the page number is missing"),
+        ("1,7\n2,8,9\n", "2", "line 2: 3 fields, where the first row has 2"),
+        ("id,op\n-,\n7,W\n", "1", "line 2: \"-\" is not a decimal page number"),
+        ("-1\n2\n", "1", "line 1: the page number \"-1\" is negative"),
+        ("t,id\n", "2", "holds no references"),
+        ("", "id", "holds no references"),
+    ] {
+        let outcome = read_column(text, column);
+        assert!(outcome.contains(message), "{outcome}");
+    }
+}
+
+#[test]
+fn an_unknown_header_suggests_the_column_flag() {
+    for header in ["time,object,size", "time,read,lbn", "1,web,Read", "# time, object, size"] {
+        assert_refused(format!("{header}\n1,2,3\n"), "--column");
+    }
+    assert_eq!(read("# time,page\n1,7\n2,8\n"), "7 8");
+    for comment in ["# Belady, FIFO", "# time, size, and more", "# page size"] {
+        assert_eq!(read(format!("{comment}\n1,7\n2,8\n")), "1 7 2 8");
+    }
+}
+
+fn oracle_general(time: u32, objects: &[(u64, u32)]) -> Vec<u8> {
+    let record = |&(object, size): &(u64, u32)| {
+        [&time.to_le_bytes()[..], &object.to_le_bytes(), &size.to_le_bytes(), &(-1i64).to_le_bytes()].concat()
+    };
+    objects.iter().flat_map(record).collect()
+}
+
+#[test]
+fn oracle_general_gives_the_objects_that_have_a_size() {
+    let hints = Hints { format: Some(Format::OracleGeneral), ..Hints::default() };
+    // These times start as UTF-16, a byte-order mark and gzip do.
+    for time in [0, 0x31_0031, 0xfeff, 0x8b1f] {
+        let bytes = oracle_general(time, &[(7, 512), (8, 0), (u64::MAX, 1 << 24), (0, 1)]);
+        assert_eq!(read_with(&bytes, hints), "7 18446744073709551615 0");
+    }
+    assert_refused(oracle_general(0x0a31, &[(7, 512)]), "pass --format oracle-general");
+    let mut objects = vec![(1, 0); 2 * BATCH];
+    objects.push((9, 1));
+    let bytes = oracle_general(0, &objects);
+    assert_eq!(read_with(&bytes, hints), "9");
+    assert!(read_with(&bytes[..bytes.len() - 1], hints).contains("record 32769 has only 23 of its 24 bytes"));
+    assert_eq!(read_with("", hints), "trace: the trace holds no references");
+    assert!(read_with("1,2,3,4\n".repeat(3), hints).starts_with("this is text"));
 }
 
 fn generate(arguments: &str) -> Vec<Reference> {
