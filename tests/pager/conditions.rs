@@ -36,10 +36,22 @@ pub fn works(mechanism: Mechanism) -> bool {
     Pager::builder().budget(16 * MIB).require(mechanism).build().is_ok()
 }
 
-/// Whether any of the mechanisms is missing, in which case the test is reported as skipped.
+/// Says that the test cannot run without `missing`. With PAGETIDE_TEST_ALL set that fails it, unless
+/// PAGETIDE_TEST_ELSEWHERE lists `missing` as something that another run has.
+pub fn skip(missing: impl Display) {
+    let (missing, elsewhere) = (missing.to_string(), std::env::var("PAGETIDE_TEST_ELSEWHERE"));
+    let is_excused = elsewhere.is_ok_and(|list| list.split(',').any(|name| name == missing));
+    assert!(
+        is_excused || std::env::var_os("PAGETIDE_TEST_ALL").is_none(),
+        "this test needs {missing}; if a guest runs it, add that to PAGETIDE_TEST_ELSEWHERE"
+    );
+    let line = format!("skipped: {} needs {missing}\n", std::thread::current().name().unwrap());
+    std::io::stderr().write_all(line.as_bytes()).unwrap();
+}
+
+/// Whether any of the mechanisms is missing, in which case the test is skipped.
 pub fn lacks(mechanisms: &[Mechanism]) -> bool {
-    let missing = mechanisms.iter().find(|&&mechanism| !works(mechanism));
-    missing.inspect(|name| announce(format_args!("skipped without {name}; see tests/guest/run"))).is_some()
+    mechanisms.iter().find(|&&mechanism| !works(mechanism)).map(skip).is_some()
 }
 
 /// A builder for each way of mapping pages that works here: by moving them, and by copying them.

@@ -11,10 +11,10 @@ use pagetide::{ErrorKind, Pager};
 use crate::conditions::{announce, assert_ended, in_fork, works};
 use crate::errors::assert_error;
 use crate::read_errors::expect_sigbus;
-use crate::support::{MIB, alone, assert_filled, fill, filled, in_own_process, pager};
+use crate::support::{MIB, assert_filled, fill, filled, in_own_process, pager};
 use crate::write_errors::outlast;
 
-fn part(name: &str) -> PathBuf {
+pub fn part(name: &str) -> PathBuf {
     std::env::var_os(format!("PAGETIDE_TEST_{name}")).expect("this test runs in tests/guest/run").into()
 }
 
@@ -91,27 +91,4 @@ fn a_disk_that_is_really_unplugged() {
     });
     assert_ended(&output, None, &["cannot write to the swap file"]);
     assert_ended(&output, None, &["region offset 8192", "Input/output error"]);
-}
-
-/// Memory that the kernel has swapped out is absent to `mincore`, and must not be taken for a hole.
-#[test]
-#[ignore = "runs in the guest"]
-fn the_kernel_may_swap_what_is_resident() {
-    alone(|| {
-        for builder in crate::conditions::mappers() {
-            let pager = builder.budget(24 * MIB).build().unwrap();
-            for len in [MIB, 8 * MIB] {
-                let mut region = filled(&pager, len);
-                let mut expected = region.to_vec();
-                for round in 0..2 {
-                    // SAFETY: this advice changes no byte.
-                    unsafe { libc::madvise(region.as_mut_ptr().cast(), len, libc::MADV_PAGEOUT) };
-                    assert!(crate::support::status_bytes("VmSwap") > 0, "the machine has no swap");
-                    (0..len).step_by(30_000).for_each(|at| (region[at], expected[at]) = (round, round));
-                    region.page_out(..).unwrap();
-                    assert!(region[..] == expected[..]);
-                }
-            }
-        }
-    });
 }

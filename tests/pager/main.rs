@@ -1,5 +1,6 @@
 //! The pager on the real kernel: real faults, real files, real threads.
 
+mod address_space;
 mod budget;
 mod children;
 mod conditions;
@@ -14,6 +15,7 @@ mod mechanisms;
 mod model;
 mod progress;
 mod read_errors;
+mod restless;
 mod soak;
 mod support;
 mod system_calls;

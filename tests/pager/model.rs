@@ -5,6 +5,7 @@ use std::ops::Range;
 use fastrand::Rng;
 use pagetide::{Advice, ErrorKind, Mechanism, Pager, PagerBuilder, Pin, Region, internals, policy};
 
+use crate::restless::stir::stirred;
 use crate::support::{KIB, MIB, deadline, number_from_env};
 
 struct Model {
@@ -116,6 +117,17 @@ fn a_tiny_budget() {
 #[test]
 fn whole_extents() {
     with_extents(Pager::builder());
+}
+
+/// These two guard pins, discards and resizing against what `restless::churn` finds in faults.
+#[test]
+fn a_tiny_budget_on_a_restless_kernel() {
+    stirred(Pager::builder(), tiny);
+}
+
+#[test]
+fn whole_extents_on_a_restless_kernel() {
+    stirred(Pager::builder(), with_extents);
 }
 
 #[test]

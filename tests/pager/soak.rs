@@ -1,13 +1,14 @@
 //! Everything at once, from a seed: `PAGETIDE_SOAK_SECONDS` and `PAGETIDE_TEST_SEED` set the run.
 //!
 //! The run is a series of rounds. Each has two pagers with mechanisms and budgets of their own, threads
-//! that check regions against plain memory, and a thread that makes trouble. The seed fixes every
-//! choice but not the threads' timing.
+//! that check regions against plain memory, a thread that makes trouble and one that has the kernel stir
+//! the pages. The seed fixes every choice but not the threads' timing.
 
 use std::fs::File;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
+use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -21,7 +22,8 @@ use pagetide::{Replacement, policy};
 use crate::conditions::{
     announce, eventually, in_fork, is_emulated, on_signal, page_size, signal_thread, works,
 };
-use crate::support::{KIB, MIB, deadline, number_from_env};
+use crate::restless::stir::{Activity, Stir, cannot_migrate, merge_everything};
+use crate::support::{KIB, MIB, deadline, has_own_process, number_from_env, own_process};
 use crate::system_calls::source;
 use crate::threads::atomics;
 
@@ -70,9 +72,10 @@ impl Round {
     }
 }
 
-fn random_pager(round: &Arc<Round>, random: &mut Rng, budget: usize) -> Pager {
+fn random_pager(round: &Arc<Round>, stir: Stir, random: &mut Rng, budget: usize) -> Pager {
     use Mechanism::*;
-    let mut builder = Pager::builder()
+    let mut builder = stir
+        .prepare(Pager::builder())
         .budget(budget)
         .replacement([Replacement::Local, Replacement::Global, Replacement::Priority][random.usize(..3)])
         .on_write_error([OnWriteError::ExceedBudget, OnWriteError::Wait][random.usize(..2)]);
@@ -263,19 +266,23 @@ fn make_trouble(round: &Round, pagers: &[(Pager, usize)], random: &mut Rng) {
 fn play(seed: u64) -> [u64; 4] {
     let (_deadline, round, mut random) = (deadline(), Arc::new(Round::default()), Rng::with_seed(seed));
     let budgets = [random.usize(128..512) * page_size(), random.usize(16 * MIB..24 * MIB)];
-    let pagers = budgets.map(|budget| (random_pager(&round, &mut random, budget), budget));
-    std::thread::scope(|scope| {
-        for (pager, budget) in &pagers {
-            for user in [use_anonymous, use_anonymous, use_file, use_shared] {
-                let (round, mut random) = (&round, random.fork());
-                let len = random.usize(budget / 2..*budget) / if is_emulated() { 16 } else { 8 } * 8;
-                let name = format!("seed {seed}, {}", pager.mechanisms());
-                let thread = std::thread::Builder::new().name(name);
-                thread.spawn_scoped(scope, move || user(round, pager, len, random)).unwrap();
+    let stirs = Stir::all();
+    let stir = stirs[seed as usize % stirs.len()];
+    let pagers = budgets.map(|budget| (random_pager(&round, stir, &mut random, budget), budget));
+    stir.during(|| {
+        std::thread::scope(|scope| {
+            for (pager, budget) in &pagers {
+                for user in [use_anonymous, use_anonymous, use_file, use_shared] {
+                    let (round, mut random) = (&round, random.fork());
+                    let len = random.usize(budget / 2..*budget) / if is_emulated() { 16 } else { 8 } * 8;
+                    let name = format!("seed {seed}, {}", pager.mechanisms());
+                    let thread = std::thread::Builder::new().name(name);
+                    thread.spawn_scoped(scope, move || user(round, pager, len, random)).unwrap();
+                }
             }
-        }
-        make_trouble(&round, &pagers, &mut random);
-        round.over.store(true, Relaxed);
+            make_trouble(&round, &pagers, &mut random);
+            round.over.store(true, Relaxed);
+        })
     });
     eventually(|| pagers.iter().all(|(pager, _)| internals::holdings(pager) == (0, 0)));
     let evictions = pagers.iter().map(|(pager, _)| pager.stats().evictions).sum();
@@ -284,21 +291,31 @@ fn play(seed: u64) -> [u64; 4] {
 
 #[test]
 fn nothing_is_lost() {
+    if cannot_migrate() {
+        return;
+    }
+    if !has_own_process() {
+        return assert!(own_process().stdout(Stdio::null()).status().unwrap().success());
+    }
+    let (_, before) = (merge_everything(), Activity::so_far());
     extern "C" fn ignore(_: i32, _: &libc::siginfo_t, _: *mut libc::c_void) {}
     on_signal(libc::SIGUSR2, ignore);
     let length = Duration::from_secs(number_from_env("PAGETIDE_SOAK_SECONDS").unwrap_or(4));
     let (started, first) = (Instant::now(), number_from_env("PAGETIDE_TEST_SEED").unwrap_or(1));
     let (mut totals, mut seed) = ([0; 4], first);
-    while seed == first || started.elapsed() < length {
-        println!("seed {seed}");
-        totals.iter_mut().zip(play(seed)).for_each(|(total, count)| *total += count);
+    while started.elapsed() < length || !Activity::so_far().since(before).is_restless() {
+        assert!(seed < first + 20 || started.elapsed() < length, "the kernel sits still");
+        // A deadline or a panic names the thread, and so the seed.
+        let round = std::thread::Builder::new().name(format!("soak, seed {seed}")).spawn(move || play(seed));
+        totals.iter_mut().zip(round.unwrap().join().unwrap()).for_each(|(total, count)| *total += count);
         seed += 1;
     }
     let [operations, evictions, mishaps, mismatches] = totals;
     announce(format_args!(
         "seeds {first}..{seed} in {:.0?}: {operations} operations, {evictions} evictions, {mishaps} injected \
-         mishaps, {mismatches} mismatches",
-        started.elapsed()
+         mishaps, {mismatches} mismatches; on the machine, {}",
+        started.elapsed(),
+        Activity::so_far().since(before)
     ));
     assert!(mismatches == 0 && evictions > 0);
 }

@@ -41,14 +41,25 @@ pub fn this_test() -> Command {
     command
 }
 
+/// A command that gives the calling test a process to itself.
+pub fn own_process() -> Command {
+    let mut command = this_test();
+    command.env("PAGETIDE_TEST_CHILD", "1");
+    command
+}
+
+pub fn has_own_process() -> bool {
+    std::env::var_os("PAGETIDE_TEST_CHILD").is_some()
+}
+
 /// Runs `body` in a new process that runs only the calling test, and returns what came of it there.
 pub fn in_own_process(body: impl FnOnce()) -> Output {
-    if std::env::var_os("PAGETIDE_TEST_CHILD").is_some() {
+    if has_own_process() {
         let _deadline = deadline();
         body();
         std::process::exit(0);
     }
-    let output = this_test().env("PAGETIDE_TEST_CHILD", "1").output().unwrap();
+    let output = own_process().output().unwrap();
     assert!(String::from_utf8_lossy(&output.stdout).contains("running 1 test"), "{output:?}");
     output
 }

@@ -7,12 +7,12 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
 use io_uring::{IoUring, opcode, types::Fd};
 use pagetide::Mechanism::{DirectIo, HugePages, IoUring as Ring, KernelFaults, PageMove};
-use pagetide::{Advice, Pager, PagerBuilder, Region};
+use pagetide::{Pager, PagerBuilder, Region};
 
 use crate::conditions::{
     assert_ended, eventually, lacks, mappers, meanwhile, page_size, scaled, under_eviction,
 };
-use crate::support::{KIB, MIB, assert_filled, deadline, fill, filled, in_own_process, pager};
+use crate::support::{KIB, MIB, assert_filled, deadline, fill, filled, in_own_process};
 
 /// A file of `len` bytes of test data, the same opened with `O_DIRECT`, and its contents.
 pub fn source(pager: &Pager, len: usize) -> (File, File, Vec<u8>) {
@@ -143,7 +143,7 @@ impl Registered {
 }
 
 /// Registers a few pages in the middle of `region`, and reads into them after each eviction.
-fn read_into_registered(pager: &Pager, mut region: Region, keeps_pin: bool) {
+pub fn read_into_registered(pager: &Pager, mut region: Region, keeps_pin: bool) {
     let (start, len) = (region.len() / 2 + page_size(), 8 * page_size());
     let ((file, _, bytes), mut expected) = (source(pager, 4 * len), region.to_vec());
     let pin = region.pin(start..start + len).unwrap();
@@ -187,23 +187,6 @@ fn pinned_registered_buffers_work_on_any_kernel() {
         let pager = Pager::builder().budget(MIB).disable(PageMove).build().unwrap();
         read_into_registered(&pager, filled(&pager, MIB), true);
     }
-}
-
-/// khugepaged may join small pages behind the pager's back, and a pinned huge page cannot be split.
-#[test]
-fn a_registered_buffer_in_pages_that_the_kernel_has_joined_hangs_nothing() {
-    const MADV_COLLAPSE: i32 = 25;
-    let _deadline = deadline();
-    if lacks(&[HugePages, Ring]) {
-        return;
-    }
-    let pager = pager(8 * MIB);
-    let mut region = pager.region(2 * MIB).unwrap();
-    region.advise(.., Advice::Random).unwrap();
-    fill(region.view_mut());
-    // SAFETY: this advice changes no byte. It fails where the pager has ruled huge pages out.
-    unsafe { libc::madvise(region.as_mut_ptr().cast(), 2 * MIB, MADV_COLLAPSE) };
-    read_into_registered(&pager, region, false);
 }
 
 #[test]

@@ -9,6 +9,7 @@ use pagetide::{
 };
 
 use super::{assert_same, file_of, noise, read};
+use crate::restless::stir::stirred;
 use crate::support::{KIB, MIB, deadline, number_from_env};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -194,6 +195,22 @@ macro_rules! in_every_mode {
             $setup.run(Mode::$mode);
         }
     )*};
+}
+
+/// Guards pins, flushes and each mode's write-back against what `restless::churn` finds in faults.
+fn stirred_in_every_mode(setup: fn(PagerBuilder) -> Setup) {
+    let modes = [Mode::ReadOnly, Mode::CopyOnWrite, Mode::ReadWrite, Mode::WriteOnFlush];
+    stirred(Pager::builder(), |builder| modes.into_iter().for_each(|mode| setup(builder.clone()).run(mode)));
+}
+
+#[test]
+fn a_tiny_budget_on_a_restless_kernel() {
+    stirred_in_every_mode(Setup::tiny);
+}
+
+#[test]
+fn whole_extents_on_a_restless_kernel() {
+    stirred_in_every_mode(Setup::with_extents);
 }
 
 fn without(mechanism: Mechanism) -> PagerBuilder {

@@ -145,8 +145,7 @@ fn a_block_device() {
         return exercise(&device, LEN);
     }
     if !Path::new("/dev/loop-control").exists() {
-        let notice = b"a_block_device: skipped, since this kernel has no loop devices\n";
-        return std::io::Write::write_all(&mut std::io::stderr(), notice).unwrap();
+        return crate::conditions::skip("loop-devices");
     }
     let backing = NamedTempFile::new_in(&*DISK).unwrap();
     backing.as_file().set_len(LEN as u64).unwrap();
