@@ -1,4 +1,4 @@
-//! Runs each scenario of `scenarios.c`, which checks its own bytes.
+//! Runs each scenario in `scenarios/`, which checks its own bytes.
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -10,7 +10,9 @@ static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| {
     let program = Path::new(env!("CARGO_TARGET_TMPDIR")).join("scenarios");
     let mut cc = Command::new("cc");
     cc.args(["-O1", "-Wall", "-Wextra", "-U_FORTIFY_SOURCE", "-fno-builtin", "-pthread", "-rdynamic", "-o"]);
-    assert!(cc.args([&program, Path::new("tests/run/scenarios.c")]).status().unwrap().success());
+    let files = std::fs::read_dir("tests/run/scenarios").unwrap().map(|entry| entry.unwrap().path());
+    cc.arg(&program).args(files.filter(|path| path.extension().is_some_and(|kind| kind == "c")));
+    assert!(cc.status().unwrap().success());
     program
 });
 

@@ -1,0 +1,60 @@
+// Plays the scenario that is named, and helps it to check itself.
+#include "common.h"
+
+void fail(int line, const char *claim) {
+    dprintf(2, "line %d: %s (errno %d)\n", line, claim, errno);
+    _exit(1);
+}
+
+// No byte is zero, and no two words are alike.
+static uint64_t word(size_t index, int seed) {
+    return (index + 1) * (2 * seed + 1) * 0x9E3779B97F4A7C15 | 0x0101010101010101;
+}
+
+char *fill(void *bytes, size_t len, int seed) {
+    CHECK(bytes);
+    for (size_t index = 0; index < len / 8; index++) ((uint64_t *)bytes)[index] = word(index, seed);
+    return bytes;
+}
+
+int holds(const void *bytes, size_t len, int seed) {
+    for (size_t index = 0; index < len / 8; index++)
+        if (((const uint64_t *)bytes)[index] != word(index, seed)) return 0;
+    return 1;
+}
+
+int is_zero(const char *bytes, size_t len) { return !bytes[0] && !memcmp(bytes, bytes + 1, len - 1); }
+
+char *filled(size_t len, int seed) { return fill(malloc(len), len, seed); }
+
+int took(char *bytes, size_t len, int seed) {
+    return holds(bytes, len, seed) && madvise(bytes, len, MADV_DONTNEED) == 0;
+}
+
+void reap(pid_t child) {
+    int status;
+    CHECK(child > 0 && waitpid(child, &status, 0) == child && status == 0);
+}
+
+size_t resident(void *start, size_t len) {
+    size_t pages = len / getpagesize(), count = 0;
+    unsigned char present[pages];
+    CHECK(mincore(start, len, present) == 0);
+    for (size_t index = 0; index < pages; index++) count += present[index] & 1;
+    return count;
+}
+
+void crowd_out(void) {
+    char *other = filled(BIG, 99);
+    CHECK(holds(other, BIG, 99));
+    free(other);
+}
+
+int main(int argc, char **argv) {
+    char name[64];
+    CHECK(argc == 2 && snprintf(name, sizeof name, "scenario_%s", argv[1]) > 0);
+    void (*play)(void) = dlsym(RTLD_DEFAULT, name);
+    CHECK(play && prctl(PR_SET_CHILD_SUBREAPER, 1) == 0);
+    play();
+    return puts("passed") < 0;
+}
