@@ -7,6 +7,7 @@ use libc::{iovec, mmsghdr, msghdr, socklen_t};
 use super::buffer::Buffer;
 use super::transfer::{Request, Way, any_paged, parts};
 use crate::heap::is_paged;
+use crate::sys::thread::defer_cancellation;
 
 /// An address or control data, in a buffer of ours if the program's is paged.
 struct Staged {
@@ -60,6 +61,18 @@ impl Request {
         // SAFETY: the caller vouches for the header and all that it points to.
         unsafe {
             let Some(parts) = paged_parts(header) else { return call(header) };
+            defer_cancellation(|| self.bounce_message(header, parts, &mut call))
+        }
+    }
+
+    unsafe fn bounce_message(
+        self,
+        header: *mut msghdr,
+        parts: &[iovec],
+        mut call: impl FnMut(*mut msghdr) -> isize,
+    ) -> isize {
+        // SAFETY: the caller vouches for the header and all that it points to.
+        unsafe {
             let asked = *header;
             let Some(name) = Staged::new(asked.msg_name, asked.msg_namelen as usize) else { return -1 };
             let Some(control) = Staged::new(asked.msg_control, asked.msg_controllen) else { return -1 };
@@ -107,14 +120,17 @@ impl Request {
             if address.is_null() || address_len.is_null() || !is_paged(address) && !is_paged(address_len) {
                 return self.plain(start, len, |start, len, _| call(start, len, address, address_len));
             }
-            let mut room = *address_len;
-            let Some(name) = Staged::new(address, room as usize) else { return -1 };
-            let moved = self.plain(start, len, |start, len, _| call(start, len, name.start(), &raw mut room));
-            if moved >= 0 && self.way == Way::In {
-                name.copy_back();
-                *address_len = room;
-            }
-            moved
+            defer_cancellation(|| {
+                let mut room = *address_len;
+                let Some(name) = Staged::new(address, room as usize) else { return -1 };
+                let moved =
+                    self.plain(start, len, |start, len, _| call(start, len, name.start(), &raw mut room));
+                if moved >= 0 && self.way == Way::In {
+                    name.copy_back();
+                    *address_len = room;
+                }
+                moved
+            })
         }
     }
 

@@ -7,6 +7,7 @@ use nix::errno::Errno;
 
 use super::buffer::{Buffer, PIECE};
 use crate::heap::is_paged;
+use crate::sys::thread::defer_cancellation;
 
 /// The kernel moves no more in one call.
 const MOST_BYTES: usize = 0x7fff_f000;
@@ -143,7 +144,7 @@ impl Request {
             return call(start, len, 0);
         }
         // SAFETY: the caller vouches for the buffer.
-        unsafe { self.bounce(&[iovec { iov_base: start, iov_len: len }], call) }
+        defer_cancellation(|| unsafe { self.bounce(&[iovec { iov_base: start, iov_len: len }], &mut call) })
     }
 
     /// Makes a call that takes a list of buffers.
@@ -159,9 +160,9 @@ impl Request {
         // SAFETY: the caller vouches for the list and its buffers.
         unsafe {
             match parts(list, count as usize).filter(|parts| any_paged(parts)) {
-                Some(parts) => {
+                Some(parts) => defer_cancellation(|| {
                     self.bounce(parts, |iov_base, iov_len, done| call(&iovec { iov_base, iov_len }, 1, done))
-                }
+                }),
                 None => call(list, count, 0),
             }
         }

@@ -1,6 +1,7 @@
 //! The pager's own threads, and the program's threads while they run the pager's code.
 
 use std::cell::Cell;
+use std::ffi::c_int;
 use std::io;
 use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -11,6 +12,15 @@ use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 use nix::unistd::Pid;
 
 use super::process::die;
+
+const CANCEL_DISABLE: c_int = 1;
+const CANCEL_DEFERRED: c_int = 0;
+
+// Both act on a pending request if they make the thread cancellable at any instruction.
+unsafe extern "C-unwind" {
+    safe fn pthread_setcancelstate(state: c_int, old: &mut c_int) -> c_int;
+    safe fn pthread_setcanceltype(kind: c_int, old: &mut c_int) -> c_int;
+}
 
 thread_local! {
     static INSIDE: Cell<bool> = const { Cell::new(false) };
@@ -27,11 +37,28 @@ pub fn unpaged<T>(allocate: impl FnOnce() -> T) -> T {
     allocate()
 }
 
+/// Runs `work` with asynchronous cancellation put off until it returns or calls a cancellation point.
+///
+/// Rust aborts when a frame that has something to drop is unwound from anywhere but a call. So a stand-in
+/// for a C function keeps all such frames within `work`, which must itself own nothing that needs dropping.
+#[inline]
+pub fn defer_cancellation<T: Copy>(mut work: impl FnMut() -> T) -> T {
+    #[inline(never)]
+    fn in_own_frame<T>(work: &mut impl FnMut() -> T) -> T {
+        work()
+    }
+    let mut kind = CANCEL_DEFERRED;
+    pthread_setcanceltype(CANCEL_DEFERRED, &mut kind);
+    let result = in_own_frame(&mut work);
+    pthread_setcanceltype(kind, &mut 0);
+    result
+}
+
 /// While this lives, the thread may take the pager's locks. Signals wait, because a signal handler
-/// that faulted would need those locks to be served.
+/// that faulted would need those locks to be served. So does cancellation.
 pub struct Inside {
-    /// The signal mask to restore, if this is the outermost guard.
-    outer: Option<SigSet>,
+    /// The signal mask and the cancellation state to restore, if this is the outermost guard.
+    outer: Option<(SigSet, c_int)>,
     _this_thread: PhantomData<*const ()>,
 }
 
@@ -44,7 +71,9 @@ impl Inside {
             for signal in [Signal::SIGSEGV, Signal::SIGBUS, Signal::SIGILL, Signal::SIGFPE, Signal::SIGSYS] {
                 signals.remove(signal);
             }
-            signals.thread_swap_mask(SigmaskHow::SIG_BLOCK).expect("the mask is valid")
+            let (mask, mut state) = (signals.thread_swap_mask(SigmaskHow::SIG_BLOCK), 0);
+            pthread_setcancelstate(CANCEL_DISABLE, &mut state);
+            (mask.expect("the mask is valid"), state)
         };
         let outer = (!is_inside()).then(block);
         INSIDE.set(true);
@@ -53,7 +82,7 @@ impl Inside {
 
     /// Lets waiting signals through, so that Ctrl-C ends a long wait. The caller has no lock or claim.
     pub fn admit_signals(&self) {
-        if let Some(mask) = self.outer {
+        if let Some((mask, _)) = self.outer {
             INSIDE.set(false);
             let _ =
                 mask.thread_swap_mask(SigmaskHow::SIG_SETMASK).and_then(|blocked| blocked.thread_set_mask());
@@ -64,8 +93,9 @@ impl Inside {
 
 impl Drop for Inside {
     fn drop(&mut self) {
-        if let Some(mask) = self.outer {
+        if let Some((mask, state)) = self.outer {
             INSIDE.set(false);
+            pthread_setcancelstate(state, &mut 0);
             let _ = mask.thread_set_mask();
         }
     }
