@@ -14,7 +14,7 @@ static IDLE: [AtomicPtr<c_void>; 4] = [const { AtomicPtr::new(null_mut()) }; _];
 pub struct Buffer {
     pub start: *mut c_void,
     len: usize,
-    /// The kernel may go on reading it after the call.
+    /// The kernel may go on reading it after the call, so it is unmapped and never used again.
     pub lent: bool,
 }
 

@@ -5,11 +5,13 @@
 
 mod buffer;
 mod socket;
+mod splice;
 mod stand_in;
 mod transfer;
 
 pub use buffer::PIECE;
 pub use libc::{iovec, mmsghdr, msghdr, timespec};
+pub use splice::splice;
 pub use stand_in::Hidden;
 pub use transfer::{Request, Way};
 
@@ -22,8 +24,8 @@ pub fn advanced(position: i64, done: usize) -> i64 {
 /// Lets an ordinary user pass the memory of an [`Allocator`](crate::Allocator) to `read` and `write`.
 ///
 /// Put it once in a program, outside any function. It defines the C library's `read` and `write`, their
-/// positioned, vector and socket forms and `getrandom` anew, so that paged buffers of any size are copied
-/// through ordinary memory, 1 MiB at a time. Other buffers go straight to the C library.
+/// positioned, vector and socket forms, `vmsplice` and `getrandom` anew, so that paged buffers of any size
+/// are copied through ordinary memory, 1 MiB at a time. Other buffers go straight to the C library.
 /// The program must link glibc dynamically, as it does by default.
 ///
 /// ```standalone_crate
@@ -45,7 +47,7 @@ macro_rules! bounce_io {
             use ::std::ffi::c_void;
 
             use $crate::bounce::Way::{In, Out};
-            use $crate::bounce::{Request, advanced, iovec, mmsghdr, msghdr, timespec};
+            use $crate::bounce::{Request, advanced, iovec, mmsghdr, msghdr, splice, timespec};
 
             type Bytes = *mut c_void;
 
@@ -113,6 +115,9 @@ macro_rules! bounce_io {
                 fn sendmmsg(fd: i32, list: *mut mmsghdr, count: u32, flags: i32) -> i32 {
                     let call = |list, count, flags| next(fd, list, count, flags);
                     Request { fd, way: Out, flags }.messages(list, count, call, || false)
+                }
+                fn vmsplice(fd: i32, list: *const iovec, count: usize, flags: u32) -> isize {
+                    splice(fd, list, count, |list, count| next(fd, list, count, flags))
                 }
                 fn getrandom(at: Bytes, len: usize, flags: u32) -> isize {
                     Request::new(-1, In).plain(at, len, |at, len, _| next(at, len, flags))

@@ -99,7 +99,7 @@ impl Request {
         parts: &[iovec],
         mut call: impl FnMut(*mut c_void, usize, usize) -> isize,
     ) -> isize {
-        let total = parts.iter().fold(0usize, |sum, part| sum.saturating_add(part.iov_len)).min(MOST_BYTES);
+        let total = total(parts);
         let plan = if total <= PIECE { Plan::Whole } else { self.plan(total) };
         if plan == Plan::TooLong {
             Errno::EMSGSIZE.set();
@@ -183,12 +183,22 @@ pub(super) unsafe fn parts<'a>(list: *const iovec, count: usize) -> Option<&'a [
     parts.iter().all(is_valid).then_some(parts)
 }
 
+pub(super) fn total(parts: &[iovec]) -> usize {
+    parts.iter().fold(0usize, |sum, part| sum.saturating_add(part.iov_len)).min(MOST_BYTES)
+}
+
 pub(super) fn any_paged(parts: &[iovec]) -> bool {
     is_paged(parts.as_ptr()) || parts.iter().any(|part| is_paged(part.iov_base))
 }
 
 /// Copies `len` bytes between `buffer` and what follows the first `skip` bytes of `parts`.
-unsafe fn copy(parts: &[iovec], mut skip: usize, mut buffer: *mut c_void, mut len: usize, way: Way) {
+pub(super) unsafe fn copy(
+    parts: &[iovec],
+    mut skip: usize,
+    mut buffer: *mut c_void,
+    mut len: usize,
+    way: Way,
+) {
     for part in parts {
         let skipped = skip.min(part.iov_len);
         let count = len.min(part.iov_len - skipped);
