@@ -7,7 +7,7 @@ use nix::errno::Errno;
 use pagetide::Advice;
 use pagetide::internals::{Heap, is_inside, is_paged};
 
-use crate::process;
+use crate::process::with_paging;
 
 const MADV_COLLAPSE: i32 = 25;
 
@@ -45,10 +45,10 @@ fn pages(start: *mut c_void, len: usize) -> Result<Range<usize>, Errno> {
 
 pagetide::__stand_in! { next;
     fn madvise(start: *mut c_void, len: usize, advice: i32) -> i32 {
-        let Some(paging) = (is_paged(start) && !is_inside()).then(process::paging).flatten() else {
+        let act = || with_paging(|paging| follow(&paging.heap, pages(start, len)?, advice));
+        let Some(followed) = (is_paged(start) && !is_inside()).then(act).flatten() else {
             return next(start, len, advice);
         };
-        let followed = pages(start, len).and_then(|pages| follow(&paging.heap, pages, advice));
         followed.inspect_err(|errno| errno.set()).map_or(-1, |()| 0)
     }
 }

@@ -12,13 +12,15 @@ use std::sync::{MutexGuard, Once};
 use nix::errno::Errno;
 use pagetide::bounce::Hidden;
 use pagetide::internals::{
-    Bequest, Inheritance, Inside, Runner, die, install_fork_hooks, is_inside, is_paged, report,
+    Bequest, Inheritance, Inside, Runner, defer_cancellation, die, install_fork_hooks, is_inside, is_paged,
+    report,
 };
 
 use crate::objects::Object;
 use crate::process::{self, Process};
 use crate::settings::{self, process_name};
 use crate::worker::Turn;
+use crate::{own_heap, threads};
 
 unsafe extern "C" {
     safe fn _IO_list_lock();
@@ -28,7 +30,8 @@ unsafe extern "C" {
 
 /// What the forking thread holds across the fork.
 struct Fork {
-    process: &'static Process,
+    own_heap: own_heap::Frozen,
+    locks_streams: bool,
     turn: Option<Turn>,
     estate: Option<pagetide::Result<(Bequest, Inheritance)>>,
     gate: MutexGuard<'static, ()>,
@@ -44,7 +47,11 @@ static WATCHING: Once = Once::new();
 pub fn watch() {
     WATCHING.call_once(|| {
         let _inside = Inside::enter();
-        // This allocates, so the other allocator has registered its handlers, and works during ours.
+        own_heap::create_key();
+        threads::prepare();
+        // The other allocator registers its handlers when it is first used. They must run within ours.
+        // SAFETY: the block is freed at once.
+        unsafe { libc::free(std::hint::black_box(libc::malloc(1))) };
         Process::begin();
         install_fork_hooks();
         // SAFETY: the handlers are plain functions that live as long as the process.
@@ -65,9 +72,18 @@ pagetide::__stand_in! { next;
         }
         next(before, in_parent, in_child, object)
     }
+    // In a process with threads glibc takes locks, which the code that a signal handler has interrupted
+    // may hold. The pager's threads never take those.
+    fn fork | __fork() -> i32 {
+        defer_cancellation(|| {
+            threads::pretend_single_threaded(true);
+            next()
+        })
+    }
 }
 
 extern "C" fn before() {
+    threads::pretend_single_threaded(false);
     let Some(process) = process::current() else { return };
     let errno = Errno::last_raw();
     if is_paged(&raw const errno) {
@@ -77,7 +93,10 @@ extern "C" fn before() {
         ));
     }
     // glibc is about to take this lock, and whoever has it now may yet need a page.
-    _IO_list_lock();
+    let locks_streams = !threads::program_is_single_threaded();
+    if locks_streams {
+        _IO_list_lock();
+    }
     let (inside, gate) = (Inside::enter(), process.close_gate());
     let paging = process::paging();
     let turn = paging.map(|paging| paging.service.reserve());
@@ -91,36 +110,40 @@ extern "C" fn before() {
             }
         }))
     });
-    FORK.set(Some(ManuallyDrop::new(Fork { process, turn, estate, gate, inside })));
+    let own_heap = own_heap::freeze();
+    FORK.set(Some(ManuallyDrop::new(Fork { own_heap, locks_streams, turn, estate, gate, inside })));
     Errno::set_raw(errno);
 }
 
 extern "C" fn in_parent() {
-    let Some(mut fork) = FORK.take().map(ManuallyDrop::into_inner) else { return };
+    let Some(fork) = FORK.take().map(ManuallyDrop::into_inner) else { return };
     let errno = Errno::last_raw();
-    if let (Some(Ok((bequest, _files))), Some(turn)) = (fork.estate.take(), &fork.turn) {
+    drop(fork.own_heap);
+    if let Some(((bequest, _files), turn)) = fork.estate.and_then(Result::ok).zip(fork.turn.as_ref()) {
         <dyn Runner>::call(turn, || drop(bequest));
     }
-    drop(fork);
-    // SAFETY: `before` took the lock.
-    unsafe { _IO_list_unlock() };
+    drop((fork.turn, fork.gate));
+    if fork.locks_streams {
+        // SAFETY: `before` took the lock.
+        unsafe { _IO_list_unlock() };
+    }
+    drop(fork.inside);
     Errno::set_raw(errno);
 }
 
 extern "C" fn in_child() {
-    let Some(Fork { process, estate, gate, inside, turn }) = FORK.take().map(ManuallyDrop::into_inner) else {
-        return;
-    };
-    // SAFETY: this is the only thread.
-    unsafe { _IO_list_resetlock() };
-    drop((turn, gate));
-    let process = process.begin_child();
-    match estate {
-        Some(Ok((bequest, files))) => inherit(process, bequest, files),
-        Some(Err(error)) => report_loss(error),
-        None => {}
+    let Some(fork) = FORK.take().map(ManuallyDrop::into_inner) else { return };
+    if fork.locks_streams {
+        // SAFETY: this is the only thread.
+        unsafe { _IO_list_resetlock() };
     }
-    drop(inside);
+    drop((fork.own_heap, fork.turn, fork.gate));
+    threads::begin_child();
+    let process = Process::begin();
+    if let Some(estate) = fork.estate {
+        estate.map_or_else(report_loss, |(bequest, files)| inherit(process, bequest, files));
+    }
+    drop(fork.inside);
 }
 
 fn inherit(process: &Process, bequest: Bequest, files: Inheritance) {

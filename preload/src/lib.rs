@@ -5,17 +5,24 @@
 #![cfg(target_env = "gnu")]
 
 mod advice;
+mod ending;
 mod fork;
 mod io;
 mod journal;
 mod malloc;
 mod objects;
+mod own_heap;
 mod paging;
 mod process;
 mod settings;
 mod stdio;
+mod syscall;
 mod threads;
 mod worker;
+
+use pagetide::internals::Inside;
+
+use crate::paging::Paging;
 
 #[used]
 #[unsafe(link_section = ".init_array")]
@@ -27,6 +34,7 @@ static ON_EXIT: extern "C" fn() = on_exit;
 
 extern "C" fn on_load() {
     if settings::get().is_some() {
+        let _inside = Inside::enter();
         fork::watch();
         stdio::redirect();
         malloc::check_for_rival();
@@ -34,7 +42,5 @@ extern "C" fn on_load() {
 }
 
 extern "C" fn on_exit() {
-    if let Some(paging) = process::paging() {
-        paging.record_last_sample();
-    }
+    process::with_paging(Paging::record_last_sample);
 }

@@ -6,89 +6,107 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use nix::errno::Errno;
 use pagetide::bounce::Hidden;
-use pagetide::internals::{Heap, Inside, LEAST_THRESHOLD, is_inside, is_paged, report};
+use pagetide::internals::{LEAST_THRESHOLD, defer_cancellation, is_inside, is_paged, report};
 
+use crate::process::{self, sheltered, with_paging};
 use crate::settings::{self, process_name};
-use crate::{fork, process};
+use crate::{fork, own_heap};
 
-type Block = *mut c_void;
+pub type Block = *mut c_void;
 type Malloc = unsafe extern "C" fn(usize) -> Block;
 type Free = unsafe extern "C" fn(Block);
 type UsableSize = unsafe extern "C" fn(Block) -> usize;
 
+static MALLOC: Hidden = Hidden::new("malloc\0");
 static FREE: Hidden = Hidden::new("free\0");
 static USABLE_SIZE: Hidden = Hidden::new("malloc_usable_size\0");
 
 /// A request that might be paged has reached us.
 static ASKED: AtomicBool = AtomicBool::new(false);
 
-#[inline]
 fn pages(size: usize) -> bool {
-    size >= LEAST_THRESHOLD && {
-        ASKED.store(true, Relaxed);
-        !is_inside() && settings::get().is_some_and(|settings| size >= settings.threshold)
-    }
+    ASKED.store(true, Relaxed);
+    !is_inside() && settings::get().is_some_and(|settings| size >= settings.threshold)
 }
 
-/// Keeps `errno` as it was, unless there is no block.
-fn granted(attempt: impl FnOnce() -> Option<NonNull<u8>>) -> Block {
-    let errno = Errno::last_raw();
-    let block = attempt();
-    Errno::set_raw(if block.is_some() { errno } else { libc::ENOMEM });
+/// Sets `errno` if there is no block.
+fn granted(block: Option<NonNull<u8>>) -> Block {
+    if block.is_none() {
+        Errno::ENOMEM.set();
+    }
     block.map_or(null_mut(), |block| block.as_ptr().cast())
 }
 
 /// `None` if the request is for the other allocator, which also knows what to do with a bad alignment.
 #[inline]
-fn allocate(size: usize, alignment: usize, zeroed: bool) -> Option<Block> {
-    if !pages(size) {
-        return None;
+pub fn allocate(size: usize, alignment: usize, zeroed: bool) -> Option<Block> {
+    if own_heap::serves_this_thread() {
+        return Some(own_heap::allocate(size, alignment.checked_next_power_of_two()?));
     }
+    (size >= LEAST_THRESHOLD).then(|| allocate_paged(size, alignment, zeroed))?
+}
+
+#[inline(never)]
+fn allocate_paged(size: usize, alignment: usize, zeroed: bool) -> Option<Block> {
     let alignment = alignment.checked_next_power_of_two()?;
-    // Another library's constructor may get here before ours has run.
-    fork::watch();
-    let process = process::current()?;
-    Some(granted(|| process.start(&[])?.heap.allocate(size, alignment, zeroed)))
+    defer_cancellation(|| pages(size)).then_some(())?;
+    let attempt = || {
+        // Another library's constructor may get here before ours has run.
+        fork::watch();
+        let paging = process::current()?.start(&[]);
+        Some(paging.and_then(|paging| paging.heap.allocate(size, alignment, zeroed)))
+    };
+    sheltered(attempt).map(granted)
 }
 
-fn heap() -> Option<&'static Heap> {
-    process::paging().map(|paging| &paging.heap)
+pub fn paged_size(block: Block) -> usize {
+    let end = with_paging(|paging| Some(paging.heap.block_around(block.cast())?.end));
+    end.flatten().map_or(0, |end| end - block as usize)
 }
 
-fn paged_size(block: Block) -> usize {
-    heap().and_then(|heap| heap.block_around(block.cast())).map_or(0, |whole| whole.end - block as usize)
-}
-
-unsafe fn free_paged(block: Block) {
-    let errno = Errno::last_raw();
+/// # Safety
+/// As for `free`.
+#[inline(never)]
+pub unsafe fn free_paged(block: Block) {
     // SAFETY: the caller is done with the block.
-    heap().inspect(|heap| unsafe { heap.free(block.cast()) });
-    Errno::set_raw(errno);
+    with_paging(|paging| unsafe { paging.heap.free(block.cast()) });
 }
 
-unsafe fn reallocate(old: Block, size: usize, system: impl Fn(Block, usize) -> Block) -> Block {
-    // SAFETY: the caller vouches for the block, and `is_paged` says whose it is.
-    unsafe {
-        if !is_paged(old) {
-            let Some(new) = allocate(size, 1, false) else { return system(old, size) };
-            if !new.is_null() && !old.is_null() {
-                let len = std::mem::transmute::<Block, UsableSize>(USABLE_SIZE.address())(old);
-                new.copy_from_nonoverlapping(old, len.min(size));
-                std::mem::transmute::<Block, Free>(FREE.address())(old);
-            }
-            return new;
-        }
-        if pages(size) {
-            return granted(|| heap()?.resize(old.cast(), size));
-        }
+/// # Safety
+/// As for `realloc`.
+#[inline(never)]
+pub unsafe fn reallocate_paged(old: Block, size: usize) -> Block {
+    // SAFETY: the caller vouches for the block.
+    defer_cancellation(|| unsafe {
         if size == 0 {
             free_paged(old);
             return null_mut();
         }
-        let new = system(null_mut(), size);
+        if pages(size) {
+            return granted(with_paging(|paging| paging.heap.resize(old.cast(), size)).flatten());
+        }
+        let new = std::mem::transmute::<Block, Malloc>(MALLOC.address())(size);
         if !new.is_null() {
             new.copy_from_nonoverlapping(old, size.min(paged_size(old)));
             free_paged(old);
+        }
+        new
+    })
+}
+
+/// `realloc` of a block that is not paged. `system` is the other allocator's.
+#[inline]
+unsafe fn reallocate_unpaged(old: Block, size: usize, system: impl Fn() -> Block) -> Block {
+    // SAFETY: the caller vouches for the block.
+    unsafe {
+        if own_heap::holds(old) {
+            return own_heap::reallocate(old, size);
+        }
+        let Some(new) = allocate(size, 1, false) else { return system() };
+        if !new.is_null() && !old.is_null() {
+            let len = std::mem::transmute::<Block, UsableSize>(USABLE_SIZE.address())(old);
+            new.copy_from_nonoverlapping(old, len.min(size));
+            std::mem::transmute::<Block, Free>(FREE.address())(old);
         }
         new
     }
@@ -118,10 +136,16 @@ pagetide::__stand_in! { next;
     }
     // glibc's `reallocarray` calls this.
     fn realloc(old: Block, size: usize) -> Block {
-        reallocate(old, size, |old, size| next(old, size))
+        if is_paged(old) { reallocate_paged(old, size) } else { reallocate_unpaged(old, size, || next(old, size)) }
     }
     fn free(block: Block) -> () {
-        if is_paged(block) { free_paged(block) } else { next(block) }
+        if is_paged(block) {
+            free_paged(block)
+        } else if own_heap::holds(block) {
+            own_heap::free(block)
+        } else {
+            next(block)
+        }
     }
     fn malloc_usable_size(block: Block) -> usize {
         if is_paged(block) { paged_size(block) } else { next(block) }
@@ -131,7 +155,7 @@ pagetide::__stand_in! { next;
 /// Says so if the program's `malloc` is not ours. Comparing addresses would not do: a program that
 /// only takes the function's address has a stub of its own.
 pub fn check_for_rival() {
-    let _inside = Inside::enter();
+    MALLOC.look_up();
     FREE.look_up();
     USABLE_SIZE.look_up();
     // SAFETY: whoever defines these two gives them their usual meaning.

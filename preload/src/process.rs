@@ -1,19 +1,21 @@
 //! The library's state in one process. A forked child gets a new one.
 
-use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering::Acquire, Ordering::Relaxed, Ordering::Release};
+use std::sync::atomic::{AtomicPtr, Ordering::Acquire, Ordering::Release};
 use std::sync::{Mutex, MutexGuard, OnceLock};
 
-use pagetide::internals::{Inside, REPORTER, Runner, report};
+use nix::errno::Errno;
+use pagetide::internals::{Inside, REPORTER, Runner, defer_cancellation, report};
 
 use crate::paging::Paging;
 use crate::settings::{self, process_name};
 use crate::worker::{Worker, lock};
+use crate::{ending, own_heap};
 
 static CURRENT: AtomicPtr<Process> = AtomicPtr::new(std::ptr::null_mut());
 
 #[derive(Default)]
 pub struct Process {
-    id: AtomicU32,
+    id: u32,
     /// Keeps a fork and the pager's start apart.
     gate: Mutex<()>,
     /// Shares the program's descriptors, and so can reach its standard error.
@@ -25,7 +27,7 @@ pub struct Process {
 /// `None` in a child that was made without the fork handlers, as by `vfork`.
 pub fn current() -> Option<&'static Process> {
     // SAFETY: a `Process` is never freed.
-    unsafe { CURRENT.load(Acquire).as_ref() }.filter(|process| process.id.load(Relaxed) == std::process::id())
+    unsafe { CURRENT.load(Acquire).as_ref() }.filter(|process| process.id == std::process::id())
 }
 
 /// This process's pager, if it has one.
@@ -33,21 +35,29 @@ pub fn paging() -> Option<&'static Paging> {
     current()?.paging.get()?.as_ref()
 }
 
+/// Lets a thread of the program use the pager, safe from signals and cancellation. Keeps `errno`.
+/// `None` if there is no pager.
+pub fn with_paging<T: Copy>(mut work: impl FnMut(&'static Paging) -> T) -> Option<T> {
+    sheltered(|| paging().map(&mut work))
+}
+
+/// As [`with_paging`], for work that needs none.
+pub fn sheltered<T: Copy>(mut work: impl FnMut() -> T) -> T {
+    defer_cancellation(|| {
+        let (errno, _inside) = (Errno::last_raw(), Inside::enter());
+        let result = work();
+        Errno::set_raw(errno);
+        result
+    })
+}
+
 impl Process {
     /// Gives this process a state of its own, with no pager.
     pub fn begin() -> &'static Self {
-        let process = Box::leak(Box::new(Self { id: std::process::id().into(), ..Self::default() }));
+        let process = Box::leak(Box::new(Self { id: std::process::id(), ..Self::default() }));
         CURRENT.store(process, Release);
+        ending::begin();
         process
-    }
-
-    /// As `begin`, in a forked child. It does not allocate if the parent had no pager.
-    pub fn begin_child(&'static self) -> &'static Self {
-        if self.paging.get().is_some() {
-            return Self::begin();
-        }
-        self.id.store(std::process::id(), Relaxed);
-        self
     }
 
     pub fn close_gate(&self) -> MutexGuard<'_, ()> {
@@ -63,6 +73,8 @@ impl Process {
         let _inside = Inside::enter();
         let _gate = self.close_gate();
         let start = || {
+            own_heap::map_reserve()?;
+            ending::watch()?;
             let messenger = Worker::start("pagetide-stderr")?;
             self.messenger.get_or_init(|| messenger);
             if REPORTER.set(print).is_ok() {
@@ -71,7 +83,10 @@ impl Process {
             Paging::start(settings, kept)
         };
         let explain = |error| report(format_args!("large allocations fail in {}: {error}", process_name()));
-        self.paging.get_or_init(|| start().map_err(explain).ok()).as_ref()
+        own_heap::serve_this_thread(true);
+        let paging = self.paging.get_or_init(|| start().map_err(explain).ok());
+        own_heap::serve_this_thread(false);
+        paging.as_ref()
     }
 }
 

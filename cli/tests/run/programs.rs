@@ -60,6 +60,26 @@ fn multiprocessing_sees_the_memory_as_it_was_at_the_fork() {
     compare("python3", &["python3", "-c", "import multiprocessing.pool"], &["python3", "-c", POOL], |_| {});
 }
 
+const FORK_IN_THREAD: &str = "
+import os, threading
+data = bytearray(b'x') * (2 << 20)
+def work():
+    child = os.fork()
+    os.write(1, b'%d ' % (os.waitpid(child, 0)[1] if child else data.count(b'x')))
+threading.Thread(target=work).start()
+";
+
+#[test]
+fn a_child_that_python_forks_in_a_thread_ends_with_that_thread() {
+    for sandbox in sandboxes() {
+        let outcome = sandbox.run(&mut sandbox.paged(&["python3", "-Wignore", "-c", FORK_IN_THREAD]));
+        if outcome.status.code() == Some(127) {
+            return skip("python3");
+        }
+        assert_eq!(outcome.assert_clean().stdout, "2097152 0 ");
+    }
+}
+
 #[test]
 fn sort_takes_a_buffer_larger_than_the_budget() {
     let lines = |out: &mut dyn Write| {

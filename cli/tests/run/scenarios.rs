@@ -50,7 +50,30 @@ scenarios! {
     children_and_grandchildren_get_snapshots: "fork",
     forks_race_with_threads_that_allocate_and_write: "threads",
     a_library_may_allocate_as_it_is_loaded: "dlopen",
-    the_process_ends_with_the_programs_last_thread: "exit",
+    a_signal_handler_may_fork: "handler_forks",
+    malloc_and_fork_are_no_cancellation_points: "deferred_cancel",
+    a_thread_may_be_cancelled_at_any_instruction: "async_cancel",
+}
+
+#[test]
+fn a_process_ends_with_its_last_thread_as_it_would_unpaged() {
+    let (once, twice) = ("buffered\nat exit\n", "buffered\nat exit\nbuffered\npassed\nat exit\n");
+    for (scenario, status, stdout) in [
+        ("main_exits", 0, once),
+        ("main_is_cancelled", 0, once),
+        ("last_exits_raw", 0, ""),
+        ("raw_exit", 7, ""),
+        ("inline_exit", 7, ""),
+        ("thread_forks", 0, twice),
+    ] {
+        for sandbox in sandboxes() {
+            let paged = play(&sandbox, scenario);
+            for outcome in [paged, sandbox.run(&mut sandbox.plain(&["./scenarios", scenario]))] {
+                let ending = (outcome.status.code(), &*outcome.stdout, &*outcome.stderr);
+                assert_eq!(ending, (Some(status), stdout, ""), "{scenario}");
+            }
+        }
+    }
 }
 
 #[test]
