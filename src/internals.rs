@@ -4,7 +4,7 @@ pub use crate::control::{Controller, Demand, Simulation, validate as validate_pf
 pub use crate::diagnosis::{Diagnosis, Finding, diagnose};
 pub use crate::handover;
 pub use crate::heap::fork::{Bequest, Unwritten};
-pub use crate::heap::{Heap, LEAST_THRESHOLD, Runner, THRESHOLD, is_paged};
+pub use crate::heap::{Heap, LEAST_THRESHOLD, Runner, THRESHOLD, is_paged, reset_access};
 pub use crate::size::{SizeError, format_size, parse_size};
 pub use crate::sys::fork::install_fork_hooks;
 pub use crate::sys::probe::page_size as system_page_size;

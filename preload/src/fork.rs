@@ -7,6 +7,7 @@ use std::cell::Cell;
 use std::ffi::c_void;
 use std::fmt::Display;
 use std::mem::ManuallyDrop;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{MutexGuard, Once};
 
 use nix::errno::Errno;
@@ -16,11 +17,13 @@ use pagetide::internals::{
     report,
 };
 
+use crate::mappings::{self, Mapping};
 use crate::objects::Object;
+use crate::paging::Paging;
 use crate::process::{self, Process};
 use crate::settings::{self, process_name};
 use crate::worker::Turn;
-use crate::{own_heap, threads};
+use crate::{mlock, own_heap, threads};
 
 unsafe extern "C" {
     safe fn _IO_list_lock();
@@ -33,9 +36,17 @@ struct Fork {
     own_heap: own_heap::Frozen,
     locks_streams: bool,
     turn: Option<Turn>,
-    estate: Option<pagetide::Result<(Bequest, Inheritance)>>,
+    estate: Option<pagetide::Result<Estate>>,
     gate: MutexGuard<'static, ()>,
     inside: Inside,
+}
+
+/// What the child gets.
+struct Estate {
+    bequest: Bequest,
+    files: Inheritance,
+    /// The parts of blocks that the program has changed with `mprotect`.
+    protected: Vec<Mapping>,
 }
 
 thread_local! {
@@ -103,7 +114,9 @@ extern "C" fn before() {
     let estate = paging.zip(turn.as_ref()).and_then(|(paging, turn)| {
         let bequest = <dyn Runner>::call(turn, || paging.heap.bequeath()).transpose()?;
         Some(bequest.and_then(|bequest| match bequest.open() {
-            Ok(files) => Ok((bequest, files)),
+            Ok(files) => {
+                Ok(Estate { bequest, files, protected: <dyn Runner>::call(turn, || protected(paging)) })
+            }
             Err(error) => {
                 <dyn Runner>::call(turn, || drop(bequest));
                 Err(error)
@@ -115,11 +128,25 @@ extern "C" fn before() {
     Errno::set_raw(errno);
 }
 
+/// Without `/proc` this finds none, but then the child gets no blocks either.
+fn protected(paging: &Paging) -> Vec<Mapping> {
+    let unusual =
+        mappings::all().into_iter().flatten().filter(|it| it.access != libc::PROT_READ | libc::PROT_WRITE);
+    let parts = |whole: Mapping| {
+        paging
+            .heap
+            .parts(whole.addresses.clone())
+            .into_iter()
+            .map(move |addresses| Mapping { addresses, ..whole })
+    };
+    unusual.flat_map(parts).collect()
+}
+
 extern "C" fn in_parent() {
     let Some(fork) = FORK.take().map(ManuallyDrop::into_inner) else { return };
     let errno = Errno::last_raw();
     drop(fork.own_heap);
-    if let Some(((bequest, _files), turn)) = fork.estate.and_then(Result::ok).zip(fork.turn.as_ref()) {
+    if let Some((Estate { bequest, .. }, turn)) = fork.estate.and_then(Result::ok).zip(fork.turn.as_ref()) {
         <dyn Runner>::call(turn, || drop(bequest));
     }
     drop((fork.turn, fork.gate));
@@ -139,14 +166,15 @@ extern "C" fn in_child() {
     }
     drop((fork.own_heap, fork.turn, fork.gate));
     threads::begin_child();
+    mlock::LOCKS_FUTURE.store(false, Relaxed);
     let process = Process::begin();
     if let Some(estate) = fork.estate {
-        estate.map_or_else(report_loss, |(bequest, files)| inherit(process, bequest, files));
+        estate.map_or_else(report_loss, |estate| inherit(process, estate));
     }
     drop(fork.inside);
 }
 
-fn inherit(process: &Process, bequest: Bequest, files: Inheritance) {
+fn inherit(process: &Process, Estate { bequest, files, protected }: Estate) {
     let descriptors = files.descriptors();
     let Some(paging) = process.start(&descriptors) else {
         std::mem::forget(bequest);
@@ -160,6 +188,14 @@ fn inherit(process: &Process, bequest: Bequest, files: Inheritance) {
         // Some blocks may be there without all their bytes, so the child cannot go on.
         for (address, bytes) in unwritten.unwrap_or_else(|error| die(error)) {
             (address as *mut u8).copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+        }
+        for Mapping { addresses, access, .. } in protected {
+            if libc::mprotect(addresses.start as *mut c_void, addresses.len(), access) != 0 {
+                die(format_args!(
+                    "cannot protect the parent's memory: {}; raise vm.max_map_count",
+                    Errno::last()
+                ));
+            }
         }
     }
 }

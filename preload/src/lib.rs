@@ -10,14 +10,18 @@ mod fork;
 mod io;
 mod journal;
 mod malloc;
+mod mappings;
+mod mlock;
 mod objects;
 mod own_heap;
 mod paging;
+mod pins;
 mod process;
 mod settings;
 mod stdio;
 mod syscall;
 mod threads;
+mod waits;
 mod worker;
 
 use pagetide::internals::Inside;

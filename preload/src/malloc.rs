@@ -1,16 +1,18 @@
 //! The `malloc` family. Small requests go to the allocator that the program would have had.
 
 use std::ffi::c_void;
+use std::ops::Range;
 use std::ptr::{NonNull, null_mut};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use nix::errno::Errno;
 use pagetide::bounce::Hidden;
-use pagetide::internals::{LEAST_THRESHOLD, defer_cancellation, is_inside, is_paged, report};
+use pagetide::internals::{LEAST_THRESHOLD, defer_cancellation, is_inside, is_paged, report, reset_access};
 
+use crate::paging::Paging;
 use crate::process::{self, sheltered, with_paging};
 use crate::settings::{self, process_name};
-use crate::{fork, own_heap};
+use crate::{fork, mlock, own_heap};
 
 pub type Block = *mut c_void;
 type Malloc = unsafe extern "C" fn(usize) -> Block;
@@ -26,7 +28,9 @@ static ASKED: AtomicBool = AtomicBool::new(false);
 
 fn pages(size: usize) -> bool {
     ASKED.store(true, Relaxed);
-    !is_inside() && settings::get().is_some_and(|settings| size >= settings.threshold)
+    !is_inside()
+        && !mlock::LOCKS_FUTURE.load(Relaxed)
+        && settings::get().is_some_and(|settings| size >= settings.threshold)
 }
 
 /// Sets `errno` if there is no block.
@@ -59,17 +63,23 @@ fn allocate_paged(size: usize, alignment: usize, zeroed: bool) -> Option<Block> 
     sheltered(attempt).map(granted)
 }
 
+fn addresses(paging: &Paging, block: Block) -> Range<usize> {
+    paging.heap.block_around(block.cast()).unwrap_or_default()
+}
+
 pub fn paged_size(block: Block) -> usize {
-    let end = with_paging(|paging| Some(paging.heap.block_around(block.cast())?.end));
-    end.flatten().map_or(0, |end| end - block as usize)
+    with_paging(|paging| addresses(paging, block).end.saturating_sub(block as usize)).unwrap_or(0)
 }
 
 /// # Safety
 /// As for `free`.
 #[inline(never)]
 pub unsafe fn free_paged(block: Block) {
-    // SAFETY: the caller is done with the block.
-    with_paging(|paging| unsafe { paging.heap.free(block.cast()) });
+    with_paging(|paging| {
+        paging.unpin(addresses(paging, block));
+        // SAFETY: the caller is done with the block.
+        unsafe { paging.heap.free(block.cast()) }
+    });
 }
 
 /// # Safety
@@ -82,16 +92,43 @@ pub unsafe fn reallocate_paged(old: Block, size: usize) -> Block {
             free_paged(old);
             return null_mut();
         }
-        if pages(size) {
-            return granted(with_paging(|paging| paging.heap.resize(old.cast(), size)).flatten());
-        }
-        let new = std::mem::transmute::<Block, Malloc>(MALLOC.address())(size);
+        let in_place =
+            pages(size).then(|| with_paging(|paging| resize(paging, old, size))).flatten().flatten();
+        in_place.map_or_else(|| copy_and_free(old, size), |new| new.as_ptr().cast())
+    })
+}
+
+/// Resizes a block without copying. What was locked stays so, as under `mremap`.
+unsafe fn resize(paging: &Paging, old: Block, size: usize) -> Option<NonNull<u8>> {
+    if paging.heap.keeps_length(old.cast(), size) {
+        return NonNull::new(old.cast());
+    }
+    let locked = paging.unpin(addresses(paging, old));
+    locked.iter().for_each(mlock::kernel_unlock);
+    // SAFETY: the caller vouches for the block.
+    let resized = unsafe { paging.heap.resize(old.cast(), size) };
+    let new = resized.map_or(old, |new| new.as_ptr().cast());
+    let (moved, end) =
+        (|at: usize| at.wrapping_sub(old as usize).wrapping_add(new as usize), addresses(paging, new).end);
+    for pages in locked.iter().map(|pages| moved(pages.start)..moved(pages.end).min(end)) {
+        let _ = (!pages.is_empty()).then(|| mlock::lock(paging, pages));
+    }
+    resized
+}
+
+/// For a block that is to leave paged memory, or has pages that the kernel will not move.
+unsafe fn copy_and_free(old: Block, size: usize) -> Block {
+    // SAFETY: the caller vouches for the block, and the other allocator's `malloc` has this signature.
+    unsafe {
+        let unpaged = || std::mem::transmute::<Block, Malloc>(MALLOC.address())(size);
+        let new = allocate(size, 1, false).unwrap_or_else(unpaged);
         if !new.is_null() {
+            with_paging(|paging| reset_access(&addresses(paging, old)));
             new.copy_from_nonoverlapping(old, size.min(paged_size(old)));
             free_paged(old);
         }
         new
-    })
+    }
 }
 
 /// `realloc` of a block that is not paged. `system` is the other allocator's.

@@ -12,12 +12,14 @@ use pagetide::Pager;
 use pagetide::internals::{Heap, Runner};
 
 use crate::journal::Journal;
+use crate::pins::Pins;
 use crate::settings::Settings;
 use crate::worker::Worker;
 
 pub struct Paging {
     pub heap: Heap,
     pub service: &'static Worker,
+    pub pins: Pins,
     journal: Option<Arc<Journal>>,
 }
 
@@ -33,7 +35,7 @@ impl Paging {
             let journal = settings.journal.as_ref().and_then(|path| Journal::start(path, &pager));
             let heap = Heap::new(pager, service);
             heap.expect_forks();
-            Ok(Self { heap, service, journal })
+            Ok(Self { heap, service, pins: Pins::default(), journal })
         })
     }
 

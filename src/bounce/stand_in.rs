@@ -23,8 +23,22 @@ impl Hidden {
     pub fn look_up(&self) -> *mut c_void {
         // SAFETY: the name is a C string.
         let address = unsafe { libc::dlsym(libc::RTLD_NEXT, self.name.as_ptr()) };
+        #[cfg(all(target_env = "gnu", target_arch = "x86_64"))]
+        let address = self.current_condition_variable(address);
         self.address.store(address, Relaxed);
         address
+    }
+
+    /// Before glibc 2.36 `dlsym` finds the oldest version, and the oldest of these have another layout.
+    #[cfg(all(target_env = "gnu", target_arch = "x86_64"))]
+    fn current_condition_variable(&self, found: *mut c_void) -> *mut c_void {
+        if ![c"pthread_cond_wait", c"pthread_cond_timedwait"].contains(&self.name) {
+            return found;
+        }
+        // SAFETY: the names are C strings.
+        let version =
+            |version: &CStr| unsafe { libc::dlvsym(libc::RTLD_NEXT, self.name.as_ptr(), version.as_ptr()) };
+        if found == version(c"GLIBC_2.2.5") { version(c"GLIBC_2.3.2") } else { found }
     }
 
     /// Where it is.

@@ -16,11 +16,7 @@ impl Heap {
                 let pages = addresses.start.clamp(start, end) - start..addresses.end.min(end) - start;
                 (block.region.home.area.clone(), pages)
             };
-            let blocks = self.blocks();
-            let first = blocks.around(addresses.start).map_or(addresses.start, |block| block.addresses.start);
-            let parts: Vec<_> =
-                blocks.live.range(first..addresses.end).map(|(_, block)| part(block)).collect();
-            drop(blocks);
+            let parts: Vec<_> = self.blocks().overlapping(&addresses).map(part).collect();
             parts
                 .into_iter()
                 .filter(|(_, pages)| !pages.is_empty())

@@ -36,11 +36,24 @@ impl Block {
 
     /// Whether it now has the length `len`. If not, it has not moved.
     pub fn resize(&mut self, len: usize) -> bool {
+        if len < self.addresses.len() {
+            reset_access(&(self.addresses.start + len..self.addresses.end));
+        }
         // The system allocator may get the old addresses the moment they are unmapped.
         mark(self.addresses.clone(), false);
         let resized = self.region.resize(len).is_ok();
         self.mark();
         resized
+    }
+}
+
+/// Undoes whatever `mprotect` and `mlock` have done to whole pages. False if the kernel refuses.
+pub fn reset_access(addresses: &Range<usize>) -> bool {
+    let (start, len) = (addresses.start, addresses.len());
+    // SAFETY: neither call changes a byte. This is not `munlock`, for which the preload library stands in.
+    unsafe {
+        libc::mprotect(start as *mut _, len, libc::PROT_READ | libc::PROT_WRITE) == 0
+            && libc::syscall(libc::SYS_munlock, start, len) == 0
     }
 }
 

@@ -9,6 +9,8 @@ mod advice;
 mod block;
 #[cfg(feature = "internals")]
 pub mod fork;
+#[cfg(feature = "internals")]
+mod pins;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
@@ -16,6 +18,8 @@ use std::ptr::NonNull;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use addresses::is_paged;
+#[cfg(feature = "internals")]
+pub use block::reset_access;
 use block::{Block, length_for};
 
 use crate::pager::Pager;
@@ -77,6 +81,12 @@ impl Blocks {
         block.addresses.contains(&address).then_some(block)
     }
 
+    #[cfg(feature = "internals")]
+    fn overlapping(&self, addresses: &Range<usize>) -> impl Iterator<Item = &Block> {
+        let first = self.around(addresses.start).map_or(addresses.start, |block| block.addresses.start);
+        self.live.range(first..addresses.end).map(|(_, block)| block)
+    }
+
     fn take(&mut self, address: usize) -> Option<Block> {
         let start = self.around(address)?.addresses.start;
         self.live.remove(&start)
@@ -131,13 +141,13 @@ impl Heap {
     /// Nobody may use the block again.
     pub unsafe fn free(&self, pointer: *mut u8) {
         let most = (self.pager.budget() / SPARE_SHARE).min(MOST_SPARE_BYTES);
-        let mut blocks = self.blocks();
-        let Some(block) = blocks.take(pointer as usize) else { return };
-        let mut surplus = Vec::new();
-        if block.addresses.len() > most {
-            surplus.push(block)
-        } else {
+        let Some(block) = self.blocks().take(pointer as usize) else { return };
+        let is_reusable = block.addresses.len() <= most && block::reset_access(&block.addresses);
+        let (mut blocks, mut surplus) = (self.blocks(), Vec::new());
+        if is_reusable {
             blocks.spare.push_back(block)
+        } else {
+            surplus.push(block)
         }
         while blocks.spare.len() > MOST_SPARE_BLOCKS
             || blocks.spare.iter().map(|block| block.addresses.len()).sum::<usize>() > most

@@ -17,11 +17,15 @@ static PROGRAM: LazyLock<PathBuf> = LazyLock::new(|| {
 });
 
 fn play(sandbox: &Sandbox, scenario: &str) -> Outcome {
+    sandbox.run(&mut stage(sandbox, scenario))
+}
+
+fn stage(sandbox: &Sandbox, scenario: &str) -> Command {
     sandbox.import(&PROGRAM, "scenarios");
     let plugin =
         "void allocate_on_load(void); __attribute__((constructor)) void load(void) { allocate_on_load(); }";
     assert!(scenario != "dlopen" || sandbox.compile(plugin, "plugin.so", &["-shared", "-fPIC"]));
-    sandbox.run(&mut sandbox.paged(&["./scenarios", scenario]))
+    sandbox.paged(&["./scenarios", scenario])
 }
 
 fn passes(scenario: &str) {
@@ -53,6 +57,29 @@ scenarios! {
     a_signal_handler_may_fork: "handler_forks",
     malloc_and_fork_are_no_cancellation_points: "deferred_cancel",
     a_thread_may_be_cancelled_at_any_instruction: "async_cancel",
+    waits_on_evicted_locks_survive_stops_and_signals: "waits",
+    locked_pages_stay_resident_until_unlocked_or_freed: "mlock",
+    protections_pass_to_a_child_but_not_to_the_next_block: "mprotect",
+    a_guard_page_keeps_its_bytes: "guard",
+}
+
+#[test]
+fn a_guard_page_keeps_its_bytes_without_page_move() {
+    for sandbox in sandboxes() {
+        let outcome = sandbox.run(stage(&sandbox, "guard").env("PAGETIDE_DISABLE", "page-move"));
+        assert_eq!(outcome.assert_clean().stdout, "passed\n");
+    }
+}
+
+#[test]
+fn locking_more_than_the_budget_works_and_is_reported() {
+    for sandbox in sandboxes() {
+        let outcome = play(&sandbox, "lock_beyond_budget");
+        if outcome.stdout != "refused\npassed\n" {
+            outcome.assert_says(0, "may exceed the budget of 16 MiB");
+            outcome.assert_says(0, "has called mlockall");
+        }
+    }
 }
 
 #[test]

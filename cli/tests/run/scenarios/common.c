@@ -50,6 +50,13 @@ void crowd_out(void) {
     free(other);
 }
 
+ssize_t status_field(const char *name) {
+    char text[8192] = {0}, *field;
+    int fd = open("/proc/self/status", O_RDONLY);
+    CHECK(read(fd, text, sizeof text - 1) > 0 && close(fd) == 0 && (field = strstr(text, name)));
+    return atol(field + strlen(name) + 1) << 10;
+}
+
 int main(int argc, char **argv) {
     char name[64];
     CHECK(argc == 2 && snprintf(name, sizeof name, "scenario_%s", argv[1]) > 0);

@@ -42,3 +42,5 @@ void reap(pid_t child);
 size_t resident(void *start, size_t len);
 // Uses so much other memory that all pages that can be evicted are.
 void crowd_out(void);
+// A size from /proc/self/status, in bytes.
+ssize_t status_field(const char *name);
