@@ -106,7 +106,9 @@ impl Area {
         drop(state);
         for batch in starts.chunks(SWEEP_AT) {
             let runs = batch.chunk_by(|a, b| a + EXTENT == *b);
-            self.drop_page_tables(runs.map(|run| run[0]..run[run.len() - 1] + EXTENT).collect());
+            // The mapping may end within its last extent, and what follows is someone else's.
+            let end = |run: &[usize]| (run[run.len() - 1] + EXTENT).min(self.capacity());
+            self.drop_page_tables(runs.map(|run| run[0]..end(run)).collect());
             let mut state = self.lock();
             batch.iter().for_each(|&start| state.table.unfence(start));
         }
