@@ -8,7 +8,7 @@ pub use crate::heap::{Heap, LEAST_THRESHOLD, Runner, THRESHOLD, is_paged, reset_
 pub use crate::size::{SizeError, format_size, parse_size};
 pub use crate::sys::fork::install_fork_hooks;
 pub use crate::sys::probe::page_size as system_page_size;
-pub use crate::sys::process::{REPORTER, die, now, report};
+pub use crate::sys::process::{REPORTER, address_limit, die, now, report};
 pub use crate::sys::thread::{Inside, defer_cancellation, is_inside, spawn};
 pub use swapfile::{Inheritance, Injector, Mishap, Operation};
 

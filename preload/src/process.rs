@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicPtr, Ordering::Acquire, Ordering::Release};
 use std::sync::{Mutex, MutexGuard, OnceLock};
 
 use nix::errno::Errno;
-use pagetide::internals::{Inside, REPORTER, Runner, defer_cancellation, report};
+use pagetide::internals::{Inside, REPORTER, Runner, address_limit, defer_cancellation, format_size, report};
 
 use crate::paging::Paging;
 use crate::settings::{self, process_name};
@@ -82,7 +82,13 @@ impl Process {
             }
             Paging::start(settings, kept)
         };
-        let explain = |error| report(format_args!("large allocations fail in {}: {error}", process_name()));
+        let explain = |error| {
+            let advice = |limit| {
+                format!("; its address space is limited to {}, so raise `ulimit -v`", format_size(limit))
+            };
+            let advice = address_limit().map(advice).unwrap_or_default();
+            report(format_args!("large allocations fail in {}: {error}{advice}", process_name()));
+        };
         own_heap::serve_this_thread(true);
         let paging = self.paging.get_or_init(|| start().map_err(explain).ok());
         own_heap::serve_this_thread(false);

@@ -12,8 +12,8 @@ use crate::error::{Error, ErrorKind, Result};
 use crate::settings::Changes;
 use crate::size::format_size;
 use crate::sys::fork::GuardedMapping;
-use crate::sys::memory::{self, Mapping};
-use crate::sys::process::report;
+use crate::sys::memory::Mapping;
+use crate::sys::process::{address_limit, report};
 use crate::sys::uffd::Cause;
 use crate::table::{EXTENT, Place};
 
@@ -52,6 +52,11 @@ impl Home {
         self.mapping.range().start
     }
 
+    /// How long the area can become without moving.
+    pub fn capacity(&self) -> usize {
+        self.mapping.range().len()
+    }
+
     fn publish_address(&self) {
         let mut areas = self.area.engine.areas.write().unwrap_or_else(PoisonError::into_inner);
         areas.remove(&self.area.base.swap(self.address(), Relaxed));
@@ -62,7 +67,7 @@ impl Home {
     fn reserve(&mut self, len: usize) -> Result<()> {
         let (engine, span) = (&self.area.engine, len.next_multiple_of(self.area.page_size));
         // Failing here is an error for the caller. Failing in a fault would end the process.
-        if let Some(limit) = memory::address_space_limit() {
+        if let Some(limit) = address_limit() {
             let others = engine.areas().into_iter().filter(|area| area.id != self.area.id);
             let data = others.map(|area| area.span()).sum::<usize>() + span;
             engine.frames.reserve_addresses(data).map_err(|cause| {
@@ -97,9 +102,10 @@ impl Home {
     /// Changes the length. The caller discards what is cut off, and has no reference into the area.
     /// If this fails, the address stays too.
     pub fn resize(&mut self, len: usize) -> Result<()> {
-        if len > self.mapping.range().len() {
+        if len > self.capacity() {
             // Room to grow again, if there is address space for it.
-            let mapping = self.area.map(len.saturating_mul(2)).or_else(|_| self.area.map(len))?;
+            let room = if address_limit().is_some() { len / 8 } else { len };
+            let mapping = self.area.map(len.saturating_add(room)).or_else(|_| self.area.map(len))?;
             self.reserve(len)?;
             self.relocate(mapping).inspect_err(|_| drop(self.reserve(self.area.span())))?;
         }
@@ -183,7 +189,9 @@ impl Area {
                 "ask for less, or raise `ulimit -v`, vm.max_map_count or vm.overcommit_memory's limit";
             Error::io(format_args!("cannot reserve {} of address space", size(len)), &cause, remedy)
         };
-        let capacity = len.max(1).checked_next_multiple_of(EXTENT).unwrap_or(usize::MAX);
+        // Whole extents let neighbouring mappings merge, but count against a limit.
+        let step = if address_limit().is_some() { self.page_size } else { EXTENT };
+        let capacity = len.max(1).checked_next_multiple_of(step).unwrap_or(usize::MAX);
         let mapping = Mapping::new(capacity, EXTENT, self.wants_huge_pages(len)).map_err(failed)?;
         self.engine.uffd.register_region(mapping.range().start, capacity).map_err(failed)?;
         Ok(GuardedMapping::new(mapping))

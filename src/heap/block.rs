@@ -2,17 +2,14 @@
 
 use std::ops::Range;
 
-use super::addresses::mark;
+use super::addresses::{GRAIN, mark};
 use crate::region::Region;
 use crate::table::EXTENT;
-
-/// A multiple of every page size.
-const LEAST_STEP: usize = 64 << 10;
 
 /// The length of a block for `size` bytes. Steps of an eighth let blocks be reused and grow in
 /// place, and whole pages let a block shrink without being touched.
 pub fn length_for(size: usize) -> Option<usize> {
-    let step = (1usize << size.max(1).ilog2() >> 3).clamp(LEAST_STEP, EXTENT);
+    let step = (1usize << size.max(1).ilog2() >> 3).clamp(GRAIN, EXTENT);
     size.max(1).checked_next_multiple_of(step)
 }
 

@@ -61,9 +61,11 @@ impl Heap {
         self.pager.runtime.engine.inherit(files)?;
         let mut unwritten = Vec::new();
         for image in images {
-            let mut region = self.pager.region(image.len)?;
+            // The block's addresses are reserved already, and there may be no room for as many again.
+            let mut region = self.pager.region(0)?;
             // SAFETY: the caller vouches for the fork, and the image is used up here.
             unsafe { region.home.adopt(&image) }?;
+            region.resize(image.len)?;
             self.blocks().add(Block::new(region));
             unwritten.extend(image.unwritten);
         }

@@ -11,6 +11,7 @@ mod block;
 pub mod fork;
 #[cfg(feature = "internals")]
 mod pins;
+mod room;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
@@ -71,6 +72,7 @@ pub struct Heap {
 struct Blocks {
     /// By address.
     live: BTreeMap<usize, Block>,
+    live_bytes: usize,
     /// Oldest first.
     spare: VecDeque<Block>,
 }
@@ -89,11 +91,12 @@ impl Blocks {
 
     fn take(&mut self, address: usize) -> Option<Block> {
         let start = self.around(address)?.addresses.start;
-        self.live.remove(&start)
+        self.live.remove(&start).inspect(|block| self.live_bytes -= block.addresses.len())
     }
 
     fn add(&mut self, block: Block) -> usize {
         let start = block.addresses.start;
+        self.live_bytes += block.addresses.len();
         self.live.insert(start, block);
         start
     }
@@ -118,9 +121,29 @@ impl Heap {
     pub fn allocate(&self, size: usize, alignment: usize, zeroed: bool) -> Option<NonNull<u8>> {
         let len = length_for(size.checked_add(alignment.saturating_sub(EXTENT))?)?;
         let spare = if zeroed { None } else { self.reuse(len) };
-        let create = || self.pager.region(len).ok().map(|region| self.blocks().add(Block::new(region)));
+        let create = || {
+            let region = self.make_room(len).then(|| self.pager.region(len).ok())??;
+            Some(self.blocks().add(Block::new(region)))
+        };
         let start = spare.or_else(|| self.runner.call(create))?;
         NonNull::new(start.next_multiple_of(alignment) as *mut u8)
+    }
+
+    /// Whether a new mapping of `len` bytes leaves the pager enough address space. Runs on the runner.
+    fn make_room(&self, len: usize) -> bool {
+        let paged = self.blocks().live_bytes.saturating_add(len);
+        let margin = room::margin(self.pager.budget(), paged);
+        let fits = || room::has_room(len.saturating_add(margin));
+        if fits() {
+            return true;
+        }
+        let spare = std::mem::take(&mut self.blocks().spare);
+        drop(spare);
+        let fits = fits();
+        if !fits {
+            room::explain(len, margin);
+        }
+        fits
     }
 
     fn reuse(&self, len: usize) -> Option<usize> {
@@ -173,6 +196,8 @@ impl Heap {
             return NonNull::new(pointer);
         }
         let start = self.runner.call(|| {
+            let capacity = self.blocks().around(old.start)?.region.home.capacity();
+            (len <= capacity || self.make_room(len)).then_some(())?;
             let mut block = self.blocks().take(old.start)?;
             let resized = block.resize(len);
             Some(self.blocks().add(block)).filter(|_| resized)

@@ -1,4 +1,4 @@
-//! The clock, standard error and the end of the process.
+//! The clock, standard error, the limits and the end of the process.
 
 use std::fmt::Display;
 use std::sync::OnceLock;
@@ -35,6 +35,14 @@ pub fn die(message: impl Display) -> ! {
     }
     report(format_args!("{message}; ending the process"));
     std::process::abort()
+}
+
+/// What `ulimit -v` allows, in bytes, if it sets a limit.
+pub fn address_limit() -> Option<u64> {
+    let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
+    // SAFETY: the pointer is to a local.
+    unsafe { libc::getrlimit(libc::RLIMIT_AS, &mut limit) };
+    Some(limit.rlim_cur).filter(|&bytes| bytes != libc::RLIM_INFINITY)
 }
 
 /// Sixteen bytes that nobody can predict.

@@ -61,6 +61,19 @@ scenarios! {
     locked_pages_stay_resident_until_unlocked_or_freed: "mlock",
     protections_pass_to_a_child_but_not_to_the_next_block: "mprotect",
     a_guard_page_keeps_its_bytes: "guard",
+    blocks_take_little_more_address_space_than_their_size: "address_space",
+}
+
+#[test]
+fn a_limit_on_address_space_is_named_once_and_malloc_fails() {
+    for scenario in ["address_limit", "no_room_for_a_pager"] {
+        for sandbox in sandboxes() {
+            let outcome = play(&sandbox, scenario);
+            outcome.assert_says(0, "its address space is limited to");
+            outcome.assert_says(0, "raise `ulimit -v`");
+            assert_eq!((outcome.stderr.lines().count(), &*outcome.stdout), (1, "passed\n"), "{outcome:?}");
+        }
+    }
 }
 
 #[test]
