@@ -5,6 +5,7 @@
 #![cfg(target_env = "gnu")]
 
 mod advice;
+mod deep_binding;
 mod ending;
 mod fork;
 mod io;
@@ -13,6 +14,7 @@ mod malloc;
 mod mappings;
 mod mlock;
 mod objects;
+mod other_allocator;
 mod own_heap;
 mod paging;
 mod pins;
@@ -42,6 +44,8 @@ extern "C" fn on_load() {
         fork::watch();
         stdio::redirect();
         malloc::check_for_rival();
+        other_allocator::redirect();
+        deep_binding::redirect();
     }
 }
 

@@ -175,7 +175,10 @@ pagetide::__stand_in! { next;
     fn realloc(old: Block, size: usize) -> Block {
         if is_paged(old) { reallocate_paged(old, size) } else { reallocate_unpaged(old, size, || next(old, size)) }
     }
-    fn free(block: Block) -> () {
+    fn __libc_realloc(old: Block, size: usize) -> Block {
+        if is_paged(old) { reallocate_paged(old, size) } else { next(old, size) }
+    }
+    fn free | __libc_free(block: Block) -> () {
         if is_paged(block) {
             free_paged(block)
         } else if own_heap::holds(block) {

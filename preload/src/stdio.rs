@@ -61,28 +61,20 @@ pub fn redirect() {
 fn patch_tables() -> Option<()> {
     let originals = [READ.look_up() as usize, WRITE.look_up() as usize];
     let library = Object::around(originals[0] as *const c_void)?;
-    // SAFETY: the call takes no pointers.
-    let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
-    let relro = library.segments(libc::PT_GNU_RELRO, 0).next().unwrap_or_default();
-    let sealed = relro.start - relro.start % page..relro.end - relro.end % page;
-    // SAFETY: these pages hold the library's constant data, and get their protection back.
-    let protect = |access| unsafe { libc::mprotect(sealed.start as *mut c_void, sealed.len(), access) } == 0;
-    protect(libc::PROT_READ | libc::PROT_WRITE).then_some(())?;
-
     // The tables are not all exported. In each, the two entries are neighbours.
-    let mut patched = None;
+    let mut words = Vec::new();
     for segment in library.segments(libc::PT_LOAD, libc::PF_W) {
         let (first, last) = (segment.start.next_multiple_of(8), segment.end - size_of_val(&originals));
-        for entries in (first..=last).step_by(8).map(|address| address as *mut [usize; 2]) {
-            // SAFETY: the segment is mapped and writable, and the new functions do what the old did.
-            unsafe {
-                if entries.read_volatile() == originals {
-                    entries.write_volatile([read as Transfer as usize, write as Transfer as usize]);
-                    patched = Some(());
-                }
+        for entry in (first..=last).step_by(8).map(|address| address as *mut usize) {
+            // SAFETY: the segment is mapped.
+            if unsafe { entry.cast::<[usize; 2]>().read_volatile() } == originals {
+                words.extend([
+                    (entry, read as Transfer as usize),
+                    (entry.wrapping_add(1), write as Transfer as usize),
+                ]);
             }
         }
     }
-    protect(libc::PROT_READ);
-    patched
+    // SAFETY: the new functions do what the old did.
+    (!words.is_empty()).then(|| unsafe { library.overwrite(words) }.ok())?
 }

@@ -21,24 +21,26 @@ impl Hidden {
     /// Null if there is none. This takes the dynamic linker's lock, so it is done at load time.
     #[cold]
     pub fn look_up(&self) -> *mut c_void {
-        // SAFETY: the name is a C string.
-        let address = unsafe { libc::dlsym(libc::RTLD_NEXT, self.name.as_ptr()) };
-        #[cfg(all(target_env = "gnu", target_arch = "x86_64"))]
-        let address = self.current_condition_variable(address);
+        let address = Self::find(self.name);
         self.address.store(address, Relaxed);
         address
     }
 
-    /// Before glibc 2.36 `dlsym` finds the oldest version, and the oldest of these have another layout.
-    #[cfg(all(target_env = "gnu", target_arch = "x86_64"))]
-    fn current_condition_variable(&self, found: *mut c_void) -> *mut c_void {
-        if ![c"pthread_cond_wait", c"pthread_cond_timedwait"].contains(&self.name) {
-            return found;
+    /// The next definition of `name`, or null.
+    pub fn find(name: &CStr) -> *mut c_void {
+        // SAFETY: the name is a C string.
+        let found = unsafe { libc::dlsym(libc::RTLD_NEXT, name.as_ptr()) };
+        // Before glibc 2.36 that finds the oldest version, and the oldest of these have another layout.
+        #[cfg(all(target_env = "gnu", target_arch = "x86_64"))]
+        if [c"pthread_cond_wait", c"pthread_cond_timedwait"].contains(&name) {
+            // SAFETY: the names are C strings.
+            let version =
+                |version: &CStr| unsafe { libc::dlvsym(libc::RTLD_NEXT, name.as_ptr(), version.as_ptr()) };
+            if found == version(c"GLIBC_2.2.5") {
+                return version(c"GLIBC_2.3.2");
+            }
         }
-        // SAFETY: the names are C strings.
-        let version =
-            |version: &CStr| unsafe { libc::dlvsym(libc::RTLD_NEXT, self.name.as_ptr(), version.as_ptr()) };
-        if found == version(c"GLIBC_2.2.5") { version(c"GLIBC_2.3.2") } else { found }
+        found
     }
 
     /// Where it is.
@@ -69,8 +71,9 @@ macro_rules! __stand_in {
         const _: () = {
             static HIDDEN: $crate::bounce::Hidden = $crate::bounce::Hidden::new(concat!(stringify!($name), "\0"));
 
+            // The priority puts this before the constructors that have none.
             #[used]
-            #[unsafe(link_section = ".init_array")]
+            #[unsafe(link_section = ".init_array.00200")]
             static LOOK_UP: extern "C" fn() = {
                 extern "C" fn look_up() {
                     HIDDEN.look_up();

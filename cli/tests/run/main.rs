@@ -1,5 +1,6 @@
 //! `pagetide run` on real programs, as root and as an ordinary user.
 
+mod binding;
 mod command;
 mod programs;
 mod sandbox;
