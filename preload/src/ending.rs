@@ -4,6 +4,7 @@
 
 use std::cell::UnsafeCell;
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
@@ -67,7 +68,6 @@ fn end_with_last_thread() {
 
 /// Whether the program has a thread besides the main one.
 fn others_are_running() -> io::Result<bool> {
-    let count = || std::fs::read_dir("/proc/self/task").map(Iterator::count);
     let (main, mut listed) = (std::process::id().to_string(), 0);
     for task in std::fs::read_dir("/proc/self/task")? {
         let task = task?;
@@ -77,8 +77,8 @@ fn others_are_running() -> io::Result<bool> {
         }
         listed += 1;
     }
-    // A listing skips threads when others end during it.
-    Ok(count()? != listed)
+    // A listing skips threads when others end during it. The directory's links count them at one moment.
+    Ok(std::fs::metadata("/proc/self/task")?.nlink() != listed + 2)
 }
 
 /// The status of the main thread, which is ending. Zero if the kernel will not say.
