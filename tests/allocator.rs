@@ -3,6 +3,7 @@
 use std::alloc::{GlobalAlloc, Layout};
 use std::collections::HashMap;
 use std::io::{Read, Write};
+use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::process::Command;
@@ -128,6 +129,42 @@ fn files_and_sockets_take_buffers_larger_than_the_budget() {
     far.read_exact(bytemuck::cast_slice_mut(&mut words)).unwrap();
     sender.join().unwrap().unwrap();
     assert_filled(&words);
+}
+
+#[test]
+fn a_pipe_keeps_the_bytes_that_were_spliced_into_it() {
+    alone(|| {
+        let (mut words, (mut reader, writer)) = (filled(), std::io::pipe().unwrap());
+        let first = libc::iovec { iov_base: words.as_mut_ptr().cast(), iov_len: 4 * KIB };
+        // SAFETY: the list has one buffer, which lies in the vector.
+        assert_eq!(unsafe { libc::vmsplice(writer.as_raw_fd(), &first, 1, 0) }, 4 * KIB as isize);
+        drop((words, filled()));
+        let mut received = [0; 4 * KIB / 8];
+        reader.read_exact(bytemuck::cast_slice_mut(&mut received)).unwrap();
+        assert_filled(&received);
+    });
+}
+
+#[test]
+fn under_an_address_limit_other_memory_may_follow_a_region_and_is_left_alone() {
+    alone(|| {
+        let (len, limit) = (127 * MIB, libc::rlimit { rlim_cur: 1 << 40, rlim_max: libc::RLIM_INFINITY });
+        // SAFETY: the pointer is to a local.
+        assert_eq!(unsafe { libc::setrlimit(libc::RLIMIT_AS, &limit) }, 0);
+        let mut region = support::pager(BUDGET).region(len).unwrap();
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED_NOREPLACE;
+        // SAFETY: the mapping replaces nothing, and is used only if it is there.
+        let neighbour = unsafe {
+            let end = region.as_mut_ptr().add(len).cast();
+            assert_eq!(libc::mmap(end, 64 * KIB, libc::PROT_READ | libc::PROT_WRITE, flags, -1, 0), end);
+            std::slice::from_raw_parts_mut(end.cast(), 64 * KIB / 8)
+        };
+        fill(neighbour);
+        // Emptying this many extents has their page tables freed.
+        region.iter_mut().step_by(2 * MIB).for_each(|byte| *byte = 1);
+        region.discard(..).unwrap();
+        assert_filled(std::hint::black_box(neighbour));
+    });
 }
 
 #[test]
