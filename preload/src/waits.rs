@@ -63,6 +63,9 @@ unsafe fn acquire<L>(
     (attempt, busy): (unsafe extern "C" fn(*mut L) -> i32, i32),
     wait: impl FnOnce() -> i32 + Copy,
 ) -> i32 {
+    if time.is_null() && !is_paged(lock) {
+        return wait();
+    }
     // SAFETY: the caller vouches for the lock.
     let result = if is_paged(lock) { unsafe { attempt(lock) } } else { busy };
     if result == busy { pinned([ends(lock), ends(time)], wait) } else { result }
