@@ -21,7 +21,7 @@ SCENARIO(address_space) {
     CHECK(status_field("VmSize") - before < 300 * ODD * 1.1);
 
     // Other memory may now lie right behind a block, in the same extent.
-    char *end = blocks[0] + malloc_usable_size(blocks[0]);
+    char *end = blocks[299] + malloc_usable_size(blocks[299]);
     CHECK(mmap(end, 65536, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED_NOREPLACE, -1, 0) == end);
     CHECK(madvise(fill(end, 65536, 2), 65536, MADV_DONTNEED) == 0 && is_zero(end, 65536));
     CHECK(munmap(end, 65536) == 0);
