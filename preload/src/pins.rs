@@ -132,7 +132,9 @@ impl Paging {
             let (locked, given) = (format_size(locked as u64), format_size(given as u64));
             SAID.call_once(|| {
                 let name = process_name();
-                report(format_args!("{name} has locked {locked} in RAM, so it may exceed the budget of {given}; raise --budget"));
+                report(format_args!(
+                    "{name} has locked {locked} in RAM, so it may exceed the budget of {given}; raise --budget"
+                ));
             });
         }
         if budget != self.heap.pager().budget() {

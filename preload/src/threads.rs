@@ -124,7 +124,9 @@ unsafe extern "C" fn run(work: *mut c_void) -> *mut c_void {
 }
 
 pagetide::__stand_in! { next;
-    fn pthread_create(id: *mut pthread_t, wishes: *const pthread_attr_t, routine: Routine, argument: *mut c_void) -> i32 {
+    fn pthread_create(
+        id: *mut pthread_t, wishes: *const pthread_attr_t, routine: Routine, argument: *mut c_void
+    ) -> i32 {
         if is_ours(routine as *const c_void) {
             return start((routine, argument), |wishes, routine, argument| next(id, wishes, routine, argument));
         }

@@ -48,9 +48,8 @@ fn pin_and_wait<T: Copy, const N: usize>(objects: [[usize; 2]; N], wait: impl Fn
     let result = wait();
     if let Some(Some(tickets)) = tickets {
         // SAFETY: each comes from `into_raw` above.
-        sheltered(|| {
-            tickets.iter().flatten().flatten().for_each(|&raw| drop(unsafe { Ticket::from_raw(raw) }))
-        });
+        let release = |&raw| drop(unsafe { Ticket::from_raw(raw) });
+        sheltered(|| tickets.iter().flatten().flatten().for_each(release));
     }
     result
 }
