@@ -70,7 +70,7 @@ impl Home {
         if let Some(limit) = address_limit() {
             let others = engine.areas().into_iter().filter(|area| area.id != self.area.id);
             let data = others.map(|area| area.span()).sum::<usize>() + span;
-            engine.frames.reserve_addresses(data).map_err(|cause| {
+            engine.reserve_frames(data).map_err(|cause| {
                 let action =
                     format_args!("cannot reserve address space for a budget of {}", size(engine.budget()));
                 let remedy =

@@ -78,6 +78,11 @@ impl Engine {
         self.frames.budget()
     }
 
+    /// Sets aside the address space that frames need to page `data` bytes.
+    pub fn reserve_frames(&self, data: usize) -> std::io::Result<()> {
+        self.frames.reserve_addresses(data)
+    }
+
     /// Changes the budget and waits until it holds, unless pages cannot be written out.
     pub fn set_budget(&self, budget: usize) -> Result<()> {
         let budget = budget.min(isize::MAX as usize / 4);

@@ -24,6 +24,7 @@ pub use block::reset_access;
 use block::{Block, length_for};
 
 use crate::pager::Pager;
+use crate::sys::process::address_limit;
 use crate::table::EXTENT;
 
 /// The size from which allocations are paged, unless the user chooses another.
@@ -132,8 +133,12 @@ impl Heap {
     /// Whether a new mapping of `len` bytes leaves the pager enough address space. Runs on the runner.
     fn make_room(&self, len: usize) -> bool {
         let paged = self.blocks().live_bytes.saturating_add(len);
-        let margin = room::margin(self.pager.budget(), paged);
-        let fits = || room::has_room(len.saturating_add(margin));
+        let fits = || room::has_room(len.saturating_add(room::margin(paged)));
+        // A request that is hopeless must not have addresses set aside for it.
+        let fits = || {
+            address_limit().is_none()
+                || fits() && self.pager.runtime.engine.reserve_frames(paged).is_ok() && fits()
+        };
         if fits() {
             return true;
         }
@@ -141,7 +146,7 @@ impl Heap {
         drop(spare);
         let fits = fits();
         if !fits {
-            room::explain(len, margin);
+            room::explain(len, room::margin(paged) + self.pager.budget().min(paged));
         }
         fits
     }

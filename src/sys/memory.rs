@@ -7,7 +7,6 @@ use std::os::fd::AsRawFd;
 
 use nix::errno::Errno;
 use nix::sys::memfd::{MFdFlags, memfd_create};
-use nix::sys::resource::{Resource, getrlimit};
 
 const ANONYMOUS: i32 = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
 const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
@@ -125,12 +124,6 @@ pub fn read_checked(address: usize, bytes: &mut [u8]) -> Result<(), Errno> {
     // SAFETY: only `bytes` is written to. The main thread may have ended, so this one is named.
     let copied = unsafe { libc::syscall(libc::SYS_process_vm_writev, thread, &from, one, &to, one, 0usize) };
     if Errno::result(copied)? as usize == bytes.len() { Ok(()) } else { Err(Errno::EFAULT) }
-}
-
-/// The most address space that the process may have, if there is a limit.
-pub fn address_space_limit() -> Option<u64> {
-    let (limit, _) = getrlimit(Resource::RLIMIT_AS).ok()?;
-    (limit != libc::RLIM_INFINITY).then_some(limit)
 }
 
 /// Maps part of a [`Mapping`] anew, with no pages and no page table. It is no longer registered.

@@ -39,7 +39,8 @@ pub fn huge_pages(size: usize) -> bool {
 
 /// Whether `MADV_DONTNEED` frees the page tables that it empties.
 pub fn page_table_reclaim() -> bool {
-    const TABLES: usize = 32;
+    // Each takes an extent of address space, which may be limited.
+    const TABLES: usize = 8;
     static ANSWER: OnceLock<bool> = OnceLock::new();
     let trial = || {
         let span = page_table_span();
@@ -51,7 +52,7 @@ pub fn page_table_reclaim() -> bool {
         Some(before.saturating_sub(page_table_bytes()?) / page_size())
     };
     // Other threads move the counter too, so the majority of three decides.
-    let reclaims = |_: &_| trial().is_some_and(|freed| freed.abs_diff(TABLES) < TABLES / 4);
+    let reclaims = |_: &_| trial().is_some_and(|freed| freed.abs_diff(TABLES) <= TABLES / 4);
     *ANSWER.get_or_init(|| (0..3).filter(reclaims).count() >= 2)
 }
 
