@@ -77,6 +77,10 @@ impl<K> Region<K> {
     ///
     /// System calls on pinned memory work for any user. Pinned pages count against the budget.
     ///
+    /// Even root must hold a pin while the kernel refers to the pages after `vmsplice` or a zero-copy send,
+    /// and during direct I/O on a network filesystem or without
+    /// [`Mechanism::PageMove`](crate::Mechanism::PageMove). Otherwise that I/O may see other data, or be lost.
+    ///
     /// ```
     /// use std::io::Read;
     ///
