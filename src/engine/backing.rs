@@ -31,13 +31,10 @@ pub struct MappedFile {
 
 impl MappedFile {
     /// Plans writing `range` of the area, as far as it lies in the window, from `address`.
-    pub(super) fn plan_write(&self, range: Range<usize>, address: usize, plan: &mut Vec<Transfer>) {
+    pub(super) fn plan_write(&self, range: Range<usize>, address: usize) -> Option<Transfer> {
         let (start, end) = (range.start.max(self.window.start), range.end.min(self.window.end));
-        if start < end {
-            let address = address + (start - range.start);
-            Transfer::new(&self.device, Direction::Write, self.start + start as u64, address, end - start)
-                .join(plan);
-        }
+        let (position, address) = (self.start + start as u64, address + (start - range.start));
+        (start < end).then(|| Transfer::new(&self.device, Direction::Write, position, address, end - start))
     }
 
     /// Reads one of the system's pages at `offset` of the area, and waits for it.

@@ -188,7 +188,9 @@ impl WriteBack {
             let (range, part) = (claim.range(), self.part_to_write(claim));
             // A pinned unit is written from where it is.
             let address = claim.frame.as_ref().map_or(self.area.address(range.start), Frame::address);
-            file.plan_write(part.clone(), address + (part.start - range.start), &mut plan);
+            if let Some(write) = file.plan_write(part.clone(), address + (part.start - range.start)) {
+                write.unstable(claim.frame.is_none()).join(&mut plan);
+            }
         }
         Ok(plan)
     }

@@ -156,9 +156,9 @@ impl Device {
     }
 
     /// The descriptor for a transfer, and whether it goes through the page cache.
-    pub(crate) fn route(&self, aligned: bool) -> (RawFd, bool) {
+    pub(crate) fn route(&self, may_be_direct: bool) -> (RawFd, bool) {
         match &self.buffered {
-            Some(buffered) if !aligned => (buffered.as_raw_fd(), true),
+            Some(buffered) if !may_be_direct => (buffered.as_raw_fd(), true),
             _ => (self.file.as_raw_fd(), !self.direct),
         }
     }

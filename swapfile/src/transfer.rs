@@ -28,6 +28,7 @@ pub struct Transfer {
     buffers: Vec<libc::iovec>,
     /// Bytes at the end that may lie past the end of the file.
     optional: usize,
+    unstable: bool,
     /// The buffers of the request in flight, if an injected short transfer cut them.
     shortened: Option<libc::iovec>,
     corrupt: bool,
@@ -46,6 +47,7 @@ impl Transfer {
             offset,
             buffers,
             optional: 0,
+            unstable: false,
             shortened: None,
             corrupt: false,
         }
@@ -57,13 +59,19 @@ impl Transfer {
         self
     }
 
+    /// Says that the memory may change while it is written. The write then goes through the page cache:
+    /// Btrfs would checksum other bytes than reach the disk, and refuse to read them back.
+    pub fn unstable(self, unstable: bool) -> Self {
+        Self { unstable, ..self }
+    }
+
     /// Adds this to `plan`, as part of the last transfer if it follows on from that in the file.
     pub fn join(self, plan: &mut Vec<Transfer>) {
         let first = self.buffers[0];
         match plan.last_mut() {
             Some(last)
                 if self.buffers.len() == 1
-                    && last.direction == self.direction
+                    && (last.direction, last.unstable) == (self.direction, self.unstable)
                     && last.is_continued_by(&self.device, self.offset) =>
             {
                 last.append(first.iov_base as usize, first.iov_len);
@@ -96,7 +104,7 @@ impl Transfer {
     pub(crate) fn route(&self) -> (RawFd, bool) {
         let bits = |all, buffer: &libc::iovec| all | buffer.iov_base as usize | buffer.iov_len;
         let bits = self.buffers.iter().fold(self.offset as usize, bits);
-        self.device.route(bits.is_multiple_of(self.device.alignment()))
+        self.device.route(!self.unstable && bits.is_multiple_of(self.device.alignment()))
     }
 
     /// The buffers for the next request, or the errno that the injector puts in its place.

@@ -1,6 +1,6 @@
 //! When changes reach the file, and what happens when they cannot.
 
-use std::sync::atomic::{AtomicI32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicI32, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
@@ -8,6 +8,7 @@ use pagetide::internals::{self, Mishap, Operation};
 use pagetide::{ErrorKind, FileMode, Mechanism, Pager};
 
 use super::{assert_same, contents, file_of, map, noise};
+use crate::conditions::meanwhile;
 use crate::errors::assert_error;
 use crate::support::{KIB, MIB, deadline, pager};
 
@@ -209,4 +210,24 @@ fn threads_flush_and_read_at_once() {
             assert_same(&region, &wanted, "the region");
         });
     }
+}
+
+/// Can fail only on Btrfs, which checksums a direct write before the disk reads it.
+#[test]
+fn pinned_pages_that_change_during_a_flush_leave_the_file_readable() {
+    let _deadline = deadline();
+    let file = file_of(&noise(256 * KIB));
+    let mut region = map(&pager(2 * MIB), &file, FileMode::WriteOnFlush);
+    let (_pin, start) = (region.pin(..).unwrap(), region.as_mut_ptr() as usize);
+    // SAFETY: the word is in the region, and no other thread of the program looks at it.
+    let change = |offset| unsafe { AtomicU64::from_ptr((start + offset) as *mut u64) }.fetch_add(1, SeqCst);
+    meanwhile(
+        || (0..256 * KIB).step_by(4 * KIB).for_each(|offset| _ = change(offset)),
+        || {
+            for _ in 0..8 {
+                region.flush(..).unwrap();
+                assert_same(&contents(&file)[8..4 * KIB], &noise(256 * KIB)[8..4 * KIB], "an untouched part");
+            }
+        },
+    );
 }
