@@ -5,7 +5,7 @@
 use std::cell::UnsafeCell;
 use std::io;
 use std::os::unix::fs::MetadataExt;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use pagetide::internals::spawn;
@@ -23,10 +23,12 @@ struct Lifeline(UnsafeCell<libc::pthread_mutex_t>);
 unsafe impl Sync for Lifeline {}
 
 static LIFELINE: Lifeline = Lifeline(UnsafeCell::new(libc::PTHREAD_MUTEX_INITIALIZER));
+/// The process whose main thread holds the lifeline.
+static BEGUN_IN: AtomicU32 = AtomicU32::new(0);
 /// glibc's count of threads at the last `syscall(SYS_exit)`, above the low byte of its status.
 static LAST_RAW_EXIT: AtomicU64 = AtomicU64::new(0);
 
-/// The main thread calls this once in each process, before [`watch`].
+/// Call this once in each process, in the main thread.
 pub fn begin() {
     LAST_RAW_EXIT.store(0, SeqCst);
     // SAFETY: the attributes are initialised first, and no thread waits for the mutex yet.
@@ -37,6 +39,7 @@ pub fn begin() {
         libc::pthread_mutex_init(LIFELINE.0.get(), &attributes);
         libc::pthread_mutex_lock(LIFELINE.0.get());
     }
+    BEGUN_IN.store(std::process::id(), SeqCst);
 }
 
 pub fn note_raw_exit(status: u8) {
@@ -48,6 +51,10 @@ pub fn watch() -> io::Result<()> {
 }
 
 fn end_with_last_thread() {
+    // A thread that another library's constructor has started can bring the pager up before ours runs.
+    while BEGUN_IN.load(SeqCst) != std::process::id() {
+        std::thread::sleep(POLL);
+    }
     // SAFETY: `begin` has initialised it.
     unsafe { libc::pthread_mutex_lock(LIFELINE.0.get()) };
     let mut main_was_last = true;

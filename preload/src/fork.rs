@@ -23,7 +23,7 @@ use crate::paging::Paging;
 use crate::process::{self, Process};
 use crate::settings::{self, process_name};
 use crate::worker::Turn;
-use crate::{mlock, own_heap, threads};
+use crate::{ending, mlock, own_heap, threads};
 
 unsafe extern "C" {
     safe fn _IO_list_lock();
@@ -166,6 +166,7 @@ extern "C" fn in_child() {
     }
     drop((fork.own_heap, fork.turn, fork.gate));
     threads::begin_child();
+    ending::begin();
     mlock::LOCKS_FUTURE.store(false, Relaxed);
     let process = Process::begin();
     if let Some(estate) = fork.estate {

@@ -42,6 +42,7 @@ extern "C" fn on_load() {
     if settings::get().is_some() {
         let _inside = Inside::enter();
         fork::watch();
+        ending::begin();
         stdio::redirect();
         malloc::check_for_rival();
         other_allocator::redirect();

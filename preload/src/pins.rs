@@ -27,7 +27,7 @@ struct State {
     /// Whole pages, each range within one block. No two overlap.
     locked: Vec<(Range<usize>, Option<Pin>)>,
     /// By the page's address.
-    awaited: BTreeMap<usize, (Option<Pin>, Ticket)>,
+    awaited: BTreeMap<usize, (Pin, Ticket)>,
 }
 
 fn overlap(one: &Range<usize>, other: &Range<usize>) -> bool {
@@ -49,7 +49,7 @@ impl Paging {
         <dyn Runner>::call(self.service, || change(&mut lock(&self.pins.0)))
     }
 
-    /// Pins the page around `address` for a thread that is about to wait. `None`, after a message, if it cannot.
+    /// Pins the page around `address` for a thread that is about to wait. `None` if it cannot.
     pub fn pin_for_wait(&self, address: usize) -> Option<Ticket> {
         let page = address - address % system_page_size();
         let known = lock(&self.pins.0).awaited.get(&page).map(|(_, ticket)| ticket.clone());
@@ -63,7 +63,9 @@ impl Paging {
                 state.drop_idle();
                 self.heap.pin(page..page + 1)
             })?;
-            pagetide::Result::Ok(state.awaited.entry(page).or_insert((pin, Ticket::default())).1.clone())
+            // A block that has been freed gets no pin, and must not seem to have one when it is reused.
+            let record = |pin| state.awaited.entry(page).or_insert((pin, Ticket::default())).1.clone();
+            pagetide::Result::Ok(pin.map(record))
         };
         let explain = |error: pagetide::Error| {
             static SAID: Once = Once::new();
@@ -71,7 +73,7 @@ impl Paging {
                 report(format_args!("a wait on a lock may fail in {}: {error}", process_name()))
             });
         };
-        known.or_else(|| self.change_pins(pin).map_err(explain).ok())
+        known.or_else(|| self.change_pins(pin).map_err(explain).ok()?)
     }
 
     /// Pins the paged part of whole pages until they are unlocked.

@@ -56,7 +56,6 @@ impl Process {
     pub fn begin() -> &'static Self {
         let process = Box::leak(Box::new(Self { id: std::process::id(), ..Self::default() }));
         CURRENT.store(process, Release);
-        ending::begin();
         process
     }
 

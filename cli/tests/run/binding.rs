@@ -53,3 +53,24 @@ fn an_unknown_entry_point_is_pointed_out_before_it_is_called() {
         outcome.assert_says(0, "as it calls pool_free; run it with the system's allocator");
     }
 }
+
+/// Guards against taking the thread that starts the pager for the main one.
+#[test]
+fn a_thread_of_a_librarys_constructor_may_allocate_first_and_end() {
+    let library = r#"
+        #include <pthread.h>
+        #include <stdlib.h>
+        #include <unistd.h>
+        static pthread_t threads[2];
+        static void *allocate(void *unused) { return malloc(2 << 20); }
+        static void *linger(void *unused) { return usleep(100000), unused; }
+        __attribute__((constructor)) void load(void) {
+            pthread_create(&threads[0], 0, linger, 0), pthread_create(&threads[1], 0, allocate, 0);
+            pthread_join(threads[1], 0);
+        }
+        void outlast(void) { pthread_join(threads[0], 0), usleep(200000); }"#;
+    for sandbox in sandboxes() {
+        let program = "void outlast(void); int main(void) { return outlast(), 7; }";
+        run(&sandbox, (library, program), &["-lother"]).assert_says(7, "");
+    }
+}

@@ -53,6 +53,7 @@ scenarios! {
     madvise_does_what_it_says: "madvise",
     children_and_grandchildren_get_snapshots: "fork",
     forks_race_with_threads_that_allocate_and_write: "threads",
+    a_child_sees_locked_pages_as_they_were_at_the_fork: "fork_locked",
     a_library_may_allocate_as_it_is_loaded: "dlopen",
     a_signal_handler_may_fork: "handler_forks",
     malloc_and_fork_are_no_cancellation_points: "deferred_cancel",

@@ -13,12 +13,12 @@ SCENARIO(address_space) {
     free(malloc(MIB));
     CHECK(status_field("VmSize") - before < 24 * MIB);
 
-    // Untouched blocks need no frames, which would blur the figures.
+    // A budget's worth is set aside for frames.
     char *large = malloc(BIG), *blocks[300];
     leave_room(1024 * MIB);
     before = status_field("VmSize");
     for (int index = 0; index < 300; index++) CHECK(blocks[index] = malloc(ODD));
-    CHECK(status_field("VmSize") - before < 300 * ODD * 1.1);
+    CHECK(status_field("VmSize") - before < 300 * ODD * 1.1 + 16 * MIB);
 
     // Other memory may now lie right behind a block, in the same extent.
     char *end = blocks[299] + malloc_usable_size(blocks[299]);
@@ -42,9 +42,9 @@ SCENARIO(address_limit) {
     int count = 0;
     for (; (block = malloc(2 * MIB)); count++) last = block;
     CHECK(errno == ENOMEM && count > 25 && !calloc(1, BIG) && !realloc(last, 4 * BIG));
-    // A budget's worth is left for the pager.
-    void *rest = mmap(NULL, 16 * MIB, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    CHECK(rest != MAP_FAILED && munmap(rest, 16 * MIB) == 0);
+    // The frames have their addresses already, even if the program takes most of the rest.
+    void *rest = mmap(NULL, 6 * MIB, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    CHECK(rest != MAP_FAILED && holds(fill(first, BIG, 1), BIG, 1) && munmap(rest, 6 * MIB) == 0);
     free(first);
     CHECK(malloc(2 * MIB));
 }

@@ -68,6 +68,28 @@ SCENARIO(threads) {
     for (int index = 0; index < 3; index++) CHECK(pthread_join(all[index], NULL) == 0);
 }
 
+static atomic_ulong unpaged_count;
+
+static void *count_twice(void *unused) {
+    while (!stop) COUNTER(0)++, unpaged_count++;
+    return unused;
+}
+
+// A locked page stays mapped through a fork, yet must be of the same moment as the rest.
+SCENARIO(fork_locked) {
+    pthread_t thread;
+    CHECK(mlock((void *)(counters = calloc(1, 2 * MIB)), 4096) == 0);
+    CHECK(pthread_create(&thread, NULL, count_twice, NULL) == 0);
+    for (int round = 0; round < 20; round++) {
+        for (unsigned long seen = unpaged_count; seen == unpaged_count;) sched_yield();
+        pid_t child = fork();
+        if (child == 0) _exit(COUNTER(0) - unpaged_count > 1);
+        reap(child);
+    }
+    stop = 1;
+    CHECK(pthread_join(thread, NULL) == 0);
+}
+
 SCENARIO(full) {
     CHECK(setrlimit(RLIMIT_FSIZE, &(struct rlimit){4 * MIB, 4 * MIB}) == 0);
     char *block = filled(BIG, 1);
