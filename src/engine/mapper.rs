@@ -108,31 +108,37 @@ impl Area {
     fn detach_by_moving(&self, claim: &mut Claim, mover: &Mover) -> Result<Frame, Cause> {
         let (address, len, frames) = (self.address(claim.offset()), claim.bytes(), &self.engine.frames);
         let (frame, mut moved, mut mended) = (frames.vacant(len), 0, None);
-        let cause = loop {
+        let refusal = loop {
+            let remapping = self.engine.remapping.read();
             // SAFETY: see the module's comment. The bytes stay with the claim.
             let result = frames.without_remapping(|| unsafe {
                 mover.move_out(frame.address() + moved, address + moved, len - moved)
             });
+            drop(remapping);
             let Err(Stopped { done, cause }) = result else {
-                // A swapped page has brought its protection along, and nobody serves faults in a frame.
-                self.protect(frame.address(), len, false);
-                return Ok(frame);
+                break None;
             };
             moved += done;
             let rest = claim.offset() + moved..claim.range().end;
             match cause {
                 Cause::InDoubt => fail("move", address + moved, cause),
-                _ if mended.replace(moved) == Some(moved) => break cause,
+                _ if mended.replace(moved) == Some(moved) => break Some(cause),
                 Cause::Absent => self.fill_holes(claim, rest),
                 // A store takes a page back from swap or KSM. One that is still busy then is pinned.
                 Cause::Busy if self.changes() != Changes::Forbidden => {
+                    self.fill_holes(claim, rest.start..rest.start + probe::page_size());
                     self.doubt(claim);
                     self.protect(address, len, false);
                     let _ = memory::fault_in_writable(address + moved, probe::page_size());
                 }
-                _ => break cause,
+                _ => break Some(cause),
             }
         };
+        if refusal.is_none() || moved > 0 {
+            // A swapped page has brought its protection along, and nobody serves faults in a frame.
+            self.protect(frame.address(), len, false);
+        }
+        let Some(cause) = refusal else { return Ok(frame) };
         if moved > 0 {
             // SAFETY: see the module's comment. These are the pages that have just left.
             let back = unsafe { mover.move_in(address, frame.address(), moved) };
@@ -200,6 +206,14 @@ impl Area {
         }
         if claim.change != Change::Written {
             claim.change = change;
+        }
+    }
+
+    /// Holds stores to a mapped unit back even though it is dirty, or ends that.
+    #[cfg(feature = "internals")]
+    pub(super) fn freeze(&self, claim: &Claim, frozen: bool) {
+        if claim.frame.is_none() {
+            self.protect(self.address(claim.offset()), claim.bytes(), frozen || self.watches(claim));
         }
     }
 
@@ -280,6 +294,7 @@ impl Area {
             return self.unmap(ranges);
         }
         for range in ranges {
+            let _remapping = self.engine.remapping.write();
             // SAFETY: the range is empty, and stays so. Failure costs only the tables' memory.
             let _ = unsafe { memory::move_page_tables_away(self.address(range.start), range.len(), EXTENT) };
         }

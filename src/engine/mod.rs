@@ -79,6 +79,9 @@ pub struct Engine {
     uffd: Arc<Uffd>,
     /// `None` without `PageMove`.
     mover: Option<mover::Mover>,
+    /// Held for writing while page tables are carried off, and for reading while pages move to a frame.
+    /// The kernel would have the one wait for the other, and the watchdog wait for that.
+    remapping: RwLock<()>,
     /// Whether KSM was on for the process before any area was mapped.
     began_merging: bool,
     has_met_merging: AtomicBool,

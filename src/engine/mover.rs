@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use super::watchdog::{Watchdog, WatchdogThread};
+use super::watchdog::{Watchdog, WatchdogThreads};
 use super::{MILLISECOND, lock};
 use crate::sys::flaws::Flaws;
 use crate::sys::memory;
@@ -41,8 +41,8 @@ impl Mover {
         Self { watchdog, uffd, flaws, is_required, has_met_swap, pagemap, has_met_migration, unsplittable }
     }
 
-    pub fn start_watchdog(&self) -> std::io::Result<WatchdogThread> {
-        WatchdogThread::start(self.watchdog.clone(), self.uffd.clone())
+    pub fn start_watchdog(&self) -> std::io::Result<WatchdogThreads> {
+        WatchdogThreads::start(&self.watchdog, self.uffd.clone())
     }
 
     /// False from the time that swap is turned on, if this kernel cannot move swapped pages.
@@ -123,9 +123,11 @@ impl Mover {
     /// finding one under way, so after the first has been seen no huge page is trusted.
     fn may_be_migrating(&self, address: usize) -> bool {
         let Some(pagemap) = &self.pagemap else { return false };
-        if !pagemap.entries(address, page_size()).is_ok_and(|entries| entries[0].is_present()) {
+        let is_present = pagemap.entries(address, page_size()).is_ok_and(|entries| entries[0].is_present());
+        let is_in_ram = || memory::pages_out_of_ram(address, page_size()).is_ok_and(|out| out.is_empty());
+        if !is_present && is_in_ram() {
             self.has_met_migration.store(true, Relaxed);
         }
-        self.has_met_migration.load(Relaxed)
+        !is_present || self.has_met_migration.load(Relaxed)
     }
 }

@@ -10,7 +10,7 @@ use super::frames::{Frames, Watermarks};
 use super::limits::{Commitments, size};
 use super::mover::Mover;
 use super::trouble::Trouble;
-use super::watchdog::WatchdogThread;
+use super::watchdog::WatchdogThreads;
 use super::{Engine, evictor, handler, reader};
 use crate::control::Replacement;
 use crate::error::{Error, ErrorKind, Result};
@@ -54,7 +54,7 @@ impl Settings {
 pub struct Runtime {
     pub engine: Arc<Engine>,
     threads: Vec<Thread>,
-    watchdog: Option<WatchdogThread>,
+    watchdog: Option<WatchdogThreads>,
 }
 
 struct Thread {
@@ -94,6 +94,7 @@ impl Runtime {
             mover: mechanisms
                 .contains(Mechanism::PageMove)
                 .then(|| Mover::new(uffd.clone(), flaws, required.contains(Mechanism::PageMove))),
+            remapping: Default::default(),
             began_merging: memory::merges_everything(),
             has_met_merging: Default::default(),
             uffd,

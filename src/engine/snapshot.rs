@@ -54,6 +54,10 @@ impl Frozen {
 impl Drop for Frozen {
     fn drop(&mut self) {
         for area in &self.0 {
+            for claim in area.claim_changed() {
+                area.freeze(&claim, false);
+                area.lock().table.settle(claim);
+            }
             area.lock().closed = false;
             area.engine.evictor.ring();
         }
@@ -120,6 +124,8 @@ impl Area {
             return frame.bytes().to_vec();
         }
         self.fill_holes(claim, claim.range());
+        // It is pinned or will not move. A store between now and the fork would be missing in the child.
+        self.freeze(claim, true);
         let (address, mut bytes) = (self.address(claim.offset()), vec![0; claim.bytes()]);
         // This way works even on pages that the program has made unreadable.
         let memory = File::open("/proc/thread-self/mem");

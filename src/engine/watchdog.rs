@@ -3,9 +3,13 @@
 //! To move part of a huge page the kernel splits it, which it cannot do while someone holds the page.
 //! Most kernels then try again for ever, deaf to signals. They look at the destination each time,
 //! though, so a page put there ends the call.
+//!
+//! Putting it there can block in turn, behind a fork that waits for the move. So one thread does that,
+//! and another keeps time and speaks up.
 
+use std::io;
 use std::ops::Range;
-use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -18,18 +22,21 @@ use crate::sys::uffd::Uffd;
 /// Ten times what moving an extent page by page takes.
 const TICK: Duration = Duration::from_millis(10);
 /// The first tick may come at once.
-const INTERRUPT_AT: u32 = 2;
+const INTERRUPT_EVERY: u32 = 2;
 const REPORT_AT: u32 = 500;
 
 #[derive(Default)]
 pub struct Watchdog {
     state: Mutex<State>,
     roused: Condvar,
+    interruptions: Condvar,
 }
 
 #[derive(Default)]
 struct State {
     moves: Vec<Move>,
+    /// The destination of the move that is being interrupted, which may not end meanwhile.
+    interrupting: Option<Range<usize>>,
     /// A move has begun since the last tick.
     is_busy: bool,
     is_asleep: bool,
@@ -45,9 +52,8 @@ struct Move {
 impl Watchdog {
     /// Runs `call`, which moves pages to `to`. If that is a frame, a page of zeros may appear in it.
     pub fn watch<T>(&self, to: Range<usize>, to_frame: bool, call: impl FnOnce() -> T) -> T {
-        let start = to.start;
         let mut state = lock(&self.state);
-        state.moves.push(Move { to, to_frame, ticks: 0 });
+        state.moves.push(Move { to: to.clone(), to_frame, ticks: 0 });
         state.is_busy = true;
         let is_asleep = std::mem::take(&mut state.is_asleep);
         drop(state);
@@ -55,56 +61,72 @@ impl Watchdog {
             self.roused.notify_one();
         }
         let result = call();
-        lock(&self.state).moves.retain(|other| other.to.start != start);
+        self.lock_when(|state| state.interrupting.as_ref() != Some(&to)).moves.retain(|other| other.to != to);
         result
     }
 
-    fn run(&self, uffd: &Uffd) {
+    fn lock_when(&self, ready: impl Fn(&State) -> bool) -> MutexGuard<'_, State> {
+        let state = self.interruptions.wait_while(lock(&self.state), |state| !ready(state));
+        state.unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn keep_time(&self) {
         let mut state = lock(&self.state);
         while !state.is_stopped {
             state.is_asleep = !std::mem::take(&mut state.is_busy) && state.moves.is_empty();
             let patience = if state.is_asleep { Duration::MAX } else { TICK };
             (state, _) = self.roused.wait_timeout(state, patience).unwrap_or_else(PoisonError::into_inner);
-            state.moves.iter_mut().for_each(|slow| slow.tick(uffd));
+            let State { moves, interrupting, .. } = &mut *state;
+            for slow in moves {
+                slow.ticks += 1;
+                if slow.to_frame && slow.ticks.is_multiple_of(INTERRUPT_EVERY) && interrupting.is_none() {
+                    *interrupting = Some(slow.to.clone());
+                    self.interruptions.notify_all();
+                }
+                if slow.ticks == REPORT_AT {
+                    report(
+                        "the kernel has spent seconds moving a huge page that it holds for I/O, and threads \
+                         wait for it; pin such buffers, or set PAGETIDE_DISABLE=huge-pages",
+                    );
+                }
+            }
         }
     }
-}
 
-impl Move {
-    fn tick(&mut self, uffd: &Uffd) {
-        self.ticks += 1;
-        if self.to_frame && self.ticks.is_multiple_of(INTERRUPT_AT) {
-            let zeros = vec![0; page_size()];
+    fn interrupt_moves(&self, uffd: &Uffd) {
+        let zeros = vec![0; page_size()];
+        let next =
+            || self.lock_when(|state| state.interrupting.is_some() || state.is_stopped).interrupting.clone();
+        while let Some(frame) = next() {
             // SAFETY: this fills only a page that the move has not reached, and the mover frees it.
-            let obstruct = |page| unsafe { uffd.copy(page, &zeros, false) }.is_ok();
-            let _ = self.to.clone().step_by(zeros.len()).any(obstruct);
-        }
-        if self.ticks == REPORT_AT {
-            report(
-                "the kernel has spent seconds moving a page, and threads that need it wait; pin buffers that \
-                 a pipe or a socket still refers to, or set PAGETIDE_DISABLE=page-move",
-            );
+            let _ = frame.step_by(zeros.len()).any(|page| unsafe { uffd.copy(page, &zeros, false) }.is_ok());
+            lock(&self.state).interrupting = None;
+            self.interruptions.notify_all();
         }
     }
 }
 
-/// Runs a watchdog until it is dropped.
-pub struct WatchdogThread {
+/// Run a watchdog until they are dropped.
+pub struct WatchdogThreads {
     watchdog: Arc<Watchdog>,
-    handle: Option<JoinHandle<()>>,
+    handles: Vec<JoinHandle<()>>,
 }
 
-impl WatchdogThread {
-    pub fn start(watchdog: Arc<Watchdog>, uffd: Arc<Uffd>) -> std::io::Result<Self> {
-        let theirs = watchdog.clone();
-        Ok(Self { watchdog, handle: Some(thread::spawn("pagetide-watch", move || theirs.run(&uffd))?) })
+impl WatchdogThreads {
+    pub fn start(watchdog: &Arc<Watchdog>, uffd: Arc<Uffd>) -> io::Result<Self> {
+        let (timer, interrupter) = (watchdog.clone(), watchdog.clone());
+        let mut threads = Self { watchdog: watchdog.clone(), handles: Vec::new() };
+        threads.handles.push(thread::spawn("pagetide-watch", move || timer.keep_time())?);
+        threads.handles.push(thread::spawn("pagetide-watch", move || interrupter.interrupt_moves(&uffd))?);
+        Ok(threads)
     }
 }
 
-impl Drop for WatchdogThread {
+impl Drop for WatchdogThreads {
     fn drop(&mut self) {
         lock(&self.watchdog.state).is_stopped = true;
-        self.watchdog.roused.notify_one();
-        self.handle.take().map(JoinHandle::join);
+        self.watchdog.roused.notify_all();
+        self.watchdog.interruptions.notify_all();
+        self.handles.drain(..).for_each(|handle| drop(handle.join()));
     }
 }
