@@ -28,7 +28,7 @@ fn the_budget_and_the_data_are_nearly_enough() {
             // Once its threads run, they have their stacks.
             assert_filled(filled(&pager, MIB).view());
             allow(budget + load.len + 12 * MIB);
-            load.update(&mut filled(&pager, load.len));
+            load.in_region_of(&pager);
             allow(1 << 40);
         }
     });

@@ -120,7 +120,11 @@ impl<K: MutableKind> Twin<'_, K> {
         match self.random.u8(..20) {
             0..7 => self.check(range),
             7..11 => {
-                self.random.fill(&mut self.plain[range.clone()]);
+                // zswap takes only what compresses.
+                match self.random.bool() {
+                    true => self.random.fill(&mut self.plain[range.clone()]),
+                    false => self.plain[range.clone()].fill(self.random.u8(..)),
+                }
                 self.region[range.clone()].copy_from_slice(&self.plain[range]);
             }
             11..15 => {

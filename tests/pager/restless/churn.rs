@@ -7,8 +7,16 @@ use pagetide::{FileMode, MutableKind, Pager, PagerBuilder, Region};
 
 use super::stir::stirred;
 use crate::conditions::{is_emulated, mappers, page_size};
-use crate::support::{MIB, assert_filled, filled, word};
-use crate::system_calls::source;
+use crate::support::{self, MIB};
+
+/// The data repeats itself a little, or zswap would refuse it.
+fn word(index: usize) -> u64 {
+    support::word(index / 16)
+}
+
+fn fill(words: &mut [u64]) {
+    words.iter_mut().enumerate().for_each(|(index, slot)| *slot = word(index));
+}
 
 #[derive(Clone, Copy)]
 pub struct Load {
@@ -42,7 +50,7 @@ impl Load {
     }
 
     /// Leaves the region as it was found: filled.
-    pub fn update<K: MutableKind>(self, region: &mut Region<K>) {
+    fn update<K: MutableKind>(self, region: &mut Region<K>) {
         let (words, stride) = (region.view_mut::<u64>(), page_size() / 8);
         let mut changes = vec![0; words.len() / stride];
         for (at, writes) in self.visits() {
@@ -54,18 +62,26 @@ impl Load {
         for (page, count) in changes.into_iter().enumerate().filter(|&(_, count)| count > 0) {
             words[page * stride] = words[page * stride].wrapping_sub(count);
         }
-        assert_filled(words);
+        assert_eq!(words.iter().enumerate().position(|(index, &found)| found != word(index)), None);
     }
 
     pub fn in_anonymous_region(self, builder: PagerBuilder) {
-        let pager = builder.budget(self.budget).build().unwrap();
-        self.update(&mut filled(&pager, self.len));
+        self.in_region_of(&builder.budget(self.budget).build().unwrap());
+    }
+
+    pub fn in_region_of(self, pager: &Pager) {
+        let mut region = pager.region(self.len).unwrap();
+        fill(region.view_mut());
+        self.update(&mut region);
         assert!(pager.stats().evictions > 0 && pager.write_error().is_none());
     }
 
     pub fn in_file_regions(self, builder: PagerBuilder) {
         let pager = builder.budget(self.budget).build().unwrap();
-        let (file, _, bytes) = source(&pager, self.len);
+        let (file, mut words) = (tempfile::tempfile_in(pager.swap_dir()).unwrap(), vec![0; self.len / 8]);
+        fill(&mut words);
+        let bytes: &[u8] = bytemuck::cast_slice(&words);
+        file.write_all_at(bytes, 0).unwrap();
         // SAFETY: nobody else has the file.
         let region = unsafe { pager.map_file(&file, FileMode::ReadOnly) }.unwrap();
         self.visits().for_each(|(at, _)| assert_eq!(region.view::<u64>()[at], word(at), "word {at}"));

@@ -77,10 +77,11 @@ pub fn stirred(builder: PagerBuilder, body: impl Fn(PagerBuilder)) {
         // As systemd's MemoryKSM does. Linux 6.1 has no such call.
         let _ = merge_everything();
         let before = Activity::so_far();
-        eventually(|| {
+        let is_restless = (0..10).any(|_| {
             Stir::all().into_iter().for_each(|stir| stir.during(|| body(stir.prepare(builder.clone()))));
             Activity::so_far().since(before).is_restless()
         });
+        assert!(is_restless, "the kernel sat still: {}", Activity::so_far().since(before));
     });
 }
 
