@@ -212,7 +212,7 @@ fn threads_flush_and_read_at_once() {
     }
 }
 
-/// Can fail only on Btrfs, which checksums a direct write before the disk reads it.
+/// Can fail only on the Btrfs of older kernels such as 6.1, which checksums a direct write before the disk reads it.
 #[test]
 fn pinned_pages_that_change_during_a_flush_leave_the_file_readable() {
     let _deadline = deadline();
