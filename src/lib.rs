@@ -1,4 +1,4 @@
-//! Memory far larger than RAM, inside a hard budget, without root.
+//! Memory far larger than RAM, inside a fixed budget, without root.
 //!
 //! A [`Pager`] hands out [`Region`]s that a program uses as ordinary slices. It catches their page
 //! faults with userfaultfd, and keeps what does not fit in its budget in a private file.

@@ -1,5 +1,5 @@
 /*
- * libpagetide: memory far larger than RAM, inside a hard budget.
+ * libpagetide: memory far larger than RAM, inside a fixed budget.
  * SPDX-License-Identifier: MIT OR Apache-2.0
  *
  * Errors. A call that can fail returns PAGETIDE_OK or a PAGETIDE_ERROR code, and leaves a message for
