@@ -4,6 +4,8 @@
 //! that check regions against plain memory, a thread that makes trouble and one that has the kernel stir
 //! the pages. The seed fixes every choice but not the threads' timing.
 
+use std::any::type_name;
+use std::fmt::{Debug, Display};
 use std::fs::File;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
@@ -49,10 +51,14 @@ impl Round {
         }
     }
 
-    fn compare<T: PartialEq>(&self, what: &str, found: &[T], expected: &[T]) {
+    fn compare<T: PartialEq + Debug>(&self, what: impl Display, found: &[T], expected: &[T]) {
         if found != expected {
-            let first = found.iter().zip(expected).position(|(found, expected)| found != expected);
-            announce(format_args!("mismatch in {what}, at {first:?} of {}", expected.len()));
+            let wrong: Vec<_> = (0..found.len()).filter(|&at| found[at] != expected[at]).collect();
+            let (count, first, last) = (wrong.len(), wrong[0], wrong[wrong.len() - 1]);
+            let (found, expected) = (&found[first], &expected[first]);
+            announce(format_args!(
+                "mismatch in {what}: {count} from {first} to {last}, the first {found:?} for {expected:?}"
+            ));
             self.mismatches.fetch_add(1, Relaxed);
         }
     }
@@ -112,7 +118,8 @@ impl<K: MutableKind> Twin<'_, K> {
     }
 
     fn check(&self, range: Range<usize>) {
-        self.round.compare("a region", &self.region[range.clone()], &self.plain[range]);
+        let (found, expected) = (&self.region[range.clone()], &self.plain[range.clone()]);
+        self.round.compare(format_args!("{range:?} of a {}", type_name::<Region<K>>()), found, expected);
     }
 
     fn step(&mut self) {
