@@ -5,7 +5,6 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use aegis::aegis128x2::Aegis128X2Mac;
 use swapfile::{Device, Direction, Record, Transfer};
 
 use super::Area;
@@ -103,7 +102,8 @@ impl Area {
             bytes.fill(0);
             return Ok(Stored::Zeros);
         }
-        let mut mac = (!is_zeros && self.changes() != Changes::Forbidden).then(|| self.mac());
+        let mut mac =
+            (!is_zeros && self.changes() != Changes::Forbidden).then(|| self.engine.fingerprinter.begin());
         let mut records = records.iter().zip((0..).step_by(block_size));
         for strip in bytes.chunks_mut(STRIP.max(block_size)) {
             for (block, (record, start)) in strip.chunks_mut(block_size).zip(&mut records) {
@@ -122,7 +122,7 @@ impl Area {
     }
 
     pub(super) fn fingerprint(&self, bytes: &[u8]) -> Stored {
-        let mut mac = self.mac();
+        let mut mac = self.engine.fingerprinter.begin();
         mac.update(bytes);
         Stored::Fingerprint { tag: mac.finalize(), head: head(bytes) }
     }
@@ -136,11 +136,6 @@ impl Area {
             }
             Stored::Unknown => false,
         }
-    }
-
-    /// The fast checksums will not do here: some swaps of two words escape them once in 2^33 tries.
-    fn mac(&self) -> Aegis128X2Mac<16> {
-        Aegis128X2Mac::new(&self.engine.fingerprint_key)
     }
 
     /// Names the backing in a message.

@@ -15,6 +15,7 @@ mod discard;
 mod errand;
 mod evictor;
 mod fault;
+mod fingerprint;
 mod frames;
 mod handler;
 mod lifecycle;
@@ -88,7 +89,7 @@ pub struct Engine {
     swap: SwapFile,
     reserve_disk: bool,
     replacement: Replacement,
-    fingerprint_key: [u8; 16],
+    fingerprinter: fingerprint::Fingerprinter,
     soft_dirty: Option<SoftDirty>,
     frames: Frames,
     commitments: Mutex<limits::Commitments>,

@@ -6,6 +6,7 @@ use std::thread::JoinHandle;
 
 use swapfile::{Doorbell, Queue, SwapFile};
 
+use super::fingerprint::Fingerprinter;
 use super::frames::{Frames, Watermarks};
 use super::limits::{Commitments, size};
 use super::mover::Mover;
@@ -101,7 +102,7 @@ impl Runtime {
             swap: SwapFile::new(swap, block_size),
             reserve_disk: settings.reserve_disk,
             replacement: settings.replacement,
-            fingerprint_key: random_key().map_err(failed)?,
+            fingerprinter: Fingerprinter::new(random_key().map_err(failed)?),
             soft_dirty,
             commitments: Default::default(),
             areas: Default::default(),

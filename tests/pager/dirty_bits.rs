@@ -11,7 +11,7 @@ use pagetide::{Advice, ErrorKind, Pager, PagerBuilder, Region};
 
 use crate::conditions::{eventually, lacks, mappers, page_size};
 use crate::errors::assert_error;
-use crate::support::{alone, assert_filled, deadline, fill, word};
+use crate::support::{alone, assert_filled, deadline, fill, filled, pager, word};
 
 const PAGES: usize = 64;
 
@@ -137,4 +137,25 @@ fn a_pager_reads_the_bits_of_another_before_it_clears_them() {
         // A store between reading and clearing is missed, but that is rare.
         assert!(dirty.0.lock().unwrap().len() >= 9, "{:?}", dirty.0);
     });
+}
+
+/// A pinned page is writable, so only its fingerprint can show a store. QEMU 7.2 emulates half of each
+/// 256-bit AES instruction wrongly, so that two equal changes can cancel out.
+#[test]
+fn two_equal_changes_to_a_page_do_not_cancel_out() {
+    let _deadline = deadline();
+    let (pager, page) = (pager(4 * PAGES * page_size()), page_size());
+    let mut region = filled(&pager, 2 * PAGES * page);
+    let mut expected = region.to_vec();
+    region.page_out(..).unwrap();
+    let pin = region.pin(..).unwrap();
+    for at in (0..2 * PAGES).map(|number| number * page + page / 2 + number).flat_map(|at| [at, at + 64]) {
+        (region[at], expected[at]) = (!expected[at], !expected[at]);
+    }
+    drop(pin);
+    region.page_out(..).unwrap();
+    assert_eq!(
+        region.chunks(page).zip(expected.chunks(page)).filter(|(found, expected)| found != expected).count(),
+        0
+    );
 }
