@@ -172,7 +172,7 @@ impl Space {
             // filled a gap while the range was not registered.
             unsafe { self.parts().vm.release(runs(stale)) };
             let present = runs(present);
-            self.adoption().note_present(&present);
+            self.adoption().note_survey(part.clone(), &present);
             sparse::adopt(self.parts(), &self.area, part, &present, within);
         }
         self.parts().regulation.request_tick();

@@ -158,8 +158,8 @@ pub trait Adoption {
     /// Has the faults of a range come to us. Its pages stay, and those that are held stay within the kernel's reach.
     fn adopt(&self, range: Range<usize>, huge: bool, rights: i32, holds: &'static Holds) -> io::Result<()>;
 
-    /// Says which pages a range had when it was adopted.
-    fn note_present(&self, _: &[Range<usize>]) {}
+    /// Says which pages an adopted range has. Only from now on are its other pages known to be holes.
+    fn note_survey(&self, _: Range<usize>, _present: &[Range<usize>]) {}
 
     /// Undoes `adopt`.
     ///

@@ -38,6 +38,8 @@ impl Adoption for Protection {
         self.process.tenures.set(range.clone(), Some(tenure));
         layout.view.heed(holds);
         layout.view.forget(&range);
+        // The survey is made without the lock. Until it is in, no page here may pass for a hole.
+        layout.view.add(range.clone(), Page::Unsurveyed);
         layout.view.note_shown(range.clone(), rights | libc::PROT_READ);
         layout.view.hide_unused(&range);
         // A page that stays in view must not pass for absent.
@@ -46,9 +48,8 @@ impl Adoption for Protection {
         Ok(())
     }
 
-    fn note_present(&self, runs: &[Range<usize>]) {
-        let mut layout = self.process.lock();
-        runs.iter().for_each(|run| layout.view.add(run.clone(), Page::Writable));
+    fn note_survey(&self, range: Range<usize>, present: &[Range<usize>]) {
+        self.process.lock().view.note_survey(range, present);
     }
 
     unsafe fn disown(&self, range: Range<usize>) -> io::Result<()> {

@@ -76,7 +76,7 @@ impl Protection {
         let trap = Trap { address, thread, write: right == libc::PROT_WRITE, protected: false };
         match layout.view.run_at(address) {
             _ if tenure.rights & right == 0 => None,
-            None | Some((_, Page::Filling)) => Some(trap),
+            None | Some((_, Page::Unsurveyed | Page::Filling)) => Some(trap),
             Some((_, Page::Protected)) if trap.write => Some(Trap { protected: true, ..trap }),
             Some((run, _)) => {
                 layout.view.show(&within(&run, &whole));

@@ -21,6 +21,8 @@ pub const EVERYTHING: Range<usize> = 0..usize::MAX;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Page {
+    /// It has been adopted, and nobody has looked yet whether it is there. So it may hold the program's bytes.
+    Unsurveyed,
     /// It has no contents yet, but its mapping must stay.
     Filling,
     Protected,
@@ -28,10 +30,15 @@ pub enum Page {
 }
 
 impl Page {
+    /// Whether it is known to be there, with the program's bytes.
+    pub fn is_filled(self) -> bool {
+        matches!(self, Self::Protected | Self::Writable)
+    }
+
     /// What is left of the program's `rights`.
     pub fn rights(self, rights: i32) -> i32 {
         match self {
-            Self::Filling => libc::PROT_NONE,
+            Self::Unsurveyed | Self::Filling => libc::PROT_NONE,
             Self::Protected => rights & !libc::PROT_WRITE,
             Self::Writable => rights,
         }
@@ -41,7 +48,8 @@ impl Page {
 pub struct View {
     tenures: &'static Tenures,
     holds: Option<&'static Holds>,
-    /// Those that are not absent.
+    /// All but those that are known to be absent. A gap may be mapped anew by whoever has the lock, so a page
+    /// leaves this only once its bytes are not needed.
     pages: RangeMap<usize, Page>,
     /// The rights that the kernel has, where there are any.
     shown: RangeMap<usize, i32>,
@@ -99,6 +107,13 @@ impl View {
         self.pages.insert(range, page);
     }
 
+    /// Records that of `range` only the `present` runs are there.
+    #[cfg(feature = "internals")]
+    pub fn note_survey(&mut self, range: Range<usize>, present: &[Range<usize>]) {
+        self.pages.remove(range);
+        present.iter().for_each(|run| self.add(run.clone(), Page::Writable));
+    }
+
     /// Records that the kernel has come to have these `rights` for a range by some other way.
     pub fn note_shown(&mut self, range: Range<usize>, rights: i32) {
         self.shown.insert(range, rights);
@@ -132,9 +147,7 @@ impl View {
         self.make_room();
         let yields = self.yields;
         for (part, tenure) in self.tenures.active(range) {
-            for (run, page) in
-                parts(&self.pages, &part).into_iter().filter(|&(_, page)| page != Page::Filling)
-            {
+            for (run, page) in parts(&self.pages, &part).into_iter().filter(|(_, page)| page.is_filled()) {
                 self.set_rights(run, page.rights(tenure.rights));
             }
         }
