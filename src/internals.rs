@@ -19,12 +19,12 @@ pub use crate::store::{Handle, Inheritance};
 pub use crate::sys::fault_signal::right_needed;
 pub use crate::sys::fork::install_fork_hooks;
 pub use crate::sys::memory::page_size as system_page_size;
-pub use crate::sys::process::{REPORTER, address_limit, die, memory_file, report};
+pub use crate::sys::process::{REPORTER, address_limit, die, memory_file, random_key, report};
 pub use crate::sys::remap::end_of_mapping;
-pub use crate::sys::sched::{lock, now};
+pub use crate::sys::sched::{Monitor, lock, now};
 pub use crate::sys::thread::{Inside, defer_cancellation, is_inside, spawn};
-pub use crate::vm::Holds;
 pub use crate::vm::protection::{fault_epoch, serve_fault};
+pub use crate::vm::{Exclusion, Holds};
 pub use swapfile::{Injector, Mishap, Operation};
 
 use crate::{Pager, PagerBuilder};

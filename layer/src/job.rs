@@ -1,12 +1,11 @@
 //! What `pagetide run` has handed down, and how it is handed on.
 
-use std::ffi::{CStr, CString, OsStr};
-use std::fs::File;
-use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
+use std::ffi::{CStr, CString};
+use std::io;
 use std::sync::OnceLock;
+use std::sync::atomic::Ordering::SeqCst;
 
-use pagetide::internals::board::{Board, VARIABLE};
+use pagetide::internals::board::{Board, Directions, VARIABLE};
 
 pub const PRELOAD: &str = "LD_PRELOAD";
 
@@ -14,9 +13,12 @@ static JOB: OnceLock<Job> = OnceLock::new();
 
 pub struct Job {
     pub board: &'static Board,
-    /// The variable that names the board, as `NAME=value`.
+    pub directions: Directions,
+    /// The variable that has the directions, as `NAME=value`.
     pub board_entry: CString,
     pub library: CString,
+    /// Why the job's board is out of reach, as when the supervisor has ended. `board` is then one of our own.
+    pub estrangement: Option<io::Error>,
 }
 
 /// The value in an entry of the environment, if it is `name`'s.
@@ -24,24 +26,37 @@ pub fn value_of<'a>(name: &str, entry: &'a [u8]) -> Option<&'a [u8]> {
     entry.strip_prefix(name.as_bytes())?.strip_prefix(b"=")
 }
 
-fn path_in(board_entry: &CStr) -> &Path {
-    OsStr::from_bytes(value_of(VARIABLE, board_entry.to_bytes()).unwrap_or_default()).as_ref()
-}
-
 impl Job {
-    /// `None` if the board is out of reach, as when the supervisor has ended.
+    /// `None` if the variables are not those that `pagetide run` has set, or no address space is left.
     pub fn join(board_entry: &CStr, preloads: &[u8]) -> Option<&'static Self> {
-        let board =
-            Board::map(&File::options().read(true).write(true).open(path_in(board_entry)).ok()?).ok()?;
+        let directions = Directions::parse(value_of(VARIABLE, board_entry.to_bytes())?)?;
+        let (board, estrangement) = match directions.open().and_then(|file| Board::map(&file)) {
+            Ok(board) => (board, None),
+            Err(cause) => (Board::unsupervised(&directions).ok()?, Some(cause)),
+        };
         let library = CString::new(preloads.split(|&byte| byte == b':').next()?).ok()?;
-        Some(JOB.get_or_init(|| Self { board, board_entry: board_entry.into(), library }))
+        Some(JOB.get_or_init(|| Self {
+            board,
+            directions,
+            board_entry: board_entry.into(),
+            library,
+            estrangement,
+        }))
+    }
+
+    pub fn joined() -> Option<&'static Self> {
+        JOB.get()
     }
 
     pub fn get() -> &'static Self {
-        JOB.get().expect("nothing is trapped before it is joined")
+        Self::joined().expect("nothing is trapped before it is joined")
     }
 
-    pub fn board_path(&self) -> &Path {
-        path_in(&self.board_entry)
+    /// Whether a process that could touch `mapped` bytes is to start paging.
+    pub fn is_tight(&self, mapped: usize) -> bool {
+        match self.estrangement {
+            None => self.board.is_tight.load(SeqCst),
+            Some(_) => mapped > self.directions.limit / 2,
+        }
     }
 }

@@ -66,6 +66,11 @@ pub fn detour(address: usize) -> Option<usize> {
     (begins..ends).contains(&address).then_some(restarts)
 }
 
+/// Whether a signal that finds a thread at `address` was waiting for a call of `make_unless` to return.
+pub fn is_end_of_call(address: usize) -> bool {
+    address == pagetide_call_ends as *const () as usize
+}
+
 impl Call {
     pub fn new(number: i64, given: &[usize]) -> Self {
         let mut args = [0; 6];
@@ -143,12 +148,18 @@ pub fn has_ended(thread: usize) -> bool {
     unsafe { call!(SYS_tkill, thread, 0).make() == Err(error(libc::ESRCH)) }
 }
 
+/// Whether `thread` is one of `process`'s.
+pub fn is_thread_of(process: usize, thread: usize) -> bool {
+    // SAFETY: signal zero is not sent.
+    let answer = unsafe { call!(SYS_tgkill, process, thread, 0).make() };
+    answer.is_ok() || answer == Err(error(libc::EPERM))
+}
+
 pub fn thread_id() -> usize {
     // SAFETY: the call takes no pointers.
     unsafe { call!(SYS_gettid).make() }.unwrap_or(0)
 }
 
 pub fn is_own_thread(id: usize) -> bool {
-    // SAFETY: signal zero is not sent.
-    unsafe { call!(SYS_tgkill, std::process::id(), id, 0).make() }.is_ok()
+    is_thread_of(std::process::id() as usize, id)
 }

@@ -6,9 +6,12 @@
 #![cfg(all(target_arch = "x86_64", target_env = "gnu"))]
 
 mod calls;
+mod group;
 mod job;
 mod kernel;
 mod memory;
+mod messages;
+mod obstacle;
 mod runtime;
 mod signals;
 mod start;

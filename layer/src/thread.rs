@@ -1,16 +1,17 @@
-//! What the layer keeps for each of the program's threads, and for each group of them.
+//! What the layer keeps for each of the program's threads.
 
 use std::cell::{Cell, RefCell};
 use std::ffi::CString;
 use std::ops::Range;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use pagetide::internals::lock;
 
-use crate::kernel::has_ended;
-use crate::memory::Memory;
+use crate::group::{Group, Member};
+use crate::kernel::{has_ended, thread_id};
 use crate::memory::loans::Loans;
+use crate::memory::{Borrower, Memory, Pause, robust};
 use crate::runtime::stack::Stack;
 use crate::signals::Signals;
 
@@ -35,9 +36,17 @@ pub struct Thread {
     pub environment: RefCell<(Vec<usize>, CString)>,
     /// The pager's, when one of the thread's faults was last found not to be the pager's.
     pub fault_epoch: Cell<u64>,
+    pub member: Arc<Member>,
+    /// Its call is the one for which the process is leaving the layer.
+    pub has_asked_to_depart: Cell<bool>,
+    /// Keeps the memory that it borrows out of the pager's hands, once it has left the layer.
+    pub pause: RefCell<Option<Pause>>,
+    /// Set while it runs in the memory of another process, as after `vfork`.
+    borrower: RefCell<Option<Borrower>>,
     fixtures: RefCell<[Range<usize>; 3]>,
-    /// How many of the program's threads are in its group.
-    group: RefCell<Arc<AtomicUsize>>,
+    /// The robust locks that it had when it last entered the layer.
+    robust_locks: Loans,
+    group: RefCell<Arc<Group>>,
 }
 
 impl Thread {
@@ -45,18 +54,22 @@ impl Thread {
         stack: &'static Stack,
         memory: &'static Memory,
         signals: Signals,
-        group: Arc<AtomicUsize>,
+        group: Arc<Group>,
     ) -> &'static Self {
-        group.fetch_add(1, SeqCst);
-        let (environment, fault_epoch, fixtures) = Default::default();
-        let loans = Loans::new(memory);
+        let member = Arc::default();
+        group.join(&member);
         let thread = Box::leak(Box::new(Self {
             stack,
             signals,
-            loans,
-            environment,
-            fault_epoch,
-            fixtures,
+            loans: Loans::new(memory),
+            environment: RefCell::default(),
+            fault_epoch: Cell::default(),
+            member,
+            has_asked_to_depart: Cell::default(),
+            pause: RefCell::default(),
+            borrower: RefCell::default(),
+            fixtures: RefCell::default(),
+            robust_locks: Loans::new(memory),
             group: group.into(),
         }));
         stack.user.set(&raw const *thread as usize);
@@ -73,8 +86,13 @@ impl Thread {
         // SAFETY: their threads have ended.
         ended.into_iter().for_each(|(_, thread)| unsafe { (*(thread as *const Self)).free() });
         let is_thread = flags & libc::CLONE_THREAD as u64 != 0;
-        let group = if is_thread { self.group.borrow().clone() } else { Arc::default() };
-        Ok(Self::settle(Stack::map()?, self.memory(), self.signals.for_child(flags), group))
+        let group = if is_thread { self.group() } else { Arc::default() };
+        let stack = Stack::map()?;
+        let child = Self::settle(stack, self.memory(), self.signals.for_child(flags), group);
+        if !is_thread || self.borrower.borrow().is_some() {
+            child.borrower.replace(Some(self.memory().borrow()));
+        }
+        Ok(child)
     }
 
     /// `None` on one of the layer's own threads.
@@ -87,6 +105,19 @@ impl Thread {
         self.loans.memory()
     }
 
+    pub fn group(&self) -> Arc<Group> {
+        self.group.borrow().clone()
+    }
+
+    pub fn is_departing(&self) -> bool {
+        self.group.borrow().is_departing.load(SeqCst)
+    }
+
+    /// For the thread itself, once it runs.
+    pub fn show_id(&self) {
+        self.member.id.store(thread_id(), SeqCst);
+    }
+
     pub fn fixture(&self, fixture: Fixture) -> Range<usize> {
         self.fixtures.borrow()[fixture as usize].clone()
     }
@@ -94,17 +125,30 @@ impl Thread {
     /// Keeps `range` in RAM in place of the last one.
     pub fn set_fixture(&self, fixture: Fixture, range: Range<usize>) {
         self.memory().hold(&range, true);
+        if let Fixture::RobustList = fixture {
+            self.member.robust_list.store(range.start, SeqCst);
+        }
         let old = std::mem::replace(&mut self.fixtures.borrow_mut()[fixture as usize], range);
         self.memory().release(&old);
     }
 
+    /// Keeps the robust locks that it has now in RAM, in place of those that it had. It may be killed at any time.
+    pub fn keep_robust_locks(&self) {
+        self.robust_locks.replace(|loans| robust::lend_locks(loans, self.member.robust_list.load(SeqCst)));
+    }
+
     pub fn is_alone(&self) -> bool {
-        self.group.borrow().load(SeqCst) == 1
+        self.group.borrow().count() == 1
     }
 
     /// Returns whether it was the last.
     pub fn leave_group(&self) -> bool {
-        self.group.borrow().fetch_sub(1, SeqCst) == 1
+        self.group.borrow().leave(&self.member)
+    }
+
+    /// For a thread that will not use the program's memory again.
+    pub fn stop_borrowing(&self) {
+        self.borrower.take();
     }
 
     /// Has this freed some time after the thread `id` has ended.
@@ -119,6 +163,7 @@ impl Thread {
     /// Its thread must have ended, have run another program, or never have begun.
     pub unsafe fn free(&self) {
         self.loans.end();
+        self.robust_locks.end();
         self.fixtures.borrow().iter().for_each(|range| self.memory().release(range));
         // SAFETY: nobody uses the stack or the state, which `settle` has leaked.
         unsafe {
@@ -135,7 +180,12 @@ impl Thread {
     /// Makes this the only thread of a forked child, which has `memory`. Linux passes one fixture on, which that holds.
     pub fn begin_process(&self, memory: &'static Memory) {
         self.loans.move_to(memory);
-        self.group.replace(Arc::new(1.into()));
+        self.robust_locks.move_to(memory);
+        self.member.robust_list.store(0, SeqCst);
+        // Both lead to the parent's state, whose locks other threads may have had.
+        std::mem::forget(self.borrower.take());
+        std::mem::forget(self.group.take());
+        self.group.borrow().join(&self.member);
         self.signals.begin_process();
         let [.., rseq] = self.fixtures.take();
         self.fixtures.borrow_mut()[Fixture::Rseq as usize] = rseq;

@@ -7,7 +7,6 @@ mod seat;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -48,9 +47,14 @@ pub struct Fork {
 }
 
 impl Fork {
-    /// Opens the files that the child needs, for the thread that forks. `None` if it needs no pager.
-    pub fn open(&self) -> io::Result<Option<Inheritance>> {
-        self.stored.as_ref().map(|(_, lease)| lease.open()).transpose()
+    /// Whether the child needs a pager from the start.
+    pub fn has_stored(&self) -> bool {
+        self.stored.is_some()
+    }
+
+    /// Opens the files that such a child needs, for the calling thread. The parent must still have this.
+    pub fn open(&self) -> io::Result<Inheritance> {
+        self.stored.as_ref().expect("the caller has asked `has_stored`").1.open()
     }
 }
 
@@ -64,20 +68,10 @@ fn runs(pages: Vec<usize>) -> Vec<Range<usize>> {
 
 impl Space {
     /// Starts with the whole limit as its budget, until it has adopted what there is and calls `settle_in`.
-    /// The file at `path` is the board's.
-    pub fn start(board: &'static Board, path: &Path, holds: &'static Holds) -> Result<(Self, Option<File>)> {
-        let pagemap = match Pagemap::open() {
-            // Nothing else tells a page in the kernel's swap from a hole.
-            Err(cause) if flaws::has_swap() => {
-                let remedy = "mount /proc, and run pagetide as the user that the program becomes";
-                return Err(Error::io("cannot read the page map", &cause, remedy));
-            }
-            opened => opened.ok(),
-        };
-        let lock = File::options().read(true).write(true).open(path).ok();
-        // SAFETY: all zeros is a free seat. Nobody else sees this one, so the budget stays as it begins.
-        let alone = || &*Box::leak(Box::new(unsafe { std::mem::zeroed() }));
-        let seat = lock.as_ref().and_then(|file| board.sit(file)).unwrap_or_else(alone);
+    /// Without a `seat`, its budget then stays as it is.
+    pub fn start(board: &'static Board, seat: Option<&'static Seat>, holds: &'static Holds) -> Result<Self> {
+        // SAFETY: all zeros is a free seat.
+        let seat = seat.unwrap_or_else(|| Box::leak(Box::new(unsafe { std::mem::zeroed() })));
         let mut wanted = Wanted { relays_signals: true, ..Wanted::default() };
         wanted.disabled.set(Mechanism::InThreadFaults, true);
         let (platform, _) = wanted.open()?;
@@ -98,14 +92,21 @@ impl Space {
             // The program may leave none for later. If it has left none already, frames are got as they can be.
             let _ = parts.frames.reserve_addresses(settings.budget / 2);
         }
-        Ok((Self { runtime, area, holds, board, seat, pagemap }, lock))
+        Ok(Self { runtime, area, holds, board, seat, pagemap: Pagemap::open().ok() })
+    }
+
+    /// Whether it cannot tell a hole from a page in the kernel's swap, and so must take every page to be there.
+    /// That loses nothing, but a mapping then costs time and swap by its size.
+    pub fn is_blind(&self) -> bool {
+        self.pagemap.is_none() && flaws::has_swap()
     }
 
     /// Makes do with what it holds and some of the spare memory, and then with what the supervisor grants.
     pub fn settle_in(&self, lock: Option<File>, process: &str) -> Result<()> {
         let (engine, board) = (self.runtime.engine(), self.board);
         let share = || seat::figures(engine).kept() + board.spare.load(SeqCst) / 4;
-        self.seat.grant.store(if board.is_divided() { share() } else { board.limit.load(SeqCst) }, SeqCst);
+        let is_shared = board.is_divided() && board.is_supervised();
+        self.seat.grant.store(if is_shared { share() } else { board.limit.load(SeqCst) }, SeqCst);
         if self.parts().budget.brake().is_some() {
             sparse::trap_stores(self.parts(), &self.area);
         }
@@ -179,7 +180,7 @@ impl Space {
         Ok(())
     }
 
-    /// The pages of `range` that are not holes.
+    /// The pages of `range` that are not known to be holes.
     fn present(&self, range: Range<usize>) -> io::Result<Vec<usize>> {
         let pages = range.clone().step_by(page_size());
         Ok(match &self.pagemap {
@@ -187,6 +188,8 @@ impl Space {
                 let entries = pagemap.entries(range.start, range.len())?;
                 pages.zip(entries).filter(|(_, entry)| entry.is_occupied()).map(|(page, _)| page).collect()
             }
+            // A hole in a unit that counts as mapped reads as zeros.
+            None if self.is_blind() => pages.collect(),
             None => {
                 let absent = pages_out_of_ram(range.start, range.len())?;
                 pages.filter(|&page| absent.binary_search(&page).is_err()).collect()
@@ -245,7 +248,7 @@ impl Space {
             let stored = sparse::first_stored(parts, &self.area, start..range.end);
             let piece = stored.map_or(range.end..range.end, |at| at..range.end.min(at + LONGEST_RUN));
             // A hold keeps the piece in. What lies before it has nothing stored, unless it is evicted just now.
-            self.holds.hold(&piece);
+            self.holds.hold_at_once(&piece);
             let pinned = engine.pin(&self.area, piece.clone(), &Inside::enter());
             let carried = pinned.map(|()| {
                 engine.unpin(&self.area, piece.clone());
@@ -274,7 +277,7 @@ impl Space {
         let frozen = Frozen::new(self.runtime.engine(), vec![self.area.clone()]);
         let stored = frozen.sparse_image()?;
         // Otherwise the child reads its pages from the store, and shares none.
-        if stored.is_none() && self.board.is_divided() {
+        if stored.is_none() && self.board.is_divided() && self.board.is_supervised() {
             self.board.brake.engage(now());
         }
         self.adoption().prepare_fork();

@@ -43,10 +43,12 @@ pub struct Monitor<T> {
 }
 
 impl<T> Monitor<T> {
+    /// One on which nobody waits yet.
     pub fn new(value: T) -> Self {
         Self { mutex: Mutex::new(value), changed: Condvar::new(), sleepers: 0.into() }
     }
 
+    /// Locks at once.
     pub fn lock(&self) -> MutexGuard<'_, T> {
         lock(&self.mutex)
     }

@@ -50,6 +50,17 @@ impl Holds {
         }
     }
 
+    /// As `hold`, for the pager itself, which may be working for the thread that has an exclusion. It protects
+    /// only the pages that are pinned afterwards.
+    pub(crate) fn hold_at_once(&self, range: &Range<usize>) {
+        self.shards(range).for_each(|shard| shard.lock().held.push(range.clone()));
+    }
+
+    /// Has no other thread be in the middle of any of these methods, until the result is dropped.
+    pub fn freeze(&self) -> impl Sized {
+        self.0.each_ref().map(Monitor::lock)
+    }
+
     /// Ends one hold of exactly this range.
     pub fn release(&self, range: &Range<usize>) {
         self.shards(range).for_each(|shard| remove(&mut shard.lock().held, range));
@@ -63,12 +74,13 @@ impl Holds {
         all
     }
 
-    pub(crate) fn is_held(&self, range: &Range<usize>) -> bool {
+    /// Whether any of `range` is held.
+    pub fn is_held(&self, range: &Range<usize>) -> bool {
         self.shards(range).any(|shard| meets(&shard.lock().held, range))
     }
 
     /// Keeps new holds away, whatever is held already.
-    pub(crate) fn exclude(&self, range: Range<usize>) -> Exclusion<'_> {
+    pub fn exclude(&self, range: Range<usize>) -> Exclusion<'_> {
         self.shards(&range).for_each(|shard| shard.lock().excluded.push(range.clone()));
         Exclusion(self, range)
     }

@@ -18,11 +18,15 @@ use nix::unistd::{AccessFlags, access};
 const FIRST_LINE: u64 = 256;
 const MOST_INTERPRETERS: usize = 5;
 
+/// The layer is loaded into such a program, and says so itself.
+const MUSL: Obstacle = ("uses musl", "use a build for glibc");
+
 /// Fails for a program that would run without a budget. What cannot be read is left to `exec`.
-pub fn check(program: &OsStr) -> Result<()> {
+pub fn check(program: &OsStr, has_layer: bool) -> Result<()> {
     let scripts = std::iter::successors(find(program), |path| interpreter(path));
     let Some(path) = scripts.take(1 + MOST_INTERPRETERS).last() else { return Ok(()) };
-    if let Some((what, remedy)) = linking_obstacle(&path).or_else(|| privilege_obstacle(&path)) {
+    let obstacle = linking_obstacle(&path).or_else(|| privilege_obstacle(&path));
+    if let Some((what, remedy)) = obstacle.filter(|&obstacle| !has_layer || obstacle != MUSL) {
         bail!(
             "{} {what}, so it ignores the preload library, and its memory cannot be paged; {remedy}",
             path.display()
@@ -65,7 +69,7 @@ fn linking_obstacle(path: &Path) -> Option<Obstacle> {
     };
     let mut name = vec![0; linker.p_filesz.min(libc::PATH_MAX as u64) as usize];
     file.read_exact_at(&mut name, linker.p_offset).ok()?;
-    String::from_utf8_lossy(&name).contains("ld-musl").then_some(("uses musl", "use a build for glibc"))
+    String::from_utf8_lossy(&name).contains("ld-musl").then_some(MUSL)
 }
 
 fn privilege_obstacle(path: &Path) -> Option<Obstacle> {

@@ -103,7 +103,7 @@ fn try_run(args: &Args) -> Result<ExitCode> {
             format_size(size as u64)
         ));
     }
-    match inspect::check(&args.command[0]) {
+    match inspect::check(&args.command[0], args.budget.is_none() && hindrance.is_none()) {
         Err(obstacle) if args.budget.is_some() => return Ok(fail(CANNOT_RUN, &obstacle)),
         Err(obstacle) => say(obstacle),
         Ok(()) => {}

@@ -1,7 +1,7 @@
 //! Which of the program's memory a system call uses.
 //!
 //! Any argument that could be an address is taken to point at a path or a structure of up to a page. That is
-//! safe for nearly every call, and for most that Linux will add. Only the others are listed.
+//! enough for nearly every call. The others are listed here, or in `opaque` if that would take a list for each driver.
 
 #![allow(non_upper_case_globals)]
 
@@ -15,16 +15,25 @@ use crate::kernel::Call;
 use crate::memory::access;
 use crate::memory::loans::Loans;
 
-const SYS_io_pgetevents: i64 = 333;
+pub const SYS_io_pgetevents: i64 = 333;
 const SYS_setxattrat: i64 = 463;
 const SYS_getxattrat: i64 = 464;
 const SYS_listxattrat: i64 = 465;
-/// Calls from this number on were added after the list was written.
-const UNKNOWN: i64 = 470;
+const SYS_futex_requeue: i64 = 456;
+const SYS_statmount: i64 = 457;
+const SYS_listmount: i64 = 458;
+const SYS_lsm_get_self_attr: i64 = 459;
+const SYS_listns: i64 = 470;
+const SYS_kexec_file_load: i64 = 320;
+/// The commands of `io_submit` whose buffer is a list.
+pub const IOCB_CMD_PREADV: u16 = 7;
+pub const IOCB_CMD_PWRITEV: u16 = 8;
+/// Linux moves no more in one call.
+const MOST_BYTES: usize = 0x7fff_f000;
 /// What the kernel takes at most: entries of a list, and bytes of an attribute, an option or a name.
 pub const MOST_PIECES: usize = 1024;
 const LONGEST_VALUE: usize = 64 << 10;
-/// How far a pointer in a structure that we do not know is taken to reach.
+/// The most that is lent of a buffer whose size the kernel does not bound, or bounds by a setting.
 const WIDE: usize = 1 << 20;
 
 /// `struct iovec`.
@@ -68,13 +77,30 @@ pub fn pieces(list: usize, count: usize) -> Vec<Piece> {
     access::read_list(list, if count <= MOST_PIECES { count } else { 0 }).unwrap_or_default()
 }
 
+/// The `len` bytes of `pieces` that follow the first `skipped`.
+pub fn slice(pieces: &[Piece], mut skipped: usize, mut len: usize) -> Vec<Piece> {
+    let cut = |piece: &Piece| {
+        let before = skipped.min(piece.len);
+        let taken = len.min(piece.len - before);
+        (skipped, len) = (skipped - before, len - taken);
+        (taken > 0).then(|| Piece { start: piece.start.wrapping_add(before), len: taken })
+    };
+    pieces.iter().filter_map(cut).collect()
+}
+
+/// The bytes that one call moves at most for `pieces`. Zero if the kernel will refuse their lengths.
+pub fn total(pieces: &[Piece]) -> usize {
+    let total = pieces.iter().try_fold(0isize, |sum, piece| sum.checked_add(piece.len.try_into().ok()?));
+    total.map_or(0, |total| (total as usize).min(MOST_BYTES))
+}
+
 fn lend_list(loans: &Loans, list: usize, count: usize, writes: bool) {
     loans.lend(list, count.min(MOST_PIECES) * size_of::<Piece>(), false);
     pieces(list, count).iter().for_each(|piece| loans.lend(piece.start, piece.len, writes));
 }
 
 pub fn lend(loans: &Loans, Call { number, args }: Call) {
-    let [a, b, c, d, e, f] = args;
+    let [a, b, c, d, e, _] = args;
     let count = |arg: usize| (arg as i32).max(0) as usize;
     let array = |start, count: usize, size: usize| loans.lend(start, count.saturating_mul(size), true);
     let word = |address| access::read_optional::<usize>(address).ok().flatten().unwrap_or(0);
@@ -84,18 +110,19 @@ pub fn lend(loans: &Loans, Call { number, args }: Call) {
         // Threads wait here for long, so each holds no more than it must.
         SYS_futex => {
             let waits = matches!(b as i32 & FUTEX_CMD_MASK, FUTEX_WAIT | FUTEX_WAIT_BITSET);
-            loans.lend(a, 4, !waits);
+            // To name a futex that is not private, the kernel asks for its page as if to write.
+            loans.lend(a, 4, !waits || b as i32 & FUTEX_PRIVATE_FLAG == 0);
             loans.lend(d, size_of::<timespec>(), false);
             return loans.lend(e, if waits { 0 } else { 4 }, true);
         }
-        SYS_futex_waitv => {
-            let waiters = access::read_list::<[usize; 3]>(a, count(b).min(128)).unwrap_or_default();
-            waiters.iter().for_each(|&[_, address, _]| loans.lend(address, 4, false));
+        SYS_futex_waitv | SYS_futex_requeue => {
+            let count = if number == SYS_futex_waitv { count(b).min(128) } else { 2 };
+            let waiters = access::read_list::<[usize; 3]>(a, count).unwrap_or_default();
+            waiters.iter().for_each(|&[_, address, _]| loans.lend(address, 8, true));
         }
         SYS_poll | SYS_ppoll => array(a, count(b).min(WIDE), size_of::<pollfd>()),
         SYS_select | SYS_pselect6 => {
             [b, c, d].into_iter().for_each(|set| array(set, count(a).min(WIDE).div_ceil(64), 8));
-            loans.lend(if number == SYS_pselect6 { word(f) } else { 0 }, 8, false);
         }
         SYS_epoll_wait | SYS_epoll_pwait | SYS_epoll_pwait2 => array(b, count(c), size_of::<epoll_event>()),
         SYS_getdents | SYS_getdents64 | SYS_mq_timedsend | SYS_mq_timedreceive | SYS_syslog => {
@@ -119,24 +146,27 @@ pub fn lend(loans: &Loans, Call { number, args }: Call) {
         }
         SYS_add_key => array(c, d.min(WIDE), 1),
         SYS_init_module => loans.lend(a, b, false),
-        SYS_io_getevents | SYS_io_pgetevents => {
-            array(d, count(c), 32);
-            loans.lend(if number == SYS_io_pgetevents { word(f) } else { 0 }, 8, false);
-        }
+        SYS_kexec_file_load => array(d, c.min(WIDE), 1),
+        SYS_modify_ldt => array(b, c.min(LONGEST_VALUE), 1),
+        SYS_fsconfig => array(d, count(e).min(WIDE), 1),
+        SYS_statmount => array(b, c.min(WIDE), 1),
+        SYS_listmount | SYS_listns => array(b, c.min(WIDE), 8),
+        SYS_lsm_get_self_attr => array(b, LONGEST_VALUE, 1),
+        SYS_io_getevents | SYS_io_pgetevents => array(d, count(c), 32),
         SYS_io_submit => {
             array(c, count(b).min(LONGEST_VALUE), 8);
             let blocks = access::read_list(c, count(b).min(LONGEST_VALUE)).unwrap_or_default();
-            blocks.into_iter().for_each(|block| array(block, 1, 64));
+            for block in blocks {
+                array(block, 1, 64);
+                if let Ok([_, _, command, list, count]) = access::read::<[usize; 5]>(block)
+                    && matches!(command as u16, IOCB_CMD_PREADV | IOCB_CMD_PWRITEV)
+                {
+                    loans.lend(list, count.min(MOST_PIECES) * size_of::<Piece>(), false);
+                }
+            }
         }
         SYS_ioctl => array(c, b >> 16 & 0x3fff, 1),
         SYS_process_madvise => array(b, c.min(MOST_PIECES), size_of::<Piece>()),
-        SYS_process_vm_readv | SYS_process_vm_writev => {
-            lend_list(loans, b, c, number == SYS_process_vm_readv);
-            array(d, e.min(MOST_PIECES), size_of::<Piece>());
-            if crate::kernel::is_own_thread(a) {
-                lend_list(loans, d, e, number == SYS_process_vm_writev);
-            }
-        }
         SYS_sendmmsg | SYS_recvmmsg => {
             let entries = access::read_list::<[u64; 8]>(b, count(c).min(MOST_PIECES)).unwrap_or_default();
             array(b, entries.len(), 64);
@@ -154,35 +184,12 @@ pub fn lend(loans: &Loans, Call { number, args }: Call) {
 /// time, so the commonest calls are spared.
 fn arity(number: i64) -> usize {
     match number {
-        SYS_close | SYS_lseek | SYS_getpid | SYS_gettid | SYS_getppid | SYS_getuid | SYS_geteuid
-        | SYS_sched_yield | SYS_dup | SYS_dup2 | SYS_dup3 | SYS_kill | SYS_tgkill | SYS_exit_group
+        SYS_close | SYS_lseek | SYS_tkill | SYS_getpid | SYS_gettid | SYS_getppid | SYS_getuid
+        | SYS_geteuid | SYS_sched_yield | SYS_dup | SYS_dup2 | SYS_dup3 | SYS_kill | SYS_tgkill
         | SYS_msync => 0,
         SYS_fstat | SYS_stat | SYS_lstat | SYS_access | SYS_openat | SYS_clock_gettime | SYS_getrusage => 2,
         SYS_poll | SYS_ioctl | SYS_fcntl | SYS_newfstatat | SYS_readlink | SYS_getdents64
         | SYS_epoll_wait => 3,
         _ => 6,
     }
-}
-
-/// For a call that has failed with `EFAULT`: lends whatever its structures seem to point at. False if the call
-/// is not one whose structures are beyond listing. Those copy them in before they act, so can be made again.
-pub fn lend_more(loans: &Loans, Call { number, args }: Call) -> bool {
-    let is_opaque = number >= UNKNOWN
-        || matches!(number, SYS_ioctl | SYS_setsockopt | SYS_getsockopt | SYS_prctl | SYS_seccomp | SYS_bpf)
-        || matches!(number, SYS_keyctl | SYS_ptrace | SYS_get_mempolicy | SYS_perf_event_open | 456..=461);
-    if !is_opaque || !loans.memory().is_paging() {
-        return false;
-    }
-    let mut pointers = args.to_vec();
-    for _depth in 0..3 {
-        pointers.retain(|&address| address >= PAGE && access::read::<u8>(address).is_ok());
-        pointers.sort_unstable();
-        pointers.dedup();
-        pointers.iter().for_each(|&address| loans.lend(address, WIDE, true));
-        let words = |&address: &usize| {
-            (0..32).map_while(move |index| access::read::<usize>(address + 8 * index).ok())
-        };
-        pointers = pointers.iter().flat_map(words).collect();
-    }
-    true
 }

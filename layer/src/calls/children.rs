@@ -1,20 +1,19 @@
 //! The beginning and the end of threads and processes.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use bytemuck::{Pod, Zeroable};
-use libc::{CLONE_CHILD_CLEARTID, CLONE_THREAD, CLONE_VFORK, CLONE_VM};
+use libc::{CLONE_CHILD_CLEARTID, CLONE_FILES, CLONE_THREAD, CLONE_VFORK, CLONE_VM};
 use pagetide::internals::die;
 
 use super::forward;
 use crate::kernel::{Answer, Call, call, error, thread_id};
-use crate::memory::access;
-use crate::runtime::{heap, threads};
+use crate::memory::{Pause, access, robust};
+use crate::runtime::{addresses, heap, threads};
 use crate::signals::frame::{AltStack, Context};
 use crate::signals::{CLONE_CLEAR_SIGHAND, delivery};
 use crate::thread::{Fixture, Thread};
 use crate::trap;
-
-/// The kernel follows a thread's robust list no further.
-const MOST_ROBUST_LOCKS: usize = 2048;
 
 /// `struct clone_args`, with room to grow.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
@@ -150,13 +149,18 @@ fn trap_anew(child: &Thread, flags: u64) {
 
 fn fork(thread: &'static Thread, request: Request, call: Call, context: &mut Context) -> Answer {
     let (mut changed, actions) = (request, thread.signals.actions());
-    let snapshot = thread.memory().lock().snapshot()?;
+    let snapshot = thread.memory().lock().snapshot(request.has(CLONE_FILES))?;
     let answer = {
-        let (_actions, mut leaving, own) = (actions.freeze(), Thread::freeze_all(), threads::freeze());
+        // The locks are taken in the order in which any other thread takes them.
+        let _actions = actions.freeze();
+        let mut leaving = Thread::freeze_all();
+        let own = threads::freeze();
+        let frozen_addresses = addresses::freeze();
         let frozen_heap = heap::freeze();
         // SAFETY: the call is the program's own, and the child finds all that it uses of ours in one piece.
         let answer = unsafe { changed.on_stack(call, None).make() };
         drop(frozen_heap);
+        drop(frozen_addresses);
         if answer == Ok(0) {
             own.forget_all();
             leaving.clear();
@@ -167,6 +171,8 @@ fn fork(thread: &'static Thread, request: Request, call: Call, context: &mut Con
         thread.begin_process(snapshot.into_child(thread.fixture(Fixture::Rseq)));
         request.prepare(thread, context);
         trap_anew(thread, request.flags);
+    } else {
+        snapshot.into_parent(answer.unwrap_or(0) as u32);
     }
     answer
 }
@@ -183,22 +189,27 @@ pub fn set_fixture(thread: &Thread, call: Call) -> Answer {
 
 pub fn exit(thread: &'static Thread, call: Call) -> Answer {
     thread.signals.shut_out()?;
-    lend_robust_locks(thread);
     thread.free_after(thread_id());
-    // Our own threads would keep the process alive.
-    let number = if thread.leave_group() { libc::SYS_exit_group } else { libc::SYS_exit };
+    if thread.leave_group() {
+        // Our own threads would keep the process alive.
+        return exit_group(thread, call);
+    }
+    thread.stop_borrowing();
     // SAFETY: the call is the program's own.
-    unsafe { Call { number, ..call }.make() }
+    unsafe { call.make() }
 }
 
-/// The kernel marks the locks that a thread still has as it ends.
-fn lend_robust_locks(thread: &Thread) {
-    let head = thread.fixture(Fixture::RobustList).start;
-    let Ok(Some([first, offset, pending])) = access::read_optional::<[usize; 3]>(head) else { return };
-    let next = |&entry: &usize| access::read::<usize>(entry).ok().map(|next| next & !1);
-    let entries = std::iter::successors(Some(first & !1), next).take_while(|&entry| entry != head);
-    for entry in entries.take(MOST_ROBUST_LOCKS).chain((pending != 0).then_some(pending & !1)) {
-        thread.loans.lend(entry, 8, false);
-        thread.loans.lend(entry.wrapping_add(offset), 4, true);
+pub fn exit_group(thread: &Thread, call: Call) -> Answer {
+    let _pause = prepare_to_end(thread);
+    thread.stop_borrowing();
+    // SAFETY: the call is the program's own.
+    unsafe { Call { number: libc::SYS_exit_group, ..call }.make() }
+}
+
+/// For a call that ends the process's other threads, and its pager. The result must last until that has failed.
+pub fn prepare_to_end(thread: &Thread) -> Option<Pause> {
+    for other in thread.group().others(&thread.member) {
+        robust::lend_locks(&thread.loans, other.robust_list.load(SeqCst));
     }
+    thread.memory().provide_for_borrowers()
 }

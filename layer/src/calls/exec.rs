@@ -4,17 +4,18 @@ use std::ffi::CString;
 
 use pagetide::internals::board::VARIABLE;
 
-use super::buffers;
+use super::{buffers, children};
 use crate::job::{Job, PRELOAD, value_of};
 use crate::kernel::{Answer, Call, call};
 use crate::memory::access;
 use crate::memory::loans::Loans;
+use crate::messages;
 use crate::runtime::threads;
-use crate::signals::frame::Context;
-use crate::signals::{RESERVED, change_mask};
+use crate::signals::carrier::CARRIER;
+use crate::signals::{bit, change_mask};
 use crate::thread::Thread;
 
-pub fn execute(thread: &Thread, mut call: Call, context: &Context) -> Answer {
+pub fn execute(thread: &Thread, mut call: Call) -> Answer {
     let arguments = if call.number == libc::SYS_execve { 1 } else { 2 };
     buffers::lend(&thread.loans, call);
     lend_strings(&thread.loans, call.args[arguments])?;
@@ -23,11 +24,12 @@ pub fn execute(thread: &Thread, mut call: Call, context: &Context) -> Answer {
         call.args[arguments + 1] = extended.0.as_ptr() as usize;
         thread.environment.replace(extended);
     }
+    let _pause = children::prepare_to_end(thread);
     // Nothing can fault from here on, so the kernel can have the reserved signals as the program sees them.
     if thread.is_alone() {
         thread.signals.actions().hand_back_ignored();
     }
-    change_mask(libc::SIG_BLOCK, thread.signals.mask(context) & RESERVED);
+    change_mask(libc::SIG_BLOCK, thread.signals.blocked() & bit(CARRIER));
     // The kernel refuses new threads meanwhile, which a pager that is starting would take for the end.
     let _no_new_threads = thread.memory().is_this_process().then(threads::freeze);
     // SAFETY: the call is the program's own, with two more variables.
@@ -65,9 +67,17 @@ fn extend(mut entries: Vec<usize>) -> Option<(Vec<usize>, CString)> {
         let start = entries.iter().rfind(is_named)? + name.len() + 1;
         access::read_list::<u8>(start, access::string_len(start).saturating_sub(1)).ok()
     };
+    if value(VARIABLE).is_some() {
+        return None;
+    }
     // SAFETY: the kernel only reads the name. The loader would complain of a library that it cannot open.
-    let is_in_reach = unsafe { call!(SYS_access, job.library.as_ptr(), libc::R_OK).make() }.is_ok();
-    if !is_in_reach || value(VARIABLE).is_some() {
+    if let Err(refusal) = unsafe { call!(SYS_access, job.library.as_ptr(), libc::R_OK).make() } {
+        messages::say_once(format_args!(
+            "runs a program that is not paged, and all that it holds counts against the limit: it cannot load {}: {}; \
+             set XDG_CACHE_HOME to a directory that it can read",
+            job.library.to_string_lossy(),
+            std::io::Error::from_raw_os_error(-refusal as i32)
+        ));
         return None;
     }
     let preloads =

@@ -5,8 +5,11 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::forward;
 use crate::job::Job;
 use crate::kernel::{Answer, Call, call, error};
-use crate::memory::access;
+use crate::memory::{EVERYTHING, access};
+use crate::messages;
+use crate::obstacle::Obstacle;
 use crate::runtime::threads;
+use crate::signals::departure;
 use crate::thread::Thread;
 use crate::trap::PR_SET_SYSCALL_USER_DISPATCH;
 
@@ -25,7 +28,7 @@ pub fn change(thread: &Thread, call: Call) -> Answer {
     Ok(answer)
 }
 
-/// Some of these calls fail in a process that has several threads.
+/// For a call that does something else, or fails, in a process that has several threads.
 pub fn without_watcher(thread: &Thread, call: Call) -> Answer {
     thread.memory().dismiss_watcher();
     let answer = forward(thread, call);
@@ -33,28 +36,71 @@ pub fn without_watcher(thread: &Thread, call: Call) -> Answer {
     answer
 }
 
+/// Only a process with one thread may enter a user or time namespace, and a pager has several.
+pub fn change_namespace(thread: &Thread, call: Call) -> Answer {
+    const CLONE_NEWTIME: i32 = 0x80;
+    let needs_one_thread = match (call.number, call.args) {
+        (libc::SYS_unshare, [flags, ..]) => {
+            flags as i32 & (libc::CLONE_NEWUSER | libc::CLONE_THREAD | libc::CLONE_VM) != 0
+        }
+        (_, [fd, 0, ..]) => is_namespace(fd, libc::CLONE_NEWUSER | CLONE_NEWTIME),
+        (_, [_, kinds, ..]) => kinds as i32 & (libc::CLONE_NEWUSER | CLONE_NEWTIME) != 0,
+    };
+    let answer = without_watcher(thread, call);
+    let is_refused = answer == Err(error(libc::EINVAL)) || answer == Err(error(libc::EUSERS));
+    if !(is_refused
+        && needs_one_thread
+        && thread.is_alone()
+        && thread.memory().is_this_process()
+        && threads::any())
+    {
+        return answer;
+    }
+    thread.memory().lock().stop_paging("it enters a namespace that takes a process with one thread");
+    forward(thread, call)
+}
+
+fn is_namespace(fd: usize, kinds: i32) -> bool {
+    const NS_GET_NSTYPE: usize = 0xb703;
+    // SAFETY: the request takes no pointer.
+    unsafe { call!(SYS_ioctl, fd, NS_GET_NSTYPE).make() }.is_ok_and(|kind| kind as i32 & kinds != 0)
+}
+
 pub fn control(thread: &Thread, call: Call) -> Answer {
     let [what, detail, program, ..] = call.args;
-    let sets_filter = match (call.number, what as i32) {
+    // Libraries ask what the kernel offers with a call that has no program, or with flags that it refuses.
+    let confines = match (call.number, what as i32) {
         (libc::SYS_prctl, what) if what == PR_SET_SYSCALL_USER_DISPATCH as i32 => {
             return Err(error(libc::EINVAL));
         }
         // A page that KSM merges can lose its write protection.
         (libc::SYS_prctl, libc::PR_SET_MEMORY_MERGE) => return Ok(0),
-        (libc::SYS_prctl, what) => what == libc::PR_SET_SECCOMP && detail != 0,
-        (_, what) => what as u32 == libc::SECCOMP_SET_MODE_FILTER && program != 0,
+        (libc::SYS_prctl, libc::PR_SET_SECCOMP) => match detail as u32 {
+            libc::SECCOMP_MODE_FILTER => program != 0,
+            mode => mode == libc::SECCOMP_MODE_STRICT,
+        },
+        (libc::SYS_prctl, _) => false,
+        (_, what) => match what as u32 {
+            libc::SECCOMP_SET_MODE_FILTER => program != 0,
+            mode => mode == libc::SECCOMP_SET_MODE_STRICT && detail as u32 == 0 && program == 0,
+        },
     };
-    if !sets_filter {
-        return forward(thread, call);
-    }
-    thread.memory().dismiss_watcher();
-    let answer = forward(thread, call);
-    if answer.is_ok() && thread.memory().is_this_process() {
-        thread.memory().lock().refuse_pager("its seccomp filter might end it for the pager's system calls");
+    if confines { depart(thread, Obstacle::Filter) } else { forward(thread, call) }
+}
+
+/// Has the process run without the layer, from this call on.
+pub fn depart(thread: &Thread, reason: Obstacle) -> Answer {
+    thread.signals.shut_out()?;
+    let memory = thread.memory();
+    if memory.is_this_process() {
+        memory.lock().stop_paging(reason);
     } else {
-        thread.memory().lock().review();
+        // The memory's owner pages again once this thread has run another program, or has ended.
+        messages::say_not_paged(reason);
+        thread.pause.replace(Some(memory.pause()));
+        memory.lock().give_back(EVERYTHING);
     }
-    answer
+    departure::ask(thread)
 }
 
 /// A ring's buffers pass us by, so it takes a kernel that waits for absent pages and shows which are pinned.

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use libc::*;
 use pagetide::internals::board::LEAST_PAGED;
 use pagetide::internals::end_of_mapping;
+use rangemap::RangeSet;
 
 use super::{buffers, forward};
 use crate::PAGE;
@@ -16,10 +17,17 @@ use crate::kernel::{Answer, Call, call, error, file_kind};
 use crate::memory::access;
 use crate::memory::loans::longest_loan;
 use crate::memory::mappings::Kind;
+use crate::messages;
+use crate::runtime::addresses;
 use crate::thread::Thread;
 
 const MADV_GUARD_INSTALL: i32 = 102;
+/// The last advice whose meaning is known here.
+const MADV_GUARD_REMOVE: i32 = 103;
 const UFFDIO_REGISTER: u32 = 0xc020_aa00;
+const VFIO_IOMMU_MAP_DMA: u32 = 0x3b71;
+const KVM_SET_USER_MEMORY_REGION: u32 = 0x4020_ae46;
+const KVM_SET_USER_MEMORY_REGION2: u32 = 0x40a0_ae49;
 const RIGHTS: i32 = PROT_READ | PROT_WRITE | PROT_EXEC;
 const PROT_SEM: i32 = 8;
 const MAP_TYPE: i32 = 0xf;
@@ -37,6 +45,18 @@ fn make(call: Call) -> Answer {
     unsafe { call.make() }
 }
 
+/// For a call that puts a mapping of the program's at `range`, whatever is there.
+fn make_way(range: &Range<usize>) -> Result<(), isize> {
+    if addresses::cede(range).is_empty() {
+        return Ok(());
+    }
+    messages::say_once(format_args!(
+        "cannot map memory at {:#x}, where the pager has its own; have it choose another address",
+        range.start
+    ));
+    Err(error(ENOMEM))
+}
+
 pub fn map(thread: &Thread, mut call: Call) -> Answer {
     let ([start, len, rights, _, fd, _], flags) = (call.args, call.args[3] as i32);
     let is_pageable = flags & MAP_TYPE == MAP_PRIVATE
@@ -48,6 +68,7 @@ pub fn map(thread: &Thread, mut call: Call) -> Answer {
     }
     let replaced =
         if flags & (MAP_FIXED | MAP_FIXED_NOREPLACE) == MAP_FIXED { pages(start, len) } else { 0..0 };
+    make_way(&replaced)?;
     let mut memory = thread.memory().lock();
     let start = memory.unmap(replaced, || make(call))?;
     let kind =
@@ -57,16 +78,28 @@ pub fn map(thread: &Thread, mut call: Call) -> Answer {
 }
 
 pub fn unmap(thread: &Thread, call: Call) -> Answer {
-    thread.memory().lock().unmap(pages(call.args[0], call.args[1]), || make(call))
+    let range = pages(call.args[0], call.args[1]);
+    let ours = addresses::cede(&range);
+    if ours.is_empty() {
+        return thread.memory().lock().unmap(range, || make(call));
+    }
+    // To the program there is nothing where our memory is, so it may name that too.
+    for part in RangeSet::from_iter(ours).gaps(&range) {
+        thread.memory().lock().unmap(part.clone(), || make(call.with(0, part.start).with(1, part.len())))?;
+    }
+    Ok(0)
 }
 
 pub fn attach(thread: &Thread, call: Call) -> Answer {
     let ([id, start, flags, ..], mut status) = (call.args, [0usize; 14]);
-    if flags as i32 & SHM_REMAP == 0 || make(call!(SYS_shmctl, id, IPC_STAT, &raw mut status)).is_err() {
+    if make(call!(SYS_shmctl, id, IPC_STAT, &raw mut status)).is_err() {
         return make(call);
     }
     let size = status[std::mem::offset_of!(shmid_ds, shm_segsz) / 8];
-    thread.memory().lock().unmap(pages(start / PAGE * PAGE, size), || make(call))
+    let replaced = if flags as i32 & SHM_REMAP == 0 { 0..0 } else { pages(start / PAGE * PAGE, size) };
+    make_way(&replaced)?;
+    let mut memory = thread.memory().lock();
+    memory.unmap(replaced, || make(call)).inspect(|&start| memory.add(pages(start, size), None))
 }
 
 pub fn set_break(thread: &Thread, call: Call) -> Answer {
@@ -95,6 +128,14 @@ pub fn protect(thread: &Thread, call: Call) -> Answer {
 }
 
 pub fn remap(thread: &Thread, call: Call) -> Answer {
+    let [_, _, new_len, flags, target, _] = call.args;
+    if flags as i32 & MREMAP_FIXED != 0 {
+        make_way(&pages(target, new_len))?;
+    }
+    resize_or_move(thread, call).inspect(|&start| drop(addresses::cede(&pages(start, new_len))))
+}
+
+fn resize_or_move(thread: &Thread, call: Call) -> Answer {
     let ([start, old_len, new_len, _, target, _], flags) = (call.args, call.args[3] as i32);
     let (old, mut memory) = (pages(start, old_len), thread.memory().lock());
     let replaced = if flags & MREMAP_FIXED != 0 { pages(target, new_len) } else { 0..0 };
@@ -185,7 +226,20 @@ pub fn advise(thread: &Thread, call: Call) -> Answer {
         }
         // A page that KSM merges can lose its write protection.
         MADV_MERGEABLE => make(call.with(2, MADV_UNMERGEABLE as usize)),
-        _ => make(call),
+        // The pager chooses the size of its pages. A huge one that it has not asked for is not in its budget.
+        MADV_HUGEPAGE | MADV_COLLAPSE => {
+            let memory = memory.lock();
+            if range.is_empty() {
+                return make(call);
+            }
+            memory
+                .unadopted(&range)
+                .iter()
+                .try_fold(0, |_, part| make(call.with(0, part.start).with(1, part.len())))
+        }
+        ..=MADV_COLLAPSE | MADV_HWPOISON..=MADV_GUARD_REMOVE => make(call),
+        // Advice that we do not know may do anything to the pages. With no length, the kernel says if it knows it.
+        _ => make(call.with(1, 0)).and_then(|_| memory.lock().keep(range, || make(call))),
     }
 }
 
@@ -208,7 +262,7 @@ pub fn lock(thread: &Thread, call: Call) -> Answer {
         if call.number != SYS_mlockall && range.len() > longest_loan() && memory.has_adopted(&range) {
             make(call!(SYS_mlock2, range.start, range.len(), MLOCK_ONFAULT))?;
         }
-        memory.give_back(range.clone())?;
+        memory.give_back(range.clone());
     }
     let answer = make(call);
     if answer.is_ok() && matches!(call.number, SYS_mlockall | SYS_munlockall) {
@@ -220,18 +274,27 @@ pub fn lock(thread: &Thread, call: Call) -> Answer {
 
 /// Leaves memory to the kernel for good, if it will use or guard that after the call.
 pub fn keep_for_kernel(thread: &Thread, call: Call) -> Answer {
-    let [first, second, third, ..] = call.args;
+    let [first, second, third, fourth, ..] = call.args;
+    // The range whose start and length are these words of a structure.
+    let named = |address, start: usize, len: usize| {
+        let words = access::read_list::<usize>(address, start.max(len) + 1);
+        Vec::from_iter(words.map(|words| pages(words[start], words[len])))
+    };
     let ranges = match call.number {
         SYS_mseal => vec![pages(first, second)],
+        SYS_setsockopt if [second as i32, third as i32] == [SOL_XDP, XDP_UMEM_REG] => named(fourth, 0, 1),
+        SYS_setsockopt => Vec::new(),
         SYS_io_submit => access::read_list(third, second.min(1 << 16))
             .into_iter()
             .flatten()
             .flat_map(async_buffers)
             .collect(),
-        _ if second as u32 == UFFDIO_REGISTER => {
-            access::read(third).into_iter().map(|[start, len]: [usize; 2]| pages(start, len)).collect()
-        }
-        _ => Vec::new(),
+        _ => match second as u32 {
+            UFFDIO_REGISTER => named(third, 0, 1),
+            VFIO_IOMMU_MAP_DMA => named(third, 1, 3),
+            KVM_SET_USER_MEMORY_REGION | KVM_SET_USER_MEMORY_REGION2 => named(third, 3, 2),
+            _ => Vec::new(),
+        },
     };
     for range in ranges {
         thread.memory().lock().keep(range, || Ok(0))?;
@@ -244,7 +307,7 @@ fn async_buffers(address: usize) -> Vec<Range<usize>> {
     let Ok([_, _, command, start, len]) = access::read::<[usize; 5]>(address) else { return Vec::new() };
     let pieces = match command as u16 {
         0 | 1 => vec![buffers::Piece { start, len }],
-        7 | 8 => buffers::pieces(start, len),
+        buffers::IOCB_CMD_PREADV | buffers::IOCB_CMD_PWRITEV => buffers::pieces(start, len),
         _ => Vec::new(),
     };
     pieces

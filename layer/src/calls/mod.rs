@@ -5,15 +5,28 @@ mod children;
 mod exec;
 mod identity;
 mod mapping;
+mod opaque;
+mod other_memory;
 mod signalling;
+mod stream;
 mod transfer;
 
 use libc::*;
 
 use crate::kernel::{Answer, Call, error};
+use crate::memory::access;
+use crate::messages;
+use crate::obstacle::Obstacle;
 use crate::signals::delivery;
 use crate::signals::frame::Context;
 use crate::thread::Thread;
+
+/// These work only at the address that a tracer has put them at.
+const SYS_URETPROBE: i64 = 335;
+const SYS_UPROBE: i64 = 336;
+/// Calls from this number on were added after ours were read against the kernel's source. One of them might use
+/// any memory, at any time, or change the mappings. So it is refused, as it would be by the kernels that we know.
+const FIRST_UNKNOWN: i64 = 472;
 
 /// Makes the program's call, or does what it would have done. `context` is where the program will go on.
 #[allow(non_upper_case_globals)]
@@ -28,31 +41,48 @@ pub fn serve(thread: &'static Thread, call: Call, context: &mut Context) -> Answ
         SYS_process_madvise => mapping::advise_process(thread, call),
         SYS_mlock | SYS_mlock2 | SYS_munlock | SYS_mlockall | SYS_munlockall => mapping::lock(thread, call),
         SYS_shmat => mapping::attach(thread, call),
-        SYS_mseal | SYS_io_submit | SYS_ioctl => mapping::keep_for_kernel(thread, call),
+        SYS_mseal | SYS_io_submit | SYS_ioctl | SYS_setsockopt => mapping::keep_for_kernel(thread, call),
         // The pager's threads could not read what a key protects. Programs take this for a processor without keys.
         SYS_pkey_alloc => Err(error(ENOSPC)),
 
         SYS_rt_sigaction => signalling::set_action(thread, call),
         SYS_rt_sigprocmask => signalling::set_mask(thread, call, context),
-        SYS_rt_sigpending => signalling::pending(thread, call),
+        SYS_tkill | SYS_tgkill | SYS_rt_tgsigqueueinfo | SYS_rt_sigqueueinfo => {
+            signalling::send(thread, call)
+        }
         SYS_rt_sigtimedwait => signalling::wait(thread, call),
         SYS_sigaltstack => signalling::set_stack(thread, call, context),
         SYS_rt_sigreturn => delivery::come_back(&thread.signals, context),
-        SYS_rt_sigsuspend | SYS_ppoll | SYS_pselect6 | SYS_epoll_pwait | SYS_epoll_pwait2 => {
-            signalling::wait_with_mask(thread, call)
-        }
+        SYS_rt_sigsuspend
+        | SYS_ppoll
+        | SYS_pselect6
+        | SYS_epoll_pwait
+        | SYS_epoll_pwait2
+        | buffers::SYS_io_pgetevents => signalling::wait_with_mask(thread, call),
 
         SYS_clone | SYS_clone3 | SYS_fork | SYS_vfork => children::clone(thread, call, context),
         SYS_set_tid_address | SYS_set_robust_list | SYS_rseq => children::set_fixture(thread, call),
         SYS_exit => children::exit(thread, call),
-        SYS_execve | SYS_execveat => exec::execute(thread, call, context),
+        SYS_exit_group => children::exit_group(thread, call),
+        SYS_execve | SYS_execveat => exec::execute(thread, call),
 
         SYS_setuid | SYS_setgid | SYS_setreuid | SYS_setregid | SYS_setresuid | SYS_setresgid
         | SYS_setgroups => identity::change(thread, call),
-        SYS_unshare | SYS_setns => identity::without_watcher(thread, call),
+        SYS_unshare | SYS_setns => identity::change_namespace(thread, call),
+        SYS_close_range if call.args[2] as u32 & CLOSE_RANGE_UNSHARE != 0 => {
+            identity::without_watcher(thread, call)
+        }
         SYS_seccomp | SYS_prctl => identity::control(thread, call),
+        SYS_ptrace if call.args[0] == PTRACE_TRACEME as usize => identity::depart(thread, Obstacle::Tracer),
+        SYS_URETPROBE | SYS_UPROBE => identity::depart(thread, Obstacle::Tracer),
         SYS_io_uring_setup if !identity::may_use_rings() => Err(error(ENOSYS)),
 
+        SYS_open | SYS_openat | SYS_openat2 => other_memory::open(thread, call),
+        SYS_lseek => other_memory::seek(thread, call),
+        SYS_process_vm_readv | SYS_process_vm_writev => other_memory::copy(thread, call),
+        SYS_sendmmsg if call.args[3] as i32 & MSG_ZEROCOPY != 0 => transfer::send_each(thread, call),
+
+        FIRST_UNKNOWN.. => Err(error(ENOSYS)),
         _ => transfer::serve(thread, call).unwrap_or_else(|| forward(thread, call)),
     }
 }
@@ -60,10 +90,15 @@ pub fn serve(thread: &'static Thread, call: Call, context: &mut Context) -> Answ
 /// Makes a call as it is, with the memory that it uses in RAM.
 fn forward(thread: &Thread, call: Call) -> Answer {
     buffers::lend(&thread.loans, call);
+    let may_need_more = opaque::lend(&thread.loans, call);
     // SAFETY: the call is the program's own.
-    let make = || unsafe { thread.signals.make(call) };
-    match make() {
-        Err(crate::memory::access::FAULT) if buffers::lend_more(&thread.loans, call) => make(),
-        answer => answer,
+    let answer = unsafe { thread.signals.make(call) };
+    // It is not made again, as it may have had its effect by then.
+    if may_need_more && answer == Err(access::FAULT) {
+        messages::say_once(format_args!(
+            "got EFAULT from system call {}, perhaps for a buffer that was evicted; have it lock that with mlock",
+            call.number
+        ));
     }
+    answer
 }

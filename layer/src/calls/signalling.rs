@@ -1,10 +1,13 @@
-//! The calls that set handlers, masks and signal stacks, or wait for signals.
+//! The calls that set handlers, masks and signal stacks, or send signals or wait for them.
+
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::forward;
-use crate::kernel::{Answer, Call, error};
+use crate::kernel::{Answer, Call, call, error};
 use crate::memory::access;
-use crate::signals::frame::Context;
-use crate::signals::{RESERVED, change_mask};
+use crate::signals::bit;
+use crate::signals::carrier::{self, CARRIER};
+use crate::signals::frame::{Context, Info};
 use crate::thread::Thread;
 
 fn check_size(size: usize) -> Result<(), isize> {
@@ -48,29 +51,49 @@ pub fn set_mask(
     tell(old, before)
 }
 
-pub fn pending(thread: &Thread, call: Call) -> Answer {
-    forward(thread, call)?;
-    match thread.signals.held_back() {
-        held @ 1.. if call.args[1] == size_of::<u64>() => {
-            tell(call.args[0], access::read::<u64>(call.args[0])? | held)
-        }
-        _ => Ok(0),
+/// Sends the signals that we raise ourselves in a way that cannot lose them.
+pub fn send(thread: &Thread, call: Call) -> Answer {
+    let process = std::process::id() as usize;
+    let own_id = thread.member.id.load(SeqCst);
+    let [first, second, third, fourth, ..] = call.args;
+    let (group, target, signal, info) = match call.number {
+        libc::SYS_tkill => (process, first, second, None),
+        libc::SYS_tgkill => (first, second, third, None),
+        libc::SYS_rt_tgsigqueueinfo => (first, second, third, Some(fourth)),
+        _ => (first, own_id, second, Some(third)),
+    };
+    let (target, signal) = (target as u32 as usize, signal as i32);
+    if group as u32 as usize != process || ![libc::SIGSEGV, libc::SIGBUS, libc::SIGSYS].contains(&signal) {
+        return forward(thread, call);
+    }
+    // SAFETY: the call takes no pointers.
+    let made_up = || unsafe { call!(SYS_getuid).make() }.map(|user| Info::from_this_process(signal, user));
+    let mut sent: Info = info.map_or_else(made_up, access::read)?;
+    sent.signal = signal;
+    // Any other thread would take it for a fault of its own.
+    if call.number == libc::SYS_rt_sigqueueinfo && sent.code > 0 && own_id == process {
+        thread.signals.note_sent(&sent);
+        return Ok(0);
+    }
+    let is_allowed = info.is_none() || sent.code < 0 && sent.code != libc::SI_TKILL;
+    let is_other =
+        || thread.group().others(&thread.member).iter().any(|other| other.id.load(SeqCst) == target);
+    if is_allowed && is_other() && carrier::send(target, &sent).is_ok() {
+        Ok(0)
+    } else {
+        forward(thread, call)
     }
 }
 
+/// The set at `address`, and the same without the carrier, which no wait may block or take.
+fn read_set(address: usize) -> Option<(u64, u64)> {
+    access::read_optional::<u64>(address).ok().flatten().map(|set| (set, set & !bit(CARRIER)))
+}
+
 pub fn wait(thread: &Thread, call: Call) -> Answer {
-    let wanted = access::read::<u64>(call.args[0]).unwrap_or(0) & RESERVED;
-    if wanted == 0 {
-        return forward(thread, call);
-    }
-    // One that comes from now on stays with the kernel, where the call finds it.
-    super::buffers::lend(&thread.loans, call);
-    change_mask(libc::SIG_BLOCK, wanted);
-    let noted = thread.signals.take(wanted);
-    // SAFETY: the call is the program's own.
-    let answer = noted.map_or_else(|| unsafe { thread.signals.make(call) }, |info| Ok(info.signal as usize));
-    change_mask(libc::SIG_UNBLOCK, wanted);
-    noted.map_or(Ok(0), |info| tell(call.args[1], info)).and(answer)
+    let Some((_, wanted)) = read_set(call.args[0]) else { return forward(thread, call) };
+    thread.member.refused.store(thread.signals.blocked() & !wanted, SeqCst);
+    forward(thread, call.with(0, &raw const wanted as usize))
 }
 
 pub fn set_stack(thread: &Thread, Call { args: [new, old, ..], .. }: Call, context: &Context) -> Answer {
@@ -83,15 +106,23 @@ pub fn set_stack(thread: &Thread, Call { args: [new, old, ..], .. }: Call, conte
 
 /// A handler that ends such a wait runs with the wait's mask.
 pub fn wait_with_mask(thread: &Thread, call: Call) -> Answer {
-    let address = match call.number {
-        libc::SYS_rt_sigsuspend => Some(call.args[0]),
-        libc::SYS_ppoll => Some(call.args[3]),
-        libc::SYS_pselect6 => access::read_optional(call.args[5]).ok().flatten(),
-        _ => Some(call.args[4]),
+    let (index, is_indirect) = match call.number {
+        libc::SYS_rt_sigsuspend => (0, false),
+        libc::SYS_ppoll => (3, false),
+        libc::SYS_epoll_pwait | libc::SYS_epoll_pwait2 => (4, false),
+        _ => (5, true),
     };
-    let mask = address.and_then(|address| access::read_optional::<u64>(address).ok().flatten());
-    let lets_one_in = mask.is_some_and(|mask| thread.signals.held_back() & !mask != 0);
-    let answer = if lets_one_in { Err(error(libc::EINTR)) } else { forward(thread, call) };
-    thread.signals.temporary_mask.set(mask.filter(|_| answer == Err(error(libc::EINTR))));
+    // The last two calls take the address of the set's address and size.
+    let pair = match is_indirect {
+        true => access::read_optional::<[usize; 2]>(call.args[index]).ok().flatten(),
+        false => Some([call.args[index], 0]),
+    };
+    let Some(([_, size], (mask, passed))) = pair.and_then(|pair| Some((pair, read_set(pair[0])?))) else {
+        return forward(thread, call);
+    };
+    let pair = [&raw const passed as usize, size];
+    let answer =
+        forward(thread, call.with(index, if is_indirect { pair.as_ptr() as usize } else { pair[0] }));
+    thread.signals.temporary_mask.set((answer == Err(error(libc::EINTR))).then_some(mask));
     answer
 }

@@ -3,16 +3,20 @@
 #![allow(non_upper_case_globals)]
 
 use libc::*;
+use nix::sys::resource::{Resource, getrlimit};
 
-use super::buffers::{self, MOST_PIECES, Message, Piece};
-use crate::kernel::{Answer, Call, call, file_kind};
+use super::buffers::{self, MOST_PIECES, Message, Piece, slice};
+use super::other_memory;
+use super::stream::Stream;
+use crate::kernel::{Answer, Call, call, error, file_kind};
 use crate::memory::access;
 use crate::memory::loans::longest_loan;
+use crate::runtime::addresses;
 use crate::thread::Thread;
 
-/// Linux moves no more in one call.
-const MOST_BYTES: usize = 0x7fff_f000;
-/// No datagram is longer, and no socket has more to peek at.
+/// The major number of /dev/null, /dev/zero and the like.
+const MEMORY_DEVICES: u32 = 1;
+/// No datagram or device's record is longer, and no socket has more to peek at.
 const LONGEST_RECORD: usize = 16 << 20;
 
 /// How a call names its bytes.
@@ -22,6 +26,18 @@ enum Shape {
     Flat(usize),
     List,
     Message(Message),
+}
+
+/// What is behind the descriptor, which decides whether and how a transfer can be made in parts.
+enum Channel {
+    /// It never sleeps where a signal could end the call.
+    File,
+    /// The `mem` file of this thread's process.
+    Memory(u32),
+    Pipe,
+    Stream(Stream),
+    /// A call may mean one record to it, as it does to whatever we do not know.
+    Other,
 }
 
 struct Transfer<'a> {
@@ -58,7 +74,7 @@ pub fn serve(thread: &Thread, call: Call) -> Option<Answer> {
         _ => true,
     };
     let is_kept = !fills && (call.number == SYS_vmsplice || flags & MSG_ZEROCOPY != 0);
-    let mut transfer = Transfer { thread, call, shape, fills, flags, is_kept };
+    let transfer = Transfer { thread, call, shape, fills, flags, is_kept };
     Some(match shape {
         Shape::Flat(at) => transfer.run(&[Piece { start: call.args[at], len: call.args[at + 1] }]),
         Shape::List => transfer.run(&buffers::pieces(second, third)),
@@ -66,37 +82,190 @@ pub fn serve(thread: &Thread, call: Call) -> Option<Answer> {
     })
 }
 
-/// The `len` bytes of `pieces` that follow the first `skipped`.
-fn slice(pieces: &[Piece], mut skipped: usize, mut len: usize) -> Vec<Piece> {
-    let cut = |piece: &Piece| {
-        let before = skipped.min(piece.len);
-        let taken = len.min(piece.len - before);
-        (skipped, len) = (skipped - before, len - taken);
-        (taken > 0).then(|| Piece { start: piece.start.wrapping_add(before), len: taken })
-    };
-    pieces.iter().filter_map(cut).collect()
+/// `sendmmsg`, one message at a time. As the kernel does, it ends after one that has not gone whole.
+pub fn send_each(thread: &Thread, call: Call) -> Answer {
+    let [fd, list, count, flags, ..] = call.args;
+    let count = (count as u32 as usize).min(MOST_PIECES);
+    for index in 0..count {
+        let entry = list.wrapping_add(index * size_of::<mmsghdr>());
+        let sent = serve(thread, call!(SYS_sendmsg, fd, entry, flags)).unwrap_or(Err(access::FAULT));
+        let told = sent.and_then(|len| {
+            // SAFETY: the kernel would have written the length there.
+            unsafe { access::write(entry + size_of::<Message>(), &[len as u32]) }?;
+            let Message { list, .. } = access::read(entry)?;
+            Ok(len == buffers::total(&buffers::pieces(list.start, list.len)))
+        });
+        match told {
+            Ok(true) => thread.loans.end(),
+            Ok(false) => return Ok(index + 1),
+            Err(error) => return if index > 0 { Ok(index) } else { Err(error) },
+        }
+    }
+    Ok(count)
 }
 
 impl Transfer<'_> {
-    fn run(&mut self, pieces: &[Piece]) -> Answer {
-        let total = pieces.iter().try_fold(0isize, |sum, piece| sum.checked_add(piece.len.try_into().ok()?));
-        let total = total.map_or(0, |total| (total as usize).min(MOST_BYTES));
-        if total == 0 || total <= longest_loan() && !self.is_kept {
-            return self.whole(if total == 0 { &[] } else { pieces });
+    fn run(&self, pieces: &[Piece]) -> Answer {
+        let total = buffers::total(pieces);
+        if total == 0 {
+            return self.whole(&[]);
         }
-        if self.is_one_record() {
-            return self.part(&slice(pieces, 0, if self.fills { LONGEST_RECORD } else { total }), 0);
+        let is_on_file = !matches!(self.call.number, SYS_getrandom | SYS_vmsplice) && !self.is_socket_call();
+        let target =
+            is_on_file.then(|| other_memory::target(self.thread, self.fd(), self.offset())).flatten();
+        if total <= longest_loan() && !self.is_kept && target.is_none() {
+            return self.whole(pieces);
         }
+        match target.map_or_else(|| self.channel(), Channel::Memory) {
+            Channel::Other => {
+                self.part(&slice(pieces, 0, if self.fills { LONGEST_RECORD } else { total }), 0, true)
+            }
+            Channel::Stream(stream) => self.run_on_stream(stream, pieces, total),
+            channel => self.run_in_parts(&channel, pieces, total),
+        }
+    }
+
+    fn fd(&self) -> usize {
+        self.call.args[0]
+    }
+
+    fn is_socket_call(&self) -> bool {
+        matches!(self.call.number, SYS_recvfrom | SYS_sendto | SYS_recvmsg | SYS_sendmsg)
+    }
+
+    /// Where in its file the transfer begins, unless that is the descriptor's position.
+    fn offset(&self) -> Option<usize> {
+        let has_offset = matches!(self.call.number, SYS_pread64 | SYS_pwrite64 | SYS_preadv..=SYS_pwritev | SYS_preadv2..=SYS_pwritev2);
+        Some(self.call.args[3]).filter(|&offset| has_offset && offset != usize::MAX)
+    }
+
+    /// Where in its file the part begins that follows `done` bytes.
+    fn position(&self, done: usize) -> Answer {
+        // SAFETY: the call changes nothing.
+        let current = || unsafe { call!(SYS_lseek, self.fd(), 0, SEEK_CUR).make() };
+        self.offset().map_or_else(current, |offset| Ok(offset.wrapping_add(done)))
+    }
+
+    fn channel(&self) -> Channel {
+        let is_hasty = matches!(self.call.number, SYS_preadv2 | SYS_pwritev2)
+            && self.call.args[5] as i32 & RWF_NOWAIT != 0;
+        let flags = self.flags | if is_hasty { MSG_DONTWAIT } else { 0 };
+        match file_kind(self.fd()) {
+            _ if self.call.number == SYS_getrandom => Channel::File,
+            Some((S_IFREG | S_IFBLK, _)) => Channel::File,
+            Some((S_IFCHR, device)) if major(device) == MEMORY_DEVICES => Channel::File,
+            Some((S_IFIFO, _)) => Channel::Pipe,
+            Some((S_IFSOCK, _)) => {
+                Stream::new(self.fd(), self.fills, flags).map_or(Channel::Other, Channel::Stream)
+            }
+            _ => Channel::Other,
+        }
+    }
+
+    fn run_in_parts(&self, channel: &Channel, pieces: &[Piece], total: usize) -> Answer {
         let mut done = 0;
         loop {
             let len = longest_loan().min(total - done);
-            match self.part(&slice(pieces, done, len), done) {
-                Ok(count) if count == len && done + len < total && self.goes_on() => done += len,
+            let _visit = match *channel {
+                Channel::Memory(target) => (self.position(done).ok())
+                    .map(|start| other_memory::visit(self.thread, target, start..start.saturating_add(len))),
+                _ => None,
+            };
+            // A signal that comes between parts does not cut a file's transfer short, as it would not have cut
+            // the whole.
+            let is_interruptible = done == 0 || matches!(channel, Channel::Pipe);
+            match self.part(&slice(pieces, done, len), done, is_interruptible) {
+                Ok(count) if count == len && done + len < total && self.goes_on(channel, done + len) => {
+                    done += len
+                }
                 Ok(count) => return Ok(done + count),
                 Err(error) => return if done > 0 { Ok(done) } else { Err(error) },
             }
             self.thread.loans.end();
         }
+    }
+
+    /// Whether the kernel would have gone on after `done` bytes.
+    fn goes_on(&self, channel: &Channel, done: usize) -> bool {
+        match channel {
+            // It ends a read rather than wait.
+            Channel::Pipe if self.fills || self.call.number == SYS_vmsplice => {
+                let events = if self.fills { POLLIN } else { POLLOUT };
+                let mut wanted = pollfd { fd: self.fd() as i32, events, revents: 0 };
+                // SAFETY: the kernel writes the local.
+                unsafe { call!(SYS_poll, &raw mut wanted, 1, 0).make() == Ok(1) }
+            }
+            // It cuts a write short at `ulimit -f`, and raises `SIGXFSZ` only for one that begins there.
+            Channel::File if !self.fills => {
+                let limit = getrlimit(Resource::RLIMIT_FSIZE).map_or(RLIM_INFINITY, |(soft, _)| soft);
+                let is_bounded = limit != RLIM_INFINITY && matches!(file_kind(self.fd()), Some((S_IFREG, _)));
+                !is_bounded || self.position(done).is_ok_and(|position| (position as u64) < limit)
+            }
+            _ => true,
+        }
+    }
+
+    fn run_on_stream(&self, mut stream: Stream, pieces: &[Piece], total: usize) -> Answer {
+        let first = longest_loan().min(total);
+        let mut done = self.part(&slice(pieces, 0, first), 0, true)?;
+        if done < first {
+            return Ok(done);
+        }
+        while done < total && self.may_read_on(&mut stream) {
+            self.thread.loans.end();
+            let Some(is_ready) = stream.is_ready() else { break };
+            let part = slice(pieces, done, longest_loan().min(total - done));
+            match is_ready.then(|| self.later_part(&part)) {
+                Some(Ok(0)) => break,
+                Some(Ok(count)) if count < buffers::total(&part) && !stream.waits() => {
+                    return Ok(done + count);
+                }
+                Some(Ok(count)) => done += count,
+                Some(Err(refusal)) if refusal != error(EAGAIN) => break,
+                _ => {
+                    // Nothing need stay in RAM meanwhile.
+                    self.thread.loans.end();
+                    if !stream.wait(self.thread) {
+                        break;
+                    }
+                }
+            }
+        }
+        Ok(done)
+    }
+
+    fn may_read_on(&self, stream: &mut Stream) -> bool {
+        match self.shape {
+            Shape::Message(_) if self.fills => access::read(self.call.args[1])
+                .is_ok_and(|received: Message| stream.note_control(received.control)),
+            _ => true,
+        }
+    }
+
+    /// Moves what it can of `pieces` on a stream without waiting. The name, and what a send means beside its
+    /// bytes, have gone with the first part.
+    fn later_part(&self, pieces: &[Piece]) -> Answer {
+        self.lend(pieces);
+        let mut message = Message::default();
+        message.list = Piece { start: pieces.as_ptr() as usize, len: pieces.len() };
+        let flags = self.flags & !(MSG_WAITALL | MSG_ZEROCOPY | MSG_FASTOPEN) | MSG_DONTWAIT;
+        if !self.fills {
+            // SAFETY: the call is part of the program's own.
+            return unsafe { call!(SYS_sendmsg, self.fd(), &raw const message, flags | MSG_NOSIGNAL).make() };
+        }
+        if let Shape::Message(theirs) = self.shape {
+            message.control = theirs.control;
+        }
+        // SAFETY: as above.
+        let count = unsafe { call!(SYS_recvmsg, self.fd(), &raw mut message, flags).make() }?;
+        if let (Shape::Message(_), 1..) = (self.shape, count) {
+            let mut received: Message = access::read(self.call.args[1])?;
+            received.control.len = message.control.len;
+            received.flags |= message.flags;
+            // SAFETY: the kernel would have written the length and the flags there.
+            unsafe { access::write(self.call.args[1], &[received]) }?;
+        }
+        Ok(count)
     }
 
     /// Lends what the call uses beside its bytes.
@@ -129,15 +298,12 @@ impl Transfer<'_> {
     }
 
     /// Makes the call for `pieces` alone, after `done` bytes.
-    fn part(&mut self, pieces: &[Piece], done: usize) -> Answer {
+    fn part(&self, pieces: &[Piece], done: usize, is_interruptible: bool) -> Answer {
         let copy = self.is_kept.then(|| FreshCopy::of(pieces)).transpose()?;
         self.lend(if self.is_kept { &[] } else { pieces });
         let pieces = copy.as_ref().map_or(pieces, |copy| std::slice::from_ref(&copy.0));
-        let (mut call, list) = (self.call, Piece { start: pieces.as_ptr() as usize, len: pieces.len() });
-        let has_offset = matches!(call.number, SYS_pread64 | SYS_pwrite64 | SYS_preadv..=SYS_pwritev | SYS_preadv2..=SYS_pwritev2);
-        if has_offset && call.args[3] != usize::MAX {
-            call.args[3] = call.args[3].wrapping_add(done);
-        }
+        let list = Piece { start: pieces.as_ptr() as usize, len: pieces.len() };
+        let call = self.offset().map_or(self.call, |offset| self.call.with(3, offset.wrapping_add(done)));
         let mut message = Message::default();
         let call = match self.shape {
             Shape::Flat(at) => call.with(at, pieces[0].start).with(at + 1, pieces[0].len),
@@ -145,55 +311,17 @@ impl Transfer<'_> {
             Shape::Message(theirs) => {
                 message = theirs;
                 message.list = list;
-                if done > 0 && !self.fills {
-                    message.control = Piece::default();
-                }
                 call.with(1, &raw mut message as usize)
             }
         };
-        // SAFETY: the call is part of the program's own. A signal that comes between parts does not cut a
-        // file's transfer short, as it would not have cut the whole.
-        let count = unsafe {
-            if done > 0 && self.never_waits() { call.make() } else { self.thread.signals.make(call) }
-        }?;
+        // SAFETY: the call is part of the program's own.
+        let count = unsafe { if is_interruptible { self.thread.signals.make(call) } else { call.make() } }?;
         if let (Shape::Message(theirs), true) = (self.shape, self.fills) {
             message.list = theirs.list;
             // SAFETY: the kernel would have written the lengths and the flags there.
             unsafe { access::write(self.call.args[1], &[message]) }?;
-            // A read ends with the data that control messages came with.
-            self.flags |= if message.control.len > 0 { MSG_EOR } else { 0 };
         }
         Ok(count)
-    }
-
-    fn never_waits(&self) -> bool {
-        self.call.number != SYS_getrandom
-            && matches!(file_kind(self.call.args[0]), Some((S_IFREG | S_IFBLK, _)))
-    }
-
-    fn is_one_record(&self) -> bool {
-        let (mut kind, mut len) = (SOCK_STREAM, 4u32);
-        // SAFETY: the kernel writes the locals.
-        let _ = unsafe {
-            call!(SYS_getsockopt, self.call.args[0], SOL_SOCKET, SO_TYPE, &raw mut kind, &raw mut len).make()
-        };
-        self.call.number != SYS_getrandom && (kind != SOCK_STREAM || self.flags & (MSG_PEEK | MSG_OOB) != 0)
-    }
-
-    /// Whether the kernel would have gone on after a part that was complete. It ends a read rather than wait.
-    fn goes_on(&self) -> bool {
-        let mut wanted = pollfd {
-            fd: self.call.args[0] as i32,
-            events: if self.fills { POLLIN } else { POLLOUT },
-            revents: 0,
-        };
-        // SAFETY: the kernel writes the local.
-        let mut is_ready = || unsafe { call!(SYS_poll, &raw mut wanted, 1, 0).make() } == Ok(1);
-        match self.call.number {
-            SYS_getrandom => true,
-            SYS_vmsplice => is_ready(),
-            _ => !self.fills || self.flags & MSG_EOR == 0 && (self.flags & MSG_WAITALL != 0 || is_ready()),
-        }
     }
 }
 
@@ -205,7 +333,7 @@ impl FreshCopy {
         let (len, flags) = (pieces.iter().map(|piece| piece.len).sum(), MAP_PRIVATE | MAP_ANONYMOUS);
         // SAFETY: the kernel chooses the place, and nobody else knows of it.
         let (copy, mut rest) = unsafe {
-            let start = call!(SYS_mmap, 0, len, PROT_READ | PROT_WRITE, flags, usize::MAX).make()?;
+            let start = addresses::make(call!(SYS_mmap, 0, len, PROT_READ | PROT_WRITE, flags, usize::MAX))?;
             (Self(Piece { start, len }), std::slice::from_raw_parts_mut(start as *mut u8, len))
         };
         for piece in pieces {
@@ -218,6 +346,6 @@ impl FreshCopy {
 impl Drop for FreshCopy {
     fn drop(&mut self) {
         // SAFETY: the mapping is ours.
-        let _ = unsafe { call!(SYS_munmap, self.0.start, self.0.len).make() };
+        let _ = unsafe { addresses::make(call!(SYS_munmap, self.0.start, self.0.len)) };
     }
 }

@@ -4,42 +4,53 @@
 //! then on whatever has gathered since, before that is a noticeable part of the budget.
 
 use std::fmt::Display;
+use std::io;
 use std::ops::Range;
 use std::sync::MutexGuard;
-use std::sync::atomic::Ordering::SeqCst;
 
 use pagetide::internals::board::LEAST_PAGED;
-use pagetide::internals::{Carried, Fork, Handle, Inheritance, Seizure, Space, die, report};
+use pagetide::internals::{Carried, Exclusion, Fork, Handle, Inheritance, Seizure, Space, die, within};
+use rangemap::RangeSet;
 
 use super::mappings::{Kind, Mappings};
 use super::pager::Pager;
 use super::watcher::Watcher;
-use super::{Memory, messenger};
-use crate::PAGE;
+use super::{EVERYTHING, Memory, visit};
 use crate::job::Job;
 use crate::kernel::{Answer, call, error};
-
-const EVERYTHING: Range<usize> = 0..usize::MAX;
+use crate::runtime::{addresses, threads};
+use crate::{PAGE, messages};
 
 enum Stage {
     /// The job fits, or this process has too little to page.
     Unpaged,
     Paging(Pager),
-    /// It will never page, for a reason that is told if that comes to matter.
-    Refused(Option<&'static str>),
+    /// It will never page, and has said why.
+    Refused,
+}
+
+/// What a forked child takes over of its parent's pager.
+pub struct Heritage {
+    pub fork: Fork,
+    /// `None` if the child is to open them itself.
+    pub files: Option<Inheritance>,
+    /// What the parent paged.
+    pub ranges: Vec<Range<usize>>,
 }
 
 pub struct State {
-    mappings: Mappings,
+    pub mappings: Mappings,
     stage: Stage,
     watcher: Option<Watcher>,
     /// After `mlockall(MCL_FUTURE)`.
     locks_future: bool,
+    /// Nothing is adopted unless this is zero.
+    pauses: usize,
 }
 
 impl State {
     pub fn new(mappings: Mappings) -> Self {
-        Self { mappings, stage: Stage::Unpaged, watcher: None, locks_future: false }
+        Self { mappings, stage: Stage::Unpaged, watcher: None, locks_future: false, pauses: 0 }
     }
 
     pub fn take_watcher(&mut self) -> Option<Watcher> {
@@ -49,12 +60,12 @@ impl State {
 
 /// The sole right to change the mappings. Each method that takes a call makes it at the right moment.
 pub struct Changes {
-    memory: &'static Memory,
-    state: MutexGuard<'static, State>,
+    pub(super) memory: &'static Memory,
+    pub(super) state: MutexGuard<'static, State>,
 }
 
-fn cannot_adopt(cause: impl Display) -> ! {
-    let name = messenger::process_name();
+pub(super) fn cannot_adopt(cause: impl Display) -> ! {
+    let name = messages::process_name();
     die(format_args!("cannot go on paging the memory of {name}: {cause}; raise vm.max_map_count"))
 }
 
@@ -63,12 +74,17 @@ impl Changes {
         Self { memory, state }
     }
 
-    fn pager(&self) -> Option<Pager> {
+    pub(super) fn pager(&self) -> Option<Pager> {
         if let Stage::Paging(pager) = self.state.stage { Some(pager) } else { None }
     }
 
     pub fn has_adopted(&self, range: &Range<usize>) -> bool {
         !self.state.mappings.adopted(range).is_empty()
+    }
+
+    /// The parts of `range` that are not the pager's, mapped or not.
+    pub fn unadopted(&self, range: &Range<usize>) -> Vec<Range<usize>> {
+        RangeSet::from_iter(self.state.mappings.adopted(range)).gaps(range).collect()
     }
 
     /// Whether the kernel may have several mappings for `range` only because we, or a parent, have paged it.
@@ -85,10 +101,13 @@ impl Changes {
         self.state.locks_future = locks;
     }
 
-    pub fn refuse_pager(&mut self, reason: &'static str) {
-        if matches!(self.state.stage, Stage::Unpaged) {
-            self.state.stage = Stage::Refused(Some(reason));
-        }
+    pub(super) fn pause(&mut self) {
+        self.state.pauses += 1;
+    }
+
+    pub(super) fn resume(&mut self) {
+        self.state.pauses -= 1;
+        self.review();
     }
 
     fn set(&mut self, range: Range<usize>, kind: Option<Kind>) {
@@ -100,6 +119,7 @@ impl Changes {
 
     /// A new mapping, with no `kind` if it cannot be paged.
     pub fn add(&mut self, range: Range<usize>, kind: Option<Kind>) {
+        addresses::cede(&range);
         let is_locked = self.state.locks_future;
         self.set(range, kind.map(|kind| Kind { is_locked: kind.is_locked || is_locked, ..kind }));
         self.review();
@@ -128,6 +148,7 @@ impl Changes {
         rights: i32,
         call: impl Fn(&Range<usize>) -> Answer,
     ) -> Answer {
+        let exclusion = self.spare_held(&range);
         let (mut start, parts) = (range.start, self.state.mappings.parts(&range));
         let answer = parts.into_iter().try_for_each(|(part, kind)| {
             if start < part.start {
@@ -143,8 +164,25 @@ impl Changes {
             self.state.mappings.set(part, Some(kind.with_rights(rights)));
             Ok(())
         });
+        drop(exclusion);
         self.review();
         answer.and_then(|()| if start < range.end { call(&(start..range.end)) } else { Ok(0) })
+    }
+
+    /// Gives the pages of `range` that system calls are using back to the kernel, and keeps new calls away until
+    /// the result is dropped.
+    ///
+    /// A change to an adopted range may leave its pages absent, even one that fails. A call that is under way
+    /// would not fault for them, but end with `EFAULT`.
+    fn spare_held(&mut self, range: &Range<usize>) -> Option<Exclusion<'static>> {
+        let holds = &self.memory.shared.holds;
+        let exclusion = self.has_adopted(range).then(|| holds.exclude(range.clone()))?;
+        if holds.is_held(range) {
+            for held in holds.all() {
+                self.give_back(within(&(held.start / PAGE * PAGE..held.end.next_multiple_of(PAGE)), range));
+            }
+        }
+        Some(exclusion)
     }
 
     fn seize(&self, range: &Range<usize>) -> Vec<(Range<usize>, Seizure)> {
@@ -171,6 +209,7 @@ impl Changes {
 
     /// For a call that unmaps `range`.
     pub fn unmap(&mut self, range: Range<usize>, call: impl FnOnce() -> Answer) -> Answer {
+        let _exclusion = self.spare_held(&range);
         let seized = self.seize(&range);
         let answer = call();
         self.finish_unmapping(range, seized, answer.is_ok());
@@ -198,6 +237,7 @@ impl Changes {
 
     /// For a call that leaves zeros in `range`. It does so even if it finds a gap.
     pub fn clear(&mut self, range: Range<usize>, call: impl FnOnce() -> Answer) -> Answer {
+        let _exclusion = self.spare_held(&range);
         let seized = self.seize(&range);
         let answer = call();
         self.finish(seized, true, move |_| answer.is_ok() || answer == Err(error(libc::ENOMEM)));
@@ -213,6 +253,7 @@ impl Changes {
         leaves_zeros: bool,
         call: impl FnOnce() -> Answer,
     ) -> Answer {
+        let exclusions = [self.spare_held(&old), self.spare_held(&replaced)];
         let (moved, cut_off) = (old.start..old.end.min(old.start + new_len), old.start + new_len..old.end);
         let (parts, dropped, overwritten) =
             (self.state.mappings.parts(&moved), self.seize(&cut_off), self.seize(&replaced));
@@ -242,24 +283,46 @@ impl Changes {
             }
         }
         self.adopt(adopted, Some(&carried)).unwrap_or_else(|error| cannot_adopt(error));
+        drop(exclusions);
         self.review();
         answer
     }
 
     /// Brings what is stored of `range` back into RAM, and leaves it to the kernel until the next review.
-    pub fn give_back(&mut self, range: Range<usize>) -> Result<(), isize> {
+    pub fn give_back(&mut self, range: Range<usize>) {
+        if range.is_empty() {
+            return;
+        }
         for part in self.state.mappings.adopted(&range) {
             let pager = self.pager().expect("something is adopted");
             pager.run(|space| space.give_back(part.clone())).unwrap_or_else(|error| die(error));
             self.memory.shared.set_adopted(part.clone(), false);
             self.state.mappings.change(&part, |kind| kind.is_adopted = false);
         }
-        Ok(())
+    }
+
+    /// Gives back a range that is being visited. It stays the kernel's until the visit has ended.
+    pub fn admit_visitor(&mut self, range: Range<usize>) {
+        self.give_back(range);
+        self.review();
+    }
+
+    /// Gives all of the memory back to the kernel for good, and ends the layer's own threads. Only a thread of the
+    /// program may call this, in the process whose memory it is.
+    pub fn stop_paging(&mut self, reason: impl Display) {
+        messages::say_not_paged(reason);
+        self.give_back(EVERYTHING);
+        self.state.stage = Stage::Refused;
+        self.state.watcher = None;
+        let _holds = self.memory.shared.holds.freeze();
+        // SAFETY: nothing is paged any more. Of the locks that the program's threads still use, we have the
+        // mappings' and the holds', and our own threads take the others only for one who has the first.
+        unsafe { threads::end_all() };
     }
 
     /// For a call after which `range` cannot be paged.
     pub fn keep(&mut self, range: Range<usize>, call: impl FnOnce() -> Answer) -> Answer {
-        self.give_back(range.clone())?;
+        self.give_back(range.clone());
         let answer = call();
         self.change(range, |kind| kind.is_kept |= answer != Err(error(libc::EINVAL)));
         answer
@@ -296,35 +359,39 @@ impl Changes {
         })
     }
 
+    /// The young mappings, less what is being visited.
+    fn adoptable(&self) -> Vec<Range<usize>> {
+        let visited: RangeSet<_> = visit::visited().collect();
+        self.state.mappings.young().iter().flat_map(|young| visited.gaps(young)).collect()
+    }
+
     fn adopt_young(&mut self) {
-        while let Err(error) = self.adopt(self.state.mappings.young(), None) {
-            let refused = self.state.mappings.young().swap_remove(0);
+        while let Err(error) = self.adopt(self.adoptable(), None) {
+            let Some(refused) = self.adoptable().into_iter().next() else { return };
             self.state.mappings.change(&refused, |kind| kind.is_kept = true);
-            static REPORTED: std::sync::Once = std::sync::Once::new();
-            let name = messenger::process_name();
-            REPORTED.call_once(|| {
-                report(format_args!("some memory of {name} cannot be paged: {error}; raise vm.max_map_count"))
-            });
+            messages::say_once(format_args!(
+                "has some memory that cannot be paged: {error}; raise vm.max_map_count"
+            ));
         }
     }
 
     /// Does what the young mappings call for.
     pub fn review(&mut self) {
-        let (memory, young) = (self.memory, self.state.mappings.young_bytes());
-        let is_tight = || Job::get().board.is_tight.load(SeqCst);
+        let young = self.state.mappings.young_bytes();
+        let is_tight = || Job::get().is_tight(young);
         match self.state.stage {
+            _ if self.state.pauses > 0 => {}
             Stage::Paging(pager) if young > pager.most_unadopted() => {
                 self.adopt_young();
                 pager.run(Space::wait_for_room);
             }
-            Stage::Paging(_) => {}
+            Stage::Paging(_) | Stage::Refused => {}
             _ if young < LEAST_PAGED
                 || self.state.watcher.is_some() && !is_tight()
-                || !memory.is_this_process() => {}
-            Stage::Unpaged if is_tight() => self.start(None).unwrap_or_else(|error| self.stay_unpaged(error)),
-            Stage::Unpaged => self.watch(),
-            Stage::Refused(Some(reason)) if is_tight() => self.stay_unpaged(reason),
-            Stage::Refused(_) => {}
+                || !self.memory.is_this_process() => {}
+            Stage::Unpaged if is_tight() => self.start_if_unpaged(),
+            Stage::Unpaged if Job::get().estrangement.is_none() => self.watch(),
+            Stage::Unpaged => {}
         }
     }
 
@@ -334,7 +401,7 @@ impl Changes {
     }
 
     fn start_if_unpaged(&mut self) {
-        if matches!(self.state.stage, Stage::Unpaged) {
+        if matches!(self.state.stage, Stage::Unpaged) && self.state.pauses == 0 {
             self.start(None).unwrap_or_else(|error| self.stay_unpaged(error));
         }
     }
@@ -342,20 +409,30 @@ impl Changes {
     fn stay_unpaged(&mut self, cause: impl Display) {
         let advice = pagetide::internals::address_limit()
             .map_or("", |_| "; its address space is limited, so raise `ulimit -v`");
-        report(format_args!(
-            "{} is not paged, and may exceed the limit: {cause}{advice}",
-            messenger::process_name()
-        ));
-        self.state.stage = Stage::Refused(None);
+        messages::say_not_paged(format_args!("{cause}{advice}"));
+        self.state.stage = Stage::Refused;
     }
 
-    /// Starts the pager, which in a forked child takes over the `stored` pages of the ranges that its parent paged.
-    fn start(&mut self, stored: Option<(Fork, Inheritance, Vec<Range<usize>>)>) -> std::io::Result<()> {
-        let descriptors = stored.as_ref().map(|(_, files, _)| files.descriptors()).unwrap_or_default();
-        let (pager, seat) = Pager::start(&self.memory.shared, &descriptors)?;
+    /// Starts the pager, which in a forked child may have to take over its parent's stored pages.
+    pub(super) fn start(&mut self, heritage: Option<Heritage>) -> io::Result<()> {
+        let files = heritage.as_ref().and_then(|heritage| heritage.files.as_ref());
+        let descriptors = files.map(Inheritance::descriptors).unwrap_or_default();
+        let memory = self.memory;
+        let (pager, seat) =
+            Pager::start(&memory.shared, &descriptors, |range| memory.lock().admit_visitor(range))?;
+        if heritage.is_none() && pager.run(Space::is_blind) {
+            pager.run(|_| drop(seat));
+            return Err(io::Error::other(
+                "swap is on, and it cannot read its page map; mount /proc, and run pagetide as the user that the \
+                 program becomes",
+            ));
+        }
         self.state.stage = Stage::Paging(pager);
-        if let Some((fork, files, ranges)) = stored {
-            let carried = pager.run(|space| space.inherit(fork, files))?;
+        if let Some(Heritage { fork, files, ranges }) = heritage {
+            let carried = pager.run(|space| {
+                let files = files.map_or_else(|| fork.open(), Ok)?;
+                space.inherit(fork, files)
+            })?;
             // SAFETY: the pager has its own copies.
             descriptors.into_iter().for_each(|fd| _ = unsafe { call!(SYS_close, fd).make() });
             self.adopt(ranges, Some(&carried))?;
@@ -363,81 +440,5 @@ impl Changes {
         self.adopt_young();
         pager.settle_in(seat).unwrap_or_else(|error| die(error));
         Ok(())
-    }
-
-    /// Makes the memory ready for a fork, which fails as the result says.
-    pub fn snapshot(self) -> Result<Snapshot, isize> {
-        let fail = |cause: std::io::Error| {
-            let name = messenger::process_name();
-            report(format_args!(
-                "{name} cannot fork while its memory is paged: {cause}; mount /proc, and allow more open files"
-            ));
-            error(libc::ENOMEM)
-        };
-        let fork = self.pager().map(|pager| pager.run(Space::freeze)).transpose().map_err(fail)?;
-        let parts = self.state.mappings.parts(&EVERYTHING).into_iter();
-        let unforked = parts.filter_map(|(part, kind)| kind.is_unforked.then_some(part)).collect();
-        let mut snapshot = Snapshot { changes: self, fork, files: None, unforked };
-        snapshot.files = snapshot.fork.as_ref().map_or(Ok(None), Fork::open).map_err(fail)?;
-        Ok(snapshot)
-    }
-}
-
-/// The memory as a child will have it. The parent goes on when this is dropped.
-pub struct Snapshot {
-    changes: Changes,
-    fork: Option<Fork>,
-    /// The child needs these, and a pager, if any page is stored.
-    files: Option<Inheritance>,
-    /// The child is not to have these. Paging by protection replaces mappings, so the kernel may have forgotten.
-    unforked: Vec<Range<usize>>,
-}
-
-impl Snapshot {
-    /// The kernel goes on using `fixture` in the child.
-    pub fn into_child(mut self, fixture: Range<usize>) -> &'static Memory {
-        // SAFETY: the program has asked for it, and nothing has been allocated yet that could lie in the gaps.
-        self.unforked.iter().for_each(|part| _ = unsafe { call!(SYS_munmap, part.start, part.len()).make() });
-        self.unforked.drain(..).for_each(|part| self.changes.state.mappings.set(part, None));
-        messenger::forget();
-        let (fork, files, parent) = (self.fork.take(), self.files.take(), &mut self.changes.state);
-        let (adopted, mut mappings) =
-            (parent.mappings.adopted(&EVERYTHING), std::mem::take(&mut parent.mappings));
-        let refusal = if let Stage::Refused(reason) = parent.stage { Some(reason) } else { None };
-        // The parent's pager may have taken rights away.
-        for (part, kind) in mappings.parts(&EVERYTHING).into_iter().filter(|(_, kind)| kind.is_adopted) {
-            // SAFETY: these are the program's rights, and it does not run before what is stored has been adopted.
-            let restored = unsafe { call!(SYS_mprotect, part.start, part.len(), kind.rights).make() };
-            restored.unwrap_or_else(|error| cannot_adopt(std::io::Error::from_raw_os_error(-error as i32)));
-        }
-        mappings.change(&EVERYTHING, |kind| (kind.is_adopted, kind.is_locked) = (false, false));
-        // All that is left is the parent's.
-        std::mem::forget(self);
-        let mut changes = Memory::new(mappings).lock();
-        changes.memory.hold(&fixture, true);
-        refusal.into_iter().for_each(|reason| changes.state.stage = Stage::Refused(reason));
-        match (fork, files) {
-            (Some(fork), Some(files)) => {
-                changes.start(Some((fork, files, adopted))).unwrap_or_else(|error| {
-                    die(format_args!(
-                        "{} cannot read its parent's paged memory: {error}",
-                        messenger::process_name()
-                    ))
-                })
-            }
-            (fork, _) => {
-                std::mem::forget(fork);
-                changes.review();
-            }
-        }
-        changes.memory
-    }
-}
-
-impl Drop for Snapshot {
-    fn drop(&mut self) {
-        if let Some((pager, fork)) = self.changes.pager().zip(self.fork.take()) {
-            pager.run(|_| drop(fork));
-        }
     }
 }

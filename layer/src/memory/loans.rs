@@ -8,7 +8,7 @@ use super::Memory;
 use crate::job::Job;
 
 /// Numbers outside this range are no addresses of the program's.
-const ADDRESSES: Range<usize> = 1 << 16..1 << 56;
+pub const ADDRESSES: Range<usize> = 1 << 16..1 << 56;
 
 /// The most that a transfer lends at a time. It is a power of two, which suits direct I/O.
 pub fn longest_loan() -> usize {
@@ -40,6 +40,13 @@ impl Loans {
 
     pub fn end(&self) {
         self.ranges.borrow_mut().drain(..).rev().for_each(|range| self.memory().release(&range));
+    }
+
+    /// Ends the loans so far, once `lend` has made new ones. What is in both is never let go.
+    pub fn replace(&self, lend: impl FnOnce(&Self)) {
+        let old = self.ranges.take();
+        lend(self);
+        old.iter().for_each(|range| self.memory().release(range));
     }
 
     /// For a forked child, whose memory knows of no loan.

@@ -2,33 +2,65 @@
 
 pub mod access;
 mod changes;
+mod fork;
 pub mod loans;
 pub mod mappings;
-pub mod messenger;
 mod pager;
+pub mod robust;
+pub mod visit;
 mod watcher;
 
 use std::ops::Range;
 use std::sync::Mutex;
+use std::time::Duration;
 
-use pagetide::internals::lock;
+use pagetide::internals::{Monitor, die, lock};
 
 use self::changes::{Changes, State};
 use self::mappings::{Kind, Mappings};
 use self::pager::Shared;
-use crate::PAGE;
+use crate::{PAGE, messages};
+
+pub const EVERYTHING: Range<usize> = 0..usize::MAX;
+/// A child that is spawned as its parent ends runs its program well within this, unless something holds it up.
+const SPAWNING: Duration = Duration::from_secs(1);
+
+/// Counts one thread of another process that runs in a [`Memory`].
+pub struct Borrower(&'static Memory);
+
+impl Drop for Borrower {
+    fn drop(&mut self) {
+        *self.0.borrowers.lock() -= 1;
+        self.0.borrowers.notify();
+    }
+}
+
+/// Keeps the pager of a [`Memory`] from adopting anything. Whoever drops it must not have that locked.
+pub struct Pause(&'static Memory);
+
+impl Drop for Pause {
+    fn drop(&mut self) {
+        self.0.lock().resume();
+    }
+}
 
 /// One address space. It lasts as long as the process.
 pub struct Memory {
     process: u32,
     shared: Shared,
     state: Mutex<State>,
+    borrowers: Monitor<usize>,
 }
 
 impl Memory {
     fn new(mappings: Mappings) -> &'static Self {
         let state = Mutex::new(State::new(mappings));
-        Box::leak(Box::new(Self { process: std::process::id(), shared: Shared::default(), state }))
+        Box::leak(Box::new(Self {
+            process: std::process::id(),
+            shared: Shared::default(),
+            state,
+            borrowers: Monitor::default(),
+        }))
     }
 
     /// For a program whose only data so far is its `zeroed` variables.
@@ -54,7 +86,47 @@ impl Memory {
         if !range.is_empty() {
             self.shared.holds.hold(range);
             self.shared.adopted(range).into_iter().for_each(|part| access::touch(part, writes));
+            self.require_pager();
         }
+    }
+
+    /// Whether any of `range` is the pager's.
+    pub fn is_paged(&self, range: &Range<usize>) -> bool {
+        !self.shared.adopted(range).is_empty()
+    }
+
+    /// Ends a borrower whose owner has been killed, pager and all. Its absent pages would read as zeros, or never
+    /// come. Whatever it has read before this has passed was right, and nothing leaves it without a system call.
+    pub fn require_pager(&self) {
+        if self.shared.has_lost_pager() && self.is_paged(&EVERYTHING) {
+            die(format_args!(
+                "{} runs in the paged memory of a parent that has been killed; run it again",
+                messages::process_name()
+            ));
+        }
+    }
+
+    pub fn borrow(&'static self) -> Borrower {
+        *self.borrowers.lock() += 1;
+        Borrower(self)
+    }
+
+    pub fn pause(&'static self) -> Pause {
+        self.lock().pause();
+        Pause(self)
+    }
+
+    /// For a call that ends this process or runs another program, and so ends the pager. Children that run in its
+    /// memory must do without that.
+    pub fn provide_for_borrowers(&'static self) -> Option<Pause> {
+        if *self.borrowers.lock() == 0 || !self.is_this_process() {
+            return None;
+        }
+        let pause = self.pause();
+        if self.is_paged(&EVERYTHING) && *self.borrowers.lock_when(SPAWNING, |&count| count == 0) != 0 {
+            self.lock().stop_paging("it is ending, and a child that it has spawned still runs in its memory");
+        }
+        Some(pause)
     }
 
     pub fn release(&self, range: &Range<usize>) {

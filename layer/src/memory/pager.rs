@@ -7,13 +7,16 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{PoisonError, RwLock};
+use std::sync::{OnceLock, PoisonError, RwLock};
 
+use pagetide::internals::board::Seat;
 use pagetide::internals::{Holds, Runner, Space, Worker, leave_descriptors, within};
 use rangemap::RangeSet;
 
-use super::messenger;
+use super::visit;
 use crate::job::Job;
+use crate::messages;
+use crate::runtime::stack::Stack;
 
 /// What every system call looks at.
 #[derive(Default)]
@@ -21,11 +24,17 @@ pub struct Shared {
     pub holds: Holds,
     is_paging: AtomicBool,
     adopted: RwLock<RangeSet<usize>>,
+    /// That of the thread that takes the pager's requests. The kernel clears its id before it closes any file.
+    service: OnceLock<&'static Stack>,
 }
 
 impl Shared {
     pub fn is_paging(&self) -> bool {
         self.is_paging.load(SeqCst)
+    }
+
+    pub fn has_lost_pager(&self) -> bool {
+        self.service.get().is_some_and(|stack| stack.id.load(SeqCst) == 0)
     }
 
     pub fn adopted(&self, range: &Range<usize>) -> Vec<Range<usize>> {
@@ -49,16 +58,41 @@ pub struct Pager {
     space: &'static Space,
 }
 
+/// A seat on the job's board, and the file that keeps it. Without one, the process has a budget that stays.
+fn take_seat(job: &'static Job) -> Option<(&'static Seat, File)> {
+    let sit = || job.directions.open().and_then(|file| Ok((job.board.sit(&file)?, file)));
+    let cause =
+        match job.estrangement.as_ref().map_or_else(sit, |cause| Err(io::Error::other(cause.to_string()))) {
+            Ok(seat) => return Some(seat),
+            Err(cause) => cause,
+        };
+    messages::say_once(format_args!(
+        "is paged by itself, so the job as a whole may exceed its limit: it cannot use the job's file in {}: {cause}; \
+         leave that in its reach and with room to grow, and keep `pagetide run` running",
+        job.directions.path.parent().unwrap_or(&job.directions.path).display()
+    ));
+    None
+}
+
 impl Pager {
-    /// Starts one with copies of the descriptors `kept`. The file must be passed to `settle_in`.
-    pub fn start(shared: &'static Shared, kept: &[i32]) -> io::Result<(Self, Option<File>)> {
-        messenger::start()?;
-        let (job, service) = (Job::get(), Worker::start("pagetide-serve")?);
-        let (space, seat) = <dyn Runner>::call(service, || -> io::Result<_> {
+    /// Starts one with copies of the descriptors `kept`. The file must be passed to `settle_in`. `admit` gives a
+    /// range back to the kernel, for another process that is about to use it.
+    pub fn start(
+        shared: &'static Shared,
+        kept: &[i32],
+        admit: impl Fn(Range<usize>) + Send + 'static,
+    ) -> io::Result<(Self, Option<File>)> {
+        let job = Job::get();
+        let service = Worker::start("pagetide-serve")?;
+        let (space, file) = <dyn Runner>::call(service, || -> io::Result<_> {
             leave_descriptors(kept)?;
-            Ok(Space::start(job.board, job.board_path(), &shared.holds)?)
+            let (seat, file) = take_seat(job).unzip();
+            let space = Space::start(job.board, seat, &shared.holds)?;
+            seat.map(|seat| visit::start_host(&seat.host, admit)).transpose()?;
+            shared.service.get_or_init(Stack::current);
+            Ok((space, file))
         })?;
-        Ok((Self { service, space: Box::leak(Box::new(space)) }, seat))
+        Ok((Self { service, space: Box::leak(Box::new(space)) }, file))
     }
 
     pub fn run<T: Send>(self, job: impl FnOnce(&Space) -> T + Send) -> T {
@@ -71,7 +105,7 @@ impl Pager {
 
     /// Joins in sharing the limit, once all that there was has been adopted.
     pub fn settle_in(self, seat: Option<File>) -> io::Result<()> {
-        let name = messenger::process_name();
+        let name = messages::process_name();
         Ok(self.run(|space| space.settle_in(seat, &name))?)
     }
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
-use pagetide::internals::spawn;
+use pagetide::internals::{leave_descriptors, spawn};
 
 use crate::job::Job;
 
@@ -24,6 +24,9 @@ impl Watcher {
         let (board, is_dismissed) = (Job::get().board, Arc::new(AtomicBool::new(false)));
         let dismissed = is_dismissed.clone();
         let watch = move || {
+            // It must not keep the program's descriptors open, should the program's threads get a new table. If
+            // this fails, so does the pager, which says why.
+            let _ = leave_descriptors(&[]);
             let mut silences = 0;
             loop {
                 let (rings, pulse) = (board.bell.rings(), board.pulse.load(SeqCst));

@@ -3,14 +3,51 @@
 use std::alloc::{GlobalAlloc, Layout};
 use std::sync::{Mutex, MutexGuard};
 
-use dlmalloc::Dlmalloc;
+use dlmalloc::{Allocator, Dlmalloc};
 use pagetide::internals::{REPORTER, lock};
 
-static HEAP: Mutex<Dlmalloc> = Mutex::new(Dlmalloc::new());
+use super::addresses;
+
+static HEAP: Mutex<Dlmalloc<Source>> = Mutex::new(Dlmalloc::new_with_allocator(Source));
 
 /// Keeps the heap whole across a fork. Nothing may be allocated or freed meanwhile.
-pub fn freeze() -> MutexGuard<'static, Dlmalloc> {
+pub fn freeze() -> MutexGuard<'static, Dlmalloc<Source>> {
     lock(&HEAP)
+}
+
+/// Where dlmalloc gets its pages.
+pub struct Source;
+
+// SAFETY: each range that is handed out is freshly mapped, and stays so until dlmalloc gives it back.
+unsafe impl Allocator for Source {
+    fn alloc(&self, len: usize) -> (*mut u8, usize, u32) {
+        addresses::grow_heap(len).map_or((std::ptr::null_mut(), 0, 0), |start| (start as *mut u8, len, 0))
+    }
+
+    fn remap(&self, _: *mut u8, _: usize, _: usize, _: bool) -> *mut u8 {
+        std::ptr::null_mut()
+    }
+
+    fn free_part(&self, start: *mut u8, old_len: usize, new_len: usize) -> bool {
+        // SAFETY: dlmalloc has no block there.
+        unsafe { addresses::shrink_heap(start as usize + new_len..start as usize + old_len) }.is_ok()
+    }
+
+    fn free(&self, start: *mut u8, len: usize) -> bool {
+        self.free_part(start, len, 0)
+    }
+
+    fn can_release_part(&self, _: u32) -> bool {
+        true
+    }
+
+    fn allocates_zeros(&self) -> bool {
+        true
+    }
+
+    fn page_size(&self) -> usize {
+        crate::PAGE
+    }
 }
 
 struct Heap;

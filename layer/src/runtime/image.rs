@@ -42,8 +42,26 @@ impl Image {
     }
 
     pub fn addresses(&self) -> Range<usize> {
+        let start = self.loaded().map(|segment| segment.p_vaddr).min();
         let end = self.loaded().map(|segment| segment.p_vaddr + segment.p_memsz).max();
-        self.bias..self.address(end.unwrap_or(0))
+        self.address(start.unwrap_or(0))..self.address(end.unwrap_or(0))
+    }
+
+    /// The names of the symbols that it exports or imports, each with a zero at its end.
+    pub fn symbol_names(&self) -> Option<&'static [u8]> {
+        const DT_STRTAB: usize = 5;
+        const DT_STRSZ: usize = 10;
+        let table = self.segments.iter().find(|segment| segment.p_type == libc::PT_DYNAMIC)?;
+        let count = table.p_memsz as usize / size_of::<[usize; 2]>();
+        // SAFETY: the segment lies within a loaded one.
+        let entries =
+            unsafe { std::slice::from_raw_parts(self.address(table.p_vaddr) as *const [usize; 2], count) };
+        let value = |wanted| entries.iter().find(|&&[tag, _]| tag == wanted).map(|&[_, value]| value);
+        // glibc turns the offset into an address where it can write to the table.
+        let start = value(DT_STRTAB)?;
+        let start = if start < self.bias { self.bias + start } else { start };
+        // SAFETY: the loader has looked symbols up in these bytes.
+        Some(unsafe { std::slice::from_raw_parts(start as *const u8, value(DT_STRSZ)?) })
     }
 
     /// The variables that start as zeros.

@@ -4,9 +4,11 @@
 //! and the C library's own state lies in paged memory. So each C function that has state or makes a system
 //! call is defined here again, hidden from the program. A test checks what is still imported.
 
+pub mod addresses;
 pub mod environment;
 pub mod heap;
 pub mod image;
+pub mod imports;
 pub mod stack;
 mod system_calls;
 pub mod threads;

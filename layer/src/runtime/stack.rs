@@ -5,10 +5,10 @@
 use std::arch::asm;
 use std::cell::{Cell, UnsafeCell};
 use std::ops::Range;
-use std::sync::atomic::AtomicU32;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use super::image::Image;
-use super::private;
+use super::{addresses, private};
 use crate::kernel::call;
 
 const SIZE: usize = 256 << 10;
@@ -34,12 +34,12 @@ impl Stack {
         let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | libc::MAP_STACK;
         // SAFETY: the calls change only what the first has mapped, and the top of that is zeros.
         unsafe {
-            let start = call!(SYS_mmap, 0, 2 * SIZE, libc::PROT_NONE, flags, usize::MAX).make()?;
+            let start = addresses::make(call!(SYS_mmap, 0, 2 * SIZE, libc::PROT_NONE, flags, usize::MAX))?;
             let base = (start + SIZE) / SIZE * SIZE;
-            let _ = call!(SYS_munmap, start, base - start).make();
-            let _ = call!(SYS_munmap, base + SIZE, start + SIZE - base).make();
+            let _ = addresses::make(call!(SYS_munmap, start, base - start));
+            let _ = addresses::make(call!(SYS_munmap, base + SIZE, start + SIZE - base));
             let open = call!(SYS_mprotect, base + GUARD, SIZE - GUARD, libc::PROT_READ | libc::PROT_WRITE);
-            open.make().inspect_err(|_| _ = call!(SYS_munmap, base, SIZE).make())?;
+            open.make().inspect_err(|_| _ = addresses::make(call!(SYS_munmap, base, SIZE)))?;
             let (stack, (first, len)) = (Self::around(base), Image::own().thread_locals());
             (&mut *stack.thread_locals.get())[..len][..first.len()].copy_from_slice(first);
             Ok(stack)
@@ -60,6 +60,11 @@ impl Stack {
         }
     }
 
+    /// Whether its thread is one of our own.
+    pub fn is_helpers(&self) -> bool {
+        self.id.load(SeqCst) != 0
+    }
+
     /// The addresses for frames.
     pub fn room(&self) -> Range<usize> {
         let top = &raw const *self as usize;
@@ -74,7 +79,7 @@ impl Stack {
     /// No thread may be on the stack, or use this again.
     pub unsafe fn unmap(&self) {
         // SAFETY: the caller gives the stack up.
-        let _ = unsafe { call!(SYS_munmap, self.room().start - GUARD, SIZE).make() };
+        let _ = unsafe { addresses::make(call!(SYS_munmap, self.room().start - GUARD, SIZE)) };
     }
 }
 

@@ -5,7 +5,7 @@ use std::ffi::{CStr, c_char};
 use nix::errno::Errno;
 use rustix::time::{ClockId, clock_gettime as read_clock};
 
-use super::private;
+use super::{addresses, private};
 use crate::kernel::{Answer, Call, call, error};
 
 fn in_errno(answer: Answer) -> isize {
@@ -16,7 +16,7 @@ macro_rules! forward {
     ($($name:ident $(| $alias:ident)*: $number:ident,)*) => {
         private! {$(
             fn $name $(| $alias)* (a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> isize {
-                in_errno(call!($number, a, b, c, d, e, f).make())
+                in_errno(addresses::make(call!($number, a, b, c, d, e, f)))
             }
         )*}
     };
@@ -76,7 +76,7 @@ forward! {
 
 private! {
     fn syscall(number: i64, a: usize, b: usize, c: usize, d: usize, e: usize, f: usize) -> isize {
-        in_errno(Call { number, args: [a, b, c, d, e, f] }.make())
+        in_errno(addresses::make(Call { number, args: [a, b, c, d, e, f] }))
     }
     fn preadv | preadv64(fd: usize, list: usize, count: usize, offset: usize) -> isize {
         in_errno(call!(SYS_preadv, fd, list, count, offset).make())

@@ -6,9 +6,11 @@ use std::sync::{Mutex, MutexGuard};
 
 use pagetide::internals::lock;
 
-use super::private;
 use super::stack::Stack;
-use crate::kernel::{Call, call, has_ended};
+use super::{addresses, heap, private};
+use crate::kernel::{Call, call, has_ended, is_own_thread};
+use crate::signals::bit;
+use crate::signals::carrier::{self, CARRIER};
 
 type Routine = unsafe extern "C" fn(usize) -> usize;
 
@@ -27,11 +29,47 @@ pub fn freeze() -> Frozen {
     Frozen(lock(&OWN))
 }
 
+pub fn any() -> bool {
+    lock(&OWN).iter().any(|own| own.0.is_helpers())
+}
+
 impl Frozen {
     /// Frees the stacks of the threads that a forked child does not have.
     pub fn forget_all(mut self) {
         // SAFETY: only the forking thread is left, which is the program's.
         self.0.drain(..).for_each(|Own(stack, _)| unsafe { stack.unmap() });
+    }
+
+    /// Has each of our threads make `call`, and returns once it has, or has ended.
+    unsafe fn ask_all(&self, call: Call) {
+        *lock(&ECHO) = Some(call);
+        for &Own(stack, id) in self.0.iter() {
+            let before = ECHOES.load(SeqCst);
+            let is_waited_for = || ECHOES.load(SeqCst) == before && stack.id.load(SeqCst) != 0;
+            if is_waited_for() {
+                carrier::nudge(id);
+            }
+            while is_waited_for() {
+                std::thread::yield_now();
+            }
+        }
+        *lock(&ECHO) = None;
+    }
+}
+
+/// Ends each of our threads wherever it is, and returns once the kernel counts none of them.
+///
+/// # Safety
+/// They must have no more work to do on the program's memory. The locks that they have stay locked, so nobody
+/// may need any of those again. The caller can be sure of one by having it.
+pub unsafe fn end_all() {
+    let own = freeze();
+    let _addresses = addresses::freeze();
+    let _heap = heap::freeze();
+    // SAFETY: the caller vouches for it.
+    unsafe { own.ask_all(call!(SYS_exit)) };
+    while own.0.iter().any(|&Own(_, id)| is_own_thread(id)) {
+        std::thread::yield_now();
     }
 }
 
@@ -40,21 +78,14 @@ impl Frozen {
 /// # Safety
 /// The call must be sound for any thread to make at any point.
 pub unsafe fn echo(call: Call) {
-    let own = lock(&OWN);
-    *lock(&ECHO) = Some(call);
-    for &Own(stack, id) in own.iter() {
-        let before = ECHOES.load(SeqCst);
-        // SAFETY: our threads take this signal as the request to call `answer_echo`.
-        let _ = unsafe { call!(SYS_tgkill, std::process::id(), id, libc::SIGSYS).make() };
-        while ECHOES.load(SeqCst) == before && stack.id.load(SeqCst) != 0 {
-            std::thread::yield_now();
-        }
-    }
-    *lock(&ECHO) = None;
+    // SAFETY: the caller vouches for it.
+    unsafe { freeze().ask_all(call) }
 }
 
 pub fn answer_echo() {
-    if let Some(call) = *lock(&ECHO) {
+    // The call may end the thread, so the lock is given up first.
+    let asked = *lock(&ECHO);
+    if let Some(call) = asked {
         // SAFETY: whoever called `echo` vouches for it.
         let _ = unsafe { call.make() };
         ECHOES.fetch_add(1, SeqCst);
@@ -69,8 +100,10 @@ fn work_of(stack: &Stack) -> *mut (Routine, usize) {
 unsafe extern "C" fn begin() -> ! {
     // SAFETY: `start` has put the work there. The mask lets only an echo through.
     unsafe {
-        let mask = !crate::signals::bit(libc::SIGSYS);
+        let mask = !bit(CARRIER);
         let _ = call!(SYS_rt_sigprocmask, libc::SIG_SETMASK, &raw const mask, 0, 8).make();
+        // The program's directory must not stay in use once the program has left it.
+        let _ = call!(SYS_chdir, c"/".as_ptr()).make();
         let (routine, argument) = work_of(Stack::current()).read();
         routine(argument);
         loop {
@@ -80,7 +113,9 @@ unsafe extern "C" fn begin() -> ! {
 }
 
 unsafe fn start(work: (Routine, usize)) -> Result<&'static Stack, isize> {
-    const SHARED: i32 = libc::CLONE_VM | libc::CLONE_FS | libc::CLONE_FILES | libc::CLONE_SIGHAND;
+    // Not `CLONE_FS`: a thread that shares its directories cannot enter another mount namespace. A thread that
+    // the program's has started must leave the descriptors too, with `leave_descriptors`.
+    const SHARED: i32 = libc::CLONE_VM | libc::CLONE_FILES | libc::CLONE_SIGHAND;
     const OWNED: i32 = libc::CLONE_SETTLS | libc::CLONE_PARENT_SETTID | libc::CLONE_CHILD_CLEARTID;
     let (stack, mut own) = (Stack::map()?, lock(&OWN));
     // SAFETY: the stack is the new thread's alone, and it begins with every signal blocked.

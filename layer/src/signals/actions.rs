@@ -66,7 +66,7 @@ impl Action {
 
     /// Gives it to the kernel, and returns the one that was there.
     pub fn swap_in(mut self, signal: i32) -> Result<Self, isize> {
-        // SAFETY: the kernel reads and writes the local, whose handler is ours or none.
+        // SAFETY: the kernel reads and writes the local, whose handler is ours, none or the program's own.
         unsafe { call!(SYS_rt_sigaction, signal, &raw mut self, &raw mut self, 8).make() }.map(|_| self)
     }
 
@@ -114,10 +114,22 @@ impl Actions {
         Ok(old)
     }
 
+    /// Puts ours in the place of the reserved signals' actions, and of any handler that was set before we came.
     pub(super) fn take_over(&self) -> Result<(), isize> {
-        RESERVED_SIGNALS
-            .into_iter()
-            .try_for_each(|signal| self.swap(signal, Some(self.swap(signal, None)?)).map(drop))
+        for signal in 1..=64 {
+            let action = self.swap(signal, None)?;
+            if action.is_handled() || RESERVED & bit(signal) != 0 {
+                self.swap(signal, Some(action))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives the kernel the program's own actions.
+    pub(super) fn hand_back_all(&self) {
+        for signal in 1..=64 {
+            let _ = self.swap(signal, None).and_then(|action| action.swap_in(signal));
+        }
     }
 
     /// Does for a child what `CLONE_CLEAR_SIGHAND` has done to the kernel's table, which lost what we ignored.

@@ -2,11 +2,11 @@
 
 use std::arch::global_asm;
 use std::mem::offset_of;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use super::actions::Action;
 use super::frame::{AltStack, Context, Frame, Info, RED_ZONE, VECTORS_HEADER, vectors_len};
-use super::{RESERVED, Signals, bit, change_mask};
+use super::{NUDGED, RESERVED, Signals, bit, carrier, change_mask, departure};
 use crate::kernel::{Answer, call, thread_id};
 use crate::memory::access::{self, FAULT};
 use crate::thread::Thread;
@@ -39,13 +39,38 @@ pub fn detour(address: usize) -> Option<usize> {
 
 /// Goes on with the program at `context`, which lies on this stack. No frame below it is unwound.
 pub extern "C" fn leave(context: &mut Context) -> ! {
-    let signals = &Thread::current().expect("only the program's threads leave").signals;
+    let thread = Thread::current().expect("only the program's threads leave");
+    let signals = &thread.signals;
+    signals.pending.fetch_and(!NUDGED, SeqCst);
     let mut temporary = signals.temporary_mask.take();
     while let Some(info) = signals.take(!(temporary.unwrap_or(signals.blocked.get()) & RESERVED)) {
         deliver(signals, context, &info, temporary.take());
     }
+    thread.member.refused.store(signals.blocked(), SeqCst);
+    let heeded = if thread.is_departing() {
+        departure::finish(thread, context);
+        0
+    } else {
+        pass_on_held_back(thread);
+        !signals.blocked()
+    };
     // SAFETY: the kernel has made the frame, or one like it, and nothing on this stack is needed any more.
-    unsafe { pagetide_return(context, &signals.pending, !signals.blocked.get()) }
+    unsafe { pagetide_return(context, &signals.pending, heeded) }
+}
+
+/// The kernel does not know that this thread has blocked a reserved signal, and so may have chosen it for one that
+/// was sent to the process. That goes to a thread that will take it, if there is any.
+fn pass_on_held_back(thread: &Thread) {
+    let signals = &thread.signals;
+    let mut held_back = signals.pending.load(SeqCst) & signals.blocked();
+    while let Some(info) = signals.take(held_back) {
+        held_back &= !bit(info.signal);
+        let others = if info.is_for_process() { thread.group().others(&thread.member) } else { Vec::new() };
+        let mut willing = others.iter().filter(|other| other.refused.load(SeqCst) & bit(info.signal) == 0);
+        if !willing.any(|other| carrier::send(other.id.load(SeqCst), &info).is_ok()) {
+            signals.note_sent(&info);
+        }
+    }
 }
 
 fn deliver(signals: &Signals, context: &mut Context, info: &Info, temporary: Option<u64>) {
@@ -53,7 +78,7 @@ fn deliver(signals: &Signals, context: &mut Context, info: &Info, temporary: Opt
     change_mask(libc::SIG_SETMASK, !RESERVED);
     let (actions, signal) = (signals.actions(), info.signal);
     let action = actions.get(signal);
-    if action.handler == libc::SIG_IGN && !info.is_forced() {
+    if action.handler == libc::SIG_IGN {
         return;
     }
     if !action.is_handled() {

@@ -15,15 +15,28 @@ pub const RED_ZONE: usize = 128;
 #[repr(C)]
 pub struct Info {
     pub signal: i32,
-    errno: i32,
+    pub errno: i32,
     pub code: i32,
     padding: i32,
-    fields: [u64; 14],
+    /// The kernel keeps only the first four.
+    pub fields: [u64; 14],
 }
 
 impl Info {
     pub fn from_kernel(signal: i32) -> Self {
         Self { signal, code: libc::SI_KERNEL, ..Self::default() }
+    }
+
+    /// As `tgkill` makes it.
+    pub fn from_this_process(signal: i32, user: usize) -> Self {
+        let mut info = Self { signal, code: libc::SI_TKILL, ..Self::default() };
+        info.fields[0] = u64::from(std::process::id()) | (user as u64) << 32;
+        info
+    }
+
+    /// Whether `kill` has sent it, so that any thread may take it.
+    pub fn is_for_process(&self) -> bool {
+        self.code == libc::SI_USER
     }
 
     /// Of a `SIGSYS`.
@@ -41,7 +54,7 @@ impl Info {
         self.code > 0 && [libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE].contains(&self.signal)
     }
 
-    /// Whether it can be neither blocked nor ignored.
+    /// Whether it can be neither blocked nor ignored, provided that it is the kernel that has raised it.
     pub fn is_forced(&self) -> bool {
         self.is_fault() || self.code > 0 && self.signal == libc::SIGSYS
     }
@@ -109,7 +122,7 @@ pub struct Context {
     rbp_and_rbx: [usize; 2],
     pub rdx: usize,
     pub rax: usize,
-    rcx: usize,
+    pub rcx: usize,
     pub rsp: usize,
     pub rip: usize,
     pub flags: usize,

@@ -4,7 +4,9 @@
 //! and passed to the program's handler as the layer is left. So the program's code never runs above ours.
 
 pub mod actions;
+pub mod carrier;
 pub mod delivery;
+pub mod departure;
 pub mod frame;
 
 use std::cell::{Cell, RefCell};
@@ -12,14 +14,17 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use self::actions::{Action, Actions};
+use self::carrier::CARRIER;
 use self::frame::{AltStack, Context, Info};
-use crate::kernel::{Answer, Call, call};
+use crate::kernel::{Answer, Call, RESTART, call, error, thread_id};
 
 pub const CLONE_CLEAR_SIGHAND: u64 = 1 << 32;
 
 /// The layer cannot work without these, so the program only seems to block or ignore them.
-const RESERVED_SIGNALS: [i32; 3] = [libc::SIGBUS, libc::SIGSEGV, libc::SIGSYS];
-pub const RESERVED: u64 = bit(libc::SIGBUS) | bit(libc::SIGSEGV) | bit(libc::SIGSYS);
+const RESERVED_SIGNALS: [i32; 4] = [libc::SIGBUS, libc::SIGSEGV, libc::SIGSYS, CARRIER];
+pub const RESERVED: u64 = bit(libc::SIGBUS) | bit(libc::SIGSEGV) | bit(libc::SIGSYS) | bit(CARRIER);
+/// Among the noted signals, this stands for a nudge. The signal itself is never noted, and never blocked.
+const NUDGED: u64 = bit(libc::SIGKILL);
 const UNBLOCKABLE: u64 = bit(libc::SIGKILL) | bit(libc::SIGSTOP);
 
 pub const fn bit(signal: i32) -> u64 {
@@ -33,6 +38,18 @@ pub fn change_mask(how: i32, mut mask: u64) -> u64 {
     mask
 }
 
+/// Gives a signal that we have taken back to the kernel, for this thread or for its process.
+fn requeue(info: &Info) {
+    let (thread, address) = (thread_id(), &raw const *info);
+    // Only a thread that names itself may give any code. Its id serves for its process too.
+    let call = match info.is_for_process() {
+        true => call!(SYS_rt_sigqueueinfo, thread, info.signal, address),
+        false => call!(SYS_rt_tgsigqueueinfo, std::process::id(), thread, info.signal, address),
+    };
+    // SAFETY: the kernel only reads the information.
+    let _ = unsafe { call.make() };
+}
+
 /// Ends the process as `signal` does by default.
 pub fn end_by(signal: i32) -> ! {
     let _ = Action::default().swap_in(signal);
@@ -40,7 +57,7 @@ pub fn end_by(signal: i32) -> ! {
     loop {
         // SAFETY: the calls take no pointers. The first process of a container cannot kill itself.
         unsafe {
-            let _ = call!(SYS_tkill, crate::kernel::thread_id(), signal).make();
+            let _ = call!(SYS_tkill, thread_id(), signal).make();
             let _ = call!(SYS_exit_group, 128 + signal).make();
         }
     }
@@ -54,7 +71,11 @@ pub struct Signals {
     blocked: Cell<u64>,
     /// What has been noted: at most one signal that is not reserved, as the others are blocked then.
     pending: AtomicU64,
-    infos: [Cell<Info>; 4],
+    infos: [Cell<Info>; RESERVED_SIGNALS.len() + 1],
+    /// A reserved signal has found the thread in the layer. Without us it might not have ended the thread's call.
+    pub was_disturbed: Cell<bool>,
+    /// A carrier has made the kernel rewind the thread's call, whatever the handler of what it carried asks for.
+    pub was_rewound: Cell<bool>,
     /// The mask of a call such as `sigsuspend` that a noted signal has ended.
     pub temporary_mask: Cell<Option<u64>>,
     pub stack: Cell<AltStack>,
@@ -103,17 +124,65 @@ impl Signals {
         context.mask = mask & !RESERVED & !UNBLOCKABLE;
     }
 
-    /// The noted signals that the program has blocked.
-    pub fn held_back(&self) -> u64 {
-        self.pending.load(SeqCst) & self.blocked.get()
+    pub fn blocked(&self) -> u64 {
+        self.blocked.get()
     }
 
+    /// Whether a call that is made now would fail with `RESTART`.
+    pub fn is_due(&self) -> bool {
+        self.pending.load(SeqCst) & !self.blocked.get() != 0
+    }
+
+    /// For a signal that the kernel may have raised.
     pub fn note(&self, info: &Info) {
-        if info.is_forced() && self.blocked.get() & bit(info.signal) != 0 {
+        let is_ignored = || self.actions().get(info.signal).handler == libc::SIG_IGN;
+        if info.is_forced() && (self.blocked.get() & bit(info.signal) != 0 || is_ignored()) {
             self.force_default(info.signal);
         }
+        self.note_sent(info);
+    }
+
+    /// For a signal that has been sent, whatever its code says.
+    pub fn note_sent(&self, info: &Info) {
         self.infos[slot(info.signal)].set(*info);
         self.pending.fetch_or(bit(info.signal), SeqCst);
+    }
+
+    /// For what a carrier has brought. The call under way begins again, so that it finds the signal waiting.
+    pub fn note_carried(&self, info: &Info) {
+        if info.signal != 0 {
+            self.note_sent(info);
+        }
+        self.pending.fetch_or(NUDGED, SeqCst);
+    }
+
+    /// The action of a noted signal that is about to have an effect.
+    fn due_action(&self) -> Option<Action> {
+        let due = self.pending.load(SeqCst)
+            & !NUDGED
+            & !(self.temporary_mask.get().unwrap_or(self.blocked.get()) & RESERVED);
+        let actions =
+            (1..=64).filter(|&signal| due & bit(signal) != 0).map(|signal| self.actions().get(signal));
+        { actions }.find(|action| action.handler != libc::SIG_IGN)
+    }
+
+    /// What a call that signals may have interrupted would have answered without us.
+    pub fn correct(&self, call: Call, answer: Answer) -> Answer {
+        const INTERRUPTED: isize = error(libc::EINTR);
+        let was_disturbed = self.was_disturbed.take();
+        let was_rewound = self.was_rewound.take();
+        match answer {
+            // `close` has had its effect even then, and a handler returns whatever its registers hold.
+            _ if matches!(call.number, libc::SYS_close | libc::SYS_rt_sigreturn) => answer,
+            Err(INTERRUPTED) if was_disturbed && self.due_action().is_none() => {
+                self.temporary_mask.set(None);
+                Err(RESTART)
+            }
+            Err(RESTART) if was_rewound && self.due_action().is_some_and(|it| !it.has(libc::SA_RESTART)) => {
+                Err(INTERRUPTED)
+            }
+            _ => answer,
+        }
     }
 
     /// What the kernel does with a fault that the program has blocked or ignored.
@@ -124,7 +193,7 @@ impl Signals {
 
     /// Takes a noted signal that is among `wanted`. One that is not reserved goes first: it cannot be put back.
     pub fn take(&self, wanted: u64) -> Option<Info> {
-        let due = self.pending.load(SeqCst) & wanted;
+        let due = self.pending.load(SeqCst) & wanted & !NUDGED;
         let signal = [due & !RESERVED, due].into_iter().find(|&set| set != 0)?.trailing_zeros() as i32 + 1;
         let info = self.infos[slot(signal)].get();
         self.pending.fetch_and(!bit(signal), SeqCst);
@@ -133,17 +202,36 @@ impl Signals {
 
     /// Makes a call that a signal may interrupt. If one has come first, it fails with `RESTART`.
     ///
+    /// Nothing traps or faults within a call. So for that long the kernel has the reserved signals as the program
+    /// sees them: one that is blocked wakes nobody, and `sigwait`, a signalfd or the next program finds it.
+    ///
     /// # Safety
     /// As for [`Call::make`].
     pub unsafe fn make(&self, call: Call) -> Answer {
+        let blocked = self.blocked.get() & !bit(CARRIER);
+        if blocked != 0 {
+            change_mask(libc::SIG_BLOCK, blocked);
+            while let Some(info) = self.take(blocked) {
+                requeue(&info);
+            }
+        }
         // SAFETY: the caller vouches for the call.
-        unsafe { call.make_unless(&self.pending, !self.blocked.get()) }
+        let answer = unsafe { call.make_unless(&self.pending, !self.blocked.get()) };
+        if blocked != 0 {
+            let unblock = call!(SYS_rt_sigprocmask, libc::SIG_UNBLOCK, &raw const blocked, 0, 8);
+            let was_disturbed = self.was_disturbed.get();
+            // SAFETY: the kernel reads the local. What comes as such a call ends is known not to be a fault.
+            while unsafe { unblock.make_unless(&self.pending, 0) } == Err(RESTART) {}
+            self.was_disturbed.set(was_disturbed);
+        }
+        answer
     }
 
     /// Lets no signal come until the layer is left. If one has, it fails with `RESTART`.
     pub fn shut_out(&self) -> Result<(), isize> {
         let mask = !RESERVED;
+        let call = call!(SYS_rt_sigprocmask, libc::SIG_SETMASK, &raw const mask, 0, 8);
         // SAFETY: the kernel reads the local.
-        unsafe { self.make(call!(SYS_rt_sigprocmask, libc::SIG_SETMASK, &raw const mask, 0, 8)) }.map(drop)
+        unsafe { call.make_unless(&self.pending, !self.blocked.get()) }.map(drop)
     }
 }

@@ -1,50 +1,81 @@
 //! The file through which the supervisor and the processes share their board.
 
 use std::env;
-use std::ffi::CString;
-use std::fs::Permissions;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::PermissionsExt;
+use std::ffi::{CString, OsString};
+use std::fs::{self, File, Permissions};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::PathBuf;
+use std::sync::atomic::Ordering::SeqCst;
 
 use anyhow::{Context, Result};
-use pagetide::internals::board::Board;
-use pagetide::internals::{COMPRESS, STORE};
-use tempfile::{Builder, NamedTempFile, TempDir};
+use pagetide::internals::board::{Board, Directions};
+use pagetide::internals::{COMPRESS, STORE, random_key};
+use tempfile::{Builder, TempDir};
 
 use crate::run::paging::Paging;
 
 pub struct BoardFile {
     pub board: &'static Board,
-    pub file: NamedTempFile,
+    pub file: File,
+    path: PathBuf,
     _directory: TempDir,
 }
 
+/// The pagers get our own `PAGETIDE_` variables, whatever their programs do to theirs.
+fn settings(paging: &Paging) -> Vec<CString> {
+    let store = paging.variables(STORE, COMPRESS).into_iter().map(|(name, value)| (name.into(), value));
+    let ours = env::vars_os().filter(|(name, _)| name.as_bytes().starts_with(b"PAGETIDE_"));
+    // The store's own variables may hold a password, and an outer job's directions are not for this one.
+    let is_withheld = |name: &[u8]| name.starts_with(STORE.as_bytes()) || name.starts_with(b"PAGETIDE_RUN_");
+    let ours = ours.filter(|(name, _)| !is_withheld(name.as_bytes()));
+    let entry = |(name, value): (OsString, _)| CString::new([name, value].join("=".as_ref()).as_bytes()).ok();
+    store.chain(ours).filter_map(entry).collect()
+}
+
 impl BoardFile {
-    /// The pagers get our own `PAGETIDE_` variables, whatever their programs do to theirs.
     pub fn create(paging: &Paging, is_root: bool) -> Result<Self> {
-        let store = paging.variables(STORE, COMPRESS).into_iter().map(|(name, value)| (name.into(), value));
-        let ours = env::vars_os().filter(|(name, _)| name.as_bytes().starts_with(b"PAGETIDE_"));
-        // The store's own variables may hold a password.
-        let ours = ours.filter(|(name, _)| !name.as_bytes().starts_with(STORE.as_bytes()));
-        let entry = |(name, value): (std::ffi::OsString, _)| {
-            CString::new([name, value].join("=".as_ref()).as_bytes()).ok()
-        };
-        let settings: Vec<_> = store.chain(ours).filter_map(entry).collect();
-        let attempt = |place: PathBuf| -> std::io::Result<_> {
-            let directory = TempDir::with_prefix_in("pagetide-", std::path::absolute(place)?)?;
-            let file = Builder::new().rand_bytes(24).tempfile_in(&directory)?;
-            // Root's programs may become other users. Only they can know the name.
-            let (way, access) = if is_root { (0o711, 0o666) } else { (0o700, 0o600) };
-            std::fs::set_permissions(&directory, Permissions::from_mode(way))?;
-            file.as_file().set_permissions(Permissions::from_mode(access))?;
-            Ok(Self { board: Board::create(file.as_file(), &settings)?, file, _directory: directory })
-        };
+        let attempt = |place| Self::create_in(place, is_root);
         attempt("/dev/shm".into())
             .or_else(|_| attempt(env::temp_dir()))
             .or_else(|cause| paging.swap_dir.clone().map_or(Err(cause), attempt))
             .context(
                 "cannot create the file that the job's processes share; set TMPDIR to a directory of yours",
             )
+    }
+
+    /// Root's programs may become any other user, so for root the file's name is what guards it. Nobody can
+    /// guess that, or ever list the directory, and only the job's processes are told it.
+    fn create_in(place: PathBuf, is_root: bool) -> io::Result<Self> {
+        let directory = Builder::new()
+            .prefix("pagetide-")
+            .permissions(Permissions::from_mode(0o700))
+            .tempdir_in(std::path::absolute(place)?)?;
+        let path = directory.path().join(format!("{:032x}", u128::from_ne_bytes(random_key()?)));
+        let file = File::options().read(true).write(true).create_new(true).mode(0o600).open(&path)?;
+        let board = Board::create(&file)?;
+        if is_root {
+            file.set_permissions(Permissions::from_mode(0o666))?;
+            fs::set_permissions(&directory, Permissions::from_mode(0o711))?;
+        }
+        Ok(Self { board, file, path, _directory: directory })
+    }
+
+    /// The value of the variable that leads a process here, for a job that begins with `limit`.
+    pub fn directions(&self, paging: &Paging, limit: usize) -> Result<OsString> {
+        let own = fs::canonicalize("/proc/self").context("cannot read /proc/self; mount /proc")?;
+        let directions = Directions {
+            path: self.path.clone(),
+            descriptor: own.join("fd").join(self.file.as_raw_fd().to_string()),
+            limit,
+            threshold: self.board.threshold.load(SeqCst),
+            settings: settings(paging),
+        };
+        let value = directions.to_bytes().context(
+            "the swap directory, TMPDIR or a PAGETIDE_ variable has the control character 0x1f in it; take that out",
+        )?;
+        Ok(OsString::from_vec(value))
     }
 }

@@ -11,6 +11,7 @@ mod sharing;
 
 use std::collections::{HashMap, VecDeque};
 use std::ffi::OsString;
+use std::io::{self, Write};
 use std::path::Path;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
@@ -88,6 +89,7 @@ impl Median {
 
 pub struct Tree {
     shared: BoardFile,
+    directions: OsString,
     library: Library,
     /// Where the limit comes from, unless it was given.
     available: Option<(Available, Median)>,
@@ -146,7 +148,10 @@ impl Tree {
         }
         shared.board.threshold.store(args.budget.map_or(Ok(0), |_| args.threshold())?, SeqCst);
         let cores = std::thread::available_parallelism().map_or(1, usize::from).min(MOST_CORES);
+        // A difference of sizes must not overflow.
+        let limit = limit.min(isize::MAX as usize / 4);
         let tree = Self {
+            directions: shared.directions(paging, limit)?,
             shared,
             library: library::provide(library::LAYER)?,
             available: args
@@ -163,8 +168,7 @@ impl Tree {
             seats: HashMap::new(),
             next_id: 0,
             start: (Instant::now(), now()),
-            // A difference of sizes must not overflow.
-            moment: Moment { limit: limit.min(isize::MAX as usize / 4), ..Moment::default() },
+            moment: Moment { limit, ..Moment::default() },
             changed_at: Duration::ZERO,
             growth: FASTEST_GROWTH * cores as f64,
             advice: Advice::default(),
@@ -194,7 +198,7 @@ impl Tree {
     /// Reads the seats into the moment and the record, and returns the pagers that are alive.
     fn read_seats(&mut self, elapsed: Duration, is_last: bool) -> Vec<(&'static Seat, Claimant)> {
         let (mut pagers, mut alive, mut waited) = (Vec::new(), Vec::new(), Duration::ZERO);
-        for (index, seat, is_alive) in self.shared.board.taken(self.shared.file.as_file()) {
+        for (index, seat, is_alive) in self.shared.board.taken(&self.shared.file) {
             self.next_id += u64::from(!self.seats.contains_key(&index));
             let sitter = self.seats.entry(index).or_insert(Sitter { id: self.next_id, ..Sitter::default() });
             let (id, figures) = (sitter.id, seat.figures());
@@ -244,7 +248,18 @@ impl Tree {
         self.headroom.at(time, limit as isize - held as isize, footprints, pool)
     }
 
+    /// Runs `print` with the live line out of its way.
+    fn printing(&self, print: impl FnOnce()) {
+        match &self.line {
+            Some(line) => line.around(print),
+            None => print(),
+        }
+    }
+
     fn look(&mut self, is_last: bool) {
+        self.shared.board.notices.drain(|line| {
+            self.printing(|| _ = io::stderr().write_all(format!("{line}\n").as_bytes()));
+        });
         let brake = &self.shared.board.brake;
         let taken = brake.taken();
         let held = self.census.take(self.threshold(), taken, self.moment.limit / UNMEASURED_SHARE);
@@ -269,7 +284,7 @@ impl Tree {
 
 impl Overseer for Tree {
     fn variables(&self) -> Vec<(&'static str, OsString)> {
-        vec![("LD_PRELOAD", self.library.preloads()), (VARIABLE, self.shared.file.path().into())]
+        vec![("LD_PRELOAD", self.library.preloads()), (VARIABLE, self.directions.clone())]
     }
 
     fn hides_variables(&self) -> bool {
@@ -289,7 +304,7 @@ impl Overseer for Tree {
         if let Some(message) =
             self.advice.give(&self.moment, || obstacle::describe(&self.census, self.by_signals))
         {
-            self.line.as_ref().map_or_else(|| say(&message), |line| line.around(|| say(&message)));
+            self.printing(|| say(&message));
         }
         self.line.iter_mut().for_each(|line| line.show(self.moment));
         let room = self.threshold().saturating_sub(self.moment.held) as f64;
@@ -308,7 +323,7 @@ impl Overseer for Tree {
         {
             let held = format_size(self.moment.held as u64);
             say(format_args!(
-                "processes that hold {held} outlive the command; each keeps its share, but those that they start have no limit"
+                "processes that hold {held} outlive the command; each keeps its share, and each program that they start has the limit to itself"
             ));
         }
         let each =

@@ -1,58 +1,42 @@
 //! The memory that `pagetide run --memory` shares with the processes that it supervises.
 //!
 //! Each pager takes a seat, and locks that seat's byte of the file for as long as it lives. So the supervisor
-//! sees it end however it does, and needs no process id. Nobody ever waits for another process here.
+//! sees it end however it does, and needs no process id. Nothing here is a lock, as any process may be killed.
+//!
+//! Whichever user a process of the job becomes can write to it. So it says nothing of where pages go.
 
-use std::ffi::CString;
+mod bell;
+mod directions;
+mod notices;
+mod visits;
+
 use std::fs::File;
 use std::io;
+use std::mem::offset_of;
 use std::os::fd::AsRawFd;
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU32, AtomicU64, AtomicUsize, Ordering::SeqCst};
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use bytemuck::{Pod, Zeroable};
 use nix::errno::Errno;
-use nix::fcntl::{FcntlArg, fcntl};
-use nix::sys::time::TimeSpec;
+use nix::fcntl::{FallocateFlags, FcntlArg, fallocate, fcntl};
 
+pub use self::bell::Bell;
+pub use self::directions::{Directions, VARIABLE};
+pub use self::notices::Notices;
+pub use self::visits::{Birth, Host, Visit, Visits};
 use crate::budget::Brake;
 use crate::control::Demand;
+use crate::sys::memory::READ_WRITE;
 
-/// The variable that names the board's file.
-pub const VARIABLE: &str = "PAGETIDE_RUN_BOARD";
 /// A process with less memory that could be paged is left alone, as a pager would save it little.
 pub const LEAST_PAGED: usize = 6 << 20;
 /// No pager is given less.
 pub const LEAST_GRANT: usize = 2 << 20;
 
 const SEATS: usize = 4096;
+/// These have their memory from the start, so that they can be taken once the job has filled the file system.
+const ALLOCATED_SEATS: usize = 64;
 const DEMAND_WORDS: usize = 224;
-
-/// A word that processes can sleep on.
-#[derive(Default)]
-#[repr(transparent)]
-pub struct Bell(AtomicU32);
-
-impl Bell {
-    /// Read this before looking at whatever the bell announces.
-    pub fn rings(&self) -> u32 {
-        self.0.load(SeqCst)
-    }
-
-    /// Wakes every sleeper.
-    pub fn ring(&self) {
-        self.0.fetch_add(1, SeqCst);
-        // SAFETY: the kernel only looks the word up.
-        unsafe { libc::syscall(libc::SYS_futex, self.0.as_ptr(), libc::FUTEX_WAKE, i32::MAX) };
-    }
-
-    /// Sleeps for up to `patience`, unless the count has moved on from `rings`.
-    pub fn wait(&self, rings: u32, patience: Duration) {
-        let time = TimeSpec::from(patience);
-        // SAFETY: the kernel only reads the word and the time.
-        unsafe { libc::syscall(libc::SYS_futex, self.0.as_ptr(), libc::FUTEX_WAIT, rings, time.as_ref()) };
-    }
-}
 
 /// What a pager says of itself. Sizes are in bytes, and counts run from its start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Pod, Zeroable)]
@@ -93,6 +77,8 @@ pub struct Seat {
     pub grant: AtomicUsize,
     /// Rung when the grant changes.
     pub bell: Bell,
+    /// Who lets other processes into this one's memory.
+    pub host: Host,
     figures: [AtomicU64; size_of::<Figures>() / 8],
     /// Zero once the supervisor has read the demand.
     demand_len: AtomicUsize,
@@ -161,8 +147,12 @@ pub struct Board {
     pub ring_user: AtomicUsize,
     /// If not zero, each process has the limit to itself, for its heap and its mappings of at least this size.
     pub threshold: AtomicUsize,
-    /// The pagers' environment: C strings, one after the other.
-    settings: [AtomicU8; 8192],
+    is_unsupervised: AtomicBool,
+    /// Lines for the supervisor to print.
+    pub notices: Notices,
+    /// The memory that one process is using of another's.
+    pub visits: Visits,
+    /// No seat from this one on has been used, and such a seat may have no memory behind it.
     seats_reached: AtomicUsize,
     seats: [Seat; SEATS],
 }
@@ -172,29 +162,53 @@ fn seat_lock(seat: usize) -> libc::flock {
     libc::flock { l_type, l_whence, l_start: seat as i64, l_len: 1, l_pid: 0 }
 }
 
+/// Gives the file memory for all that comes before seat `end`. A touch that found none would be a `SIGBUS`.
+fn allocate(file: &File, end: usize) -> io::Result<()> {
+    let len = offset_of!(Board, seats) + end * size_of::<Seat>();
+    match fallocate(file, FallocateFlags::empty(), 0, len as i64) {
+        // Such a file system cannot promise space.
+        Err(Errno::EOPNOTSUPP) => Ok(()),
+        result => Ok(result?),
+    }
+}
+
 impl Board {
     /// Maps a board's file for good.
     pub fn map(file: &File) -> io::Result<&'static Self> {
         if file.metadata()?.len() != size_of::<Self>() as u64 {
             return Err(io::ErrorKind::InvalidData.into());
         }
-        let (access, fd) = (libc::PROT_READ | libc::PROT_WRITE, file.as_raw_fd());
-        // SAFETY: the kernel chooses the place, and only such boards write to the file, atomically.
+        Self::map_shared(0, file.as_raw_fd())
+    }
+
+    fn map_shared(flags: i32, fd: i32) -> io::Result<&'static Self> {
+        let flags = flags | libc::MAP_SHARED;
+        // SAFETY: nothing is replaced, and only such boards write to the memory, atomically.
         unsafe {
-            let start = libc::mmap(std::ptr::null_mut(), size_of::<Self>(), access, libc::MAP_SHARED, fd, 0);
+            let start = libc::mmap(std::ptr::null_mut(), size_of::<Self>(), READ_WRITE, flags, fd, 0);
             Ok(&*Errno::result(start)?.cast())
         }
     }
 
-    /// Makes a new board in an empty file. Each setting is `NAME=value`.
-    pub fn create(file: &File, settings: &[CString]) -> io::Result<&'static Self> {
+    /// Makes a new board in an empty file.
+    pub fn create(file: &File) -> io::Result<&'static Self> {
         file.set_len(size_of::<Self>() as u64)?;
-        let (board, bytes) = (Self::map(file)?, settings.iter().flat_map(CString::as_bytes_with_nul));
-        if bytes.clone().count() >= board.settings.len() {
-            return Err(Errno::ENAMETOOLONG.into());
-        }
-        board.settings.iter().zip(bytes).for_each(|(cell, &byte)| cell.store(byte, SeqCst));
+        allocate(file, ALLOCATED_SEATS)?;
+        Self::map(file)
+    }
+
+    /// A board that no supervisor looks at, for a process that cannot reach the job's.
+    pub fn unsupervised(directions: &Directions) -> io::Result<&'static Self> {
+        let board = Self::map_shared(libc::MAP_ANONYMOUS | libc::MAP_NORESERVE, -1)?;
+        board.is_unsupervised.store(true, SeqCst);
+        board.limit.store(directions.limit, SeqCst);
+        board.threshold.store(directions.threshold, SeqCst);
         Ok(board)
+    }
+
+    /// Whether it has ever had a supervisor.
+    pub fn is_supervised(&self) -> bool {
+        !self.is_unsupervised.load(SeqCst)
     }
 
     /// Whether the processes have one limit between them.
@@ -202,20 +216,24 @@ impl Board {
         self.threshold.load(SeqCst) == 0
     }
 
-    /// What `create` was given.
-    pub fn settings(&self) -> Vec<CString> {
-        let mut bytes = self.settings.iter().map(|cell| cell.load(SeqCst));
-        let next = || CString::new(Vec::from_iter(bytes.by_ref().take_while(|&byte| byte != 0))).ok();
-        std::iter::from_fn(next).take_while(|setting| !setting.is_empty()).collect()
+    /// A seat that stays ours while `file`, which we have opened ourselves, stays open.
+    pub fn sit(&self, file: &File) -> io::Result<&Seat> {
+        for (index, seat) in self.seats.iter().enumerate() {
+            if index >= self.seats_reached.load(SeqCst).max(ALLOCATED_SEATS) {
+                allocate(file, index + 1)?;
+            }
+            let is_free = || !seat.is_taken.load(SeqCst);
+            if is_free() && fcntl(file, FcntlArg::F_OFD_SETLK(&seat_lock(index))).is_ok() && is_free() {
+                self.seats_reached.fetch_max(index + 1, SeqCst);
+                return Ok(seat);
+            }
+        }
+        Err(io::Error::other("no seat in it is free"))
     }
 
-    /// A seat that stays ours while `file`, which we have opened ourselves, stays open.
-    pub fn sit(&self, file: &File) -> Option<&Seat> {
-        let is_free = |index: usize| !self.seats[index].is_taken.load(SeqCst);
-        let lock = |index| fcntl(file, FcntlArg::F_OFD_SETLK(&seat_lock(index))).is_ok();
-        let index = (0..SEATS).find(|&index| is_free(index) && lock(index) && is_free(index))?;
-        self.seats_reached.fetch_max(index + 1, SeqCst);
-        Some(&self.seats[index])
+    /// Those of all the pagers that there have been, unless their seats have been taken again.
+    pub fn hosts(&self) -> impl Iterator<Item = &Host> {
+        self.seats.iter().take(self.seats_reached.load(SeqCst)).map(|seat| &seat.host)
     }
 
     /// The seats that are taken, by number, and whether each one's pager is still there.

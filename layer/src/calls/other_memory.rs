@@ -1,0 +1,114 @@
+//! The calls that reach into a process's memory by its id, or through its `mem` file in /proc.
+
+use std::ffi::OsStr;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+
+use super::buffers::{self, Piece};
+use super::forward;
+use crate::kernel::{Answer, Call, call, file_kind, is_own_thread};
+use crate::memory::access;
+use crate::memory::loans::longest_loan;
+use crate::memory::visit::Visit;
+use crate::thread::Thread;
+
+/// No file is this long, so a position beyond it is an address.
+const BEYOND_FILES: usize = 1 << 40;
+
+/// Until there has been a sign of a `mem` file, reads and writes are spared the look at their descriptor.
+static MAY_HAVE_MEM_FILE: AtomicBool = AtomicBool::new(false);
+
+pub fn open(thread: &Thread, call: Call) -> Answer {
+    let fd = forward(thread, call)?;
+    let name = call.args[usize::from(call.number != libc::SYS_open)];
+    let len = access::string_len(name);
+    if len >= 4 && access::read(name + len - 4) == Ok(*b"mem\0") {
+        MAY_HAVE_MEM_FILE.fetch_or(owner(fd).is_some(), SeqCst);
+    }
+    Ok(fd)
+}
+
+/// A descriptor may also have come by a link, a socket or an `exec`.
+fn note_position(thread: &Thread, fd: usize, position: usize) {
+    let is_address =
+        position >= BEYOND_FILES || thread.memory().is_paged(&(position..position.saturating_add(1)));
+    if is_address && !MAY_HAVE_MEM_FILE.load(SeqCst) {
+        MAY_HAVE_MEM_FILE.fetch_or(owner(fd).is_some(), SeqCst);
+    }
+}
+
+pub fn seek(thread: &Thread, call: Call) -> Answer {
+    forward(thread, call).inspect(|&position| note_position(thread, call.args[0], position))
+}
+
+/// A thread of the process whose memory a descriptor reads, if it is a `mem` file.
+fn owner(fd: usize) -> Option<u32> {
+    file_kind(fd).filter(|&(kind, _)| kind == libc::S_IFREG)?;
+    // SAFETY: the structure is plain integers, which the call fills in.
+    let system = unsafe {
+        let mut system = std::mem::zeroed::<libc::statfs>();
+        call!(SYS_fstatfs, fd, &raw mut system).make().ok()?;
+        system
+    };
+    (system.f_type == libc::PROC_SUPER_MAGIC).then_some(())?;
+    // Without a /proc in which to look, it may be our own.
+    let Ok(path) = std::fs::read_link(format!("/proc/thread-self/fd/{}", fd as u32)) else {
+        return Some(std::process::id());
+    };
+    let id = path.parent().filter(|_| path.file_name() == Some(OsStr::new("mem")))?.file_name()?;
+    // The ids in /proc may be those of another namespace.
+    let is_own = Path::new("/proc/self/task").join(id).exists();
+    if is_own { Some(std::process::id()) } else { id.to_str()?.parse().ok() }
+}
+
+/// As `owner`, for a read or a write, which may have a `position`.
+pub fn target(thread: &Thread, fd: usize, position: Option<usize>) -> Option<u32> {
+    position.inspect(|&position| note_position(thread, fd, position));
+    MAY_HAVE_MEM_FILE.load(SeqCst).then(|| owner(fd)).flatten()
+}
+
+/// Has `range` of the memory of `target`'s process be the kernel's, until the result is dropped.
+pub fn visit(thread: &Thread, target: u32, range: Range<usize>) -> Visit {
+    Visit::begin(target, range, |range| thread.memory().lock().admit_visitor(range))
+}
+
+/// `process_vm_readv` and `process_vm_writev`, a part at a time. Each ends at the first byte that it cannot copy.
+pub fn copy(thread: &Thread, call: Call) -> Answer {
+    let [target, local_list, local_count, remote_list, remote_count, _] = call.args;
+    let local = buffers::pieces(local_list, local_count);
+    let remote = buffers::pieces(remote_list, remote_count);
+    let total = buffers::total(&local).min(buffers::total(&remote));
+    if total == 0 || target as i32 <= 0 {
+        thread.loans.lend(local_list, local.len() * size_of::<Piece>(), false);
+        thread.loans.lend(remote_list, remote.len() * size_of::<Piece>(), false);
+        return forward(thread, call);
+    }
+    let reads = call.number == libc::SYS_process_vm_readv;
+    let mut done = 0;
+    while done < total {
+        let theirs = buffers::slice(&remote, done, longest_loan().min(total - done))[0];
+        let ours = buffers::slice(&local, done, theirs.len);
+        // These calls keep to the pages' rights, so our own memory need only be in RAM.
+        let _visit = if is_own_thread(target) {
+            thread.loans.lend(theirs.start, theirs.len, !reads);
+            None
+        } else {
+            Some(visit(thread, target as u32, theirs.range()))
+        };
+        ours.iter().for_each(|piece| thread.loans.lend(piece.start, piece.len, reads));
+        let part = call
+            .with(1, ours.as_ptr() as usize)
+            .with(2, ours.len())
+            .with(3, &raw const theirs as usize)
+            .with(4, 1);
+        // SAFETY: the call is part of the program's own.
+        match unsafe { part.make() } {
+            Ok(count) if count == theirs.len => done += count,
+            Ok(count) => return Ok(done + count),
+            Err(error) => return if done > 0 { Ok(done) } else { Err(error) },
+        }
+        thread.loans.end();
+    }
+    Ok(done)
+}

@@ -1,0 +1,140 @@
+//! What the kernel would do next in the middle of one long transfer on a stream socket.
+//!
+//! Once it has moved some bytes it returns their count, and leaves an error for the next call. A new call would
+//! take that error, and we could only drop it. So a later part is made only when it will not wait, and the waiting
+//! is done here.
+
+#![allow(non_upper_case_globals)]
+
+use std::time::{Duration, Instant};
+
+use bytemuck::Pod;
+use libc::*;
+
+use super::buffers::{Message, Piece};
+use crate::kernel::call;
+use crate::memory::access;
+use crate::thread::Thread;
+
+const SCM_PIDFD: i32 = 4;
+const SOL_TLS: i32 = 282;
+/// `struct cmsghdr` and `struct ucred`, as words.
+type Credentials = [u32; 8];
+
+pub struct Stream {
+    fd: usize,
+    fills: bool,
+    /// The kernel would sleep until all has been moved, but no later than the deadline.
+    waits: bool,
+    deadline: Option<Instant>,
+    /// Those that came with the bytes so far.
+    sender: Option<[u32; 3]>,
+}
+
+fn option<T: Pod>(fd: usize, name: i32) -> Option<T> {
+    let (mut value, mut len) = (T::zeroed(), size_of::<T>() as u32);
+    // SAFETY: the kernel writes the locals.
+    unsafe { call!(SYS_getsockopt, fd, SOL_SOCKET, name, &raw mut value, &raw mut len).make() }.ok()?;
+    Some(value)
+}
+
+impl Stream {
+    /// `None` if the call moves one record, or must otherwise be made whole.
+    pub fn new(fd: usize, fills: bool, flags: i32) -> Option<Self> {
+        let is_stream =
+            option(fd, SO_TYPE) == Some(SOCK_STREAM) && option(fd, SO_PROTOCOL) != Some(IPPROTO_SCTP);
+        if !is_stream || flags & (MSG_PEEK | MSG_OOB | MSG_ERRQUEUE) != 0 {
+            return None;
+        }
+        // SAFETY: the call takes no pointers.
+        let status = unsafe { call!(SYS_fcntl, fd, F_GETFL).make() }.ok()? as i32;
+        let blocks = status & O_NONBLOCK == 0 && flags & MSG_DONTWAIT == 0;
+        let [seconds, microseconds]: [u64; 2] = option(fd, if fills { SO_RCVTIMEO } else { SO_SNDTIMEO })?;
+        let timeout = Duration::from_secs(seconds) + Duration::from_micros(microseconds);
+        Some(Self {
+            fd,
+            fills,
+            waits: blocks && (!fills || flags & MSG_WAITALL != 0),
+            deadline: Instant::now().checked_add(timeout).filter(|_| !timeout.is_zero()),
+            sender: None,
+        })
+    }
+
+    pub fn waits(&self) -> bool {
+        self.waits
+    }
+
+    fn wanted(&self) -> pollfd {
+        pollfd { fd: self.fd as i32, events: if self.fills { POLLIN } else { POLLOUT }, revents: 0 }
+    }
+
+    fn has_queued_bytes(&self) -> bool {
+        let mut count = 0i32;
+        // SAFETY: the kernel writes the local.
+        unsafe { call!(SYS_ioctl, self.fd, FIONREAD, &raw mut count).make() }.is_ok() && count > 0
+    }
+
+    /// Whether a part may be tried now. `None` if the transfer is over.
+    pub fn is_ready(&self) -> Option<bool> {
+        let mut wanted = self.wanted();
+        // SAFETY: the kernel writes the local.
+        unsafe { call!(SYS_poll, &raw mut wanted, 1, 0).make() }.ok()?;
+        // An error on a connection comes with its end.
+        if wanted.revents & POLLHUP != 0 && !(self.fills && self.has_queued_bytes()) {
+            return None;
+        }
+        // A send may find room before `poll` says so.
+        let is_ready = !self.fills || wanted.revents & POLLIN != 0;
+        (!is_ready || self.has_same_sender()).then_some(is_ready)
+    }
+
+    /// Sleeps until a part may get further. False if the kernel would have returned instead.
+    pub fn wait(&self, thread: &Thread) -> bool {
+        let left = self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+        if !self.waits || left == Some(Duration::ZERO) {
+            return false;
+        }
+        let milliseconds =
+            left.map_or(-1, |left| left.as_micros().div_ceil(1000).min(i32::MAX as u128) as isize);
+        let mut wanted = self.wanted();
+        // SAFETY: the kernel writes the local.
+        let answer = unsafe { thread.signals.make(call!(SYS_poll, &raw mut wanted, 1, milliseconds)) };
+        // Entries in the error queue wake `poll` at once, and are nothing to this transfer.
+        if wanted.revents == POLLERR {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        answer.is_ok()
+    }
+
+    /// Looks at the control messages that a part has brought. False if a read ends with the bytes that they came with.
+    pub fn note_control(&mut self, control: Piece) -> bool {
+        let mut offset = 0;
+        while offset + size_of::<cmsghdr>() <= control.len {
+            let Ok([len, _, level, kind]) = access::read::<[u32; 4]>(control.start + offset) else {
+                return false;
+            };
+            match (level as i32, kind as i32) {
+                (SOL_SOCKET, SCM_RIGHTS | SCM_PIDFD) | (SOL_TLS, _) => return false,
+                (SOL_SOCKET, SCM_CREDENTIALS) => {
+                    self.sender = access::read(control.start + offset + size_of::<cmsghdr>()).ok();
+                }
+                _ => {}
+            }
+            offset += (len as usize).max(size_of::<cmsghdr>()).next_multiple_of(8);
+        }
+        true
+    }
+
+    /// One read never joins bytes that were sent with different credentials.
+    fn has_same_sender(&self) -> bool {
+        let Some(sender) = self.sender else { return true };
+        // There is no room for descriptors, which a peek would install.
+        let (mut byte, mut control, mut message) = (0u8, Credentials::default(), Message::default());
+        let piece = Piece { start: &raw mut byte as usize, len: 1 };
+        message.list = Piece { start: &raw const piece as usize, len: 1 };
+        message.control = Piece { start: &raw mut control as usize, len: size_of::<Credentials>() };
+        // SAFETY: the kernel writes the locals.
+        let peeked = unsafe { call!(SYS_recvmsg, self.fd, &raw mut message, MSG_PEEK | MSG_DONTWAIT).make() };
+        peeked == Ok(1) && (control[3] != SCM_CREDENTIALS as u32 || control[4..7] == sender)
+    }
+}

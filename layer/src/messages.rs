@@ -1,0 +1,72 @@
+//! Gets the layer's messages to the job's standard error, by way of the supervisor.
+
+use std::fmt::Display;
+use std::fs::File;
+use std::io::Write;
+use std::time::Duration;
+
+use pagetide::internals::board::Notices;
+
+use crate::job::Job;
+use crate::kernel::call;
+use crate::runtime::stack::Stack;
+
+/// A supervisor looks several times in this while. One that does not has ended, or is stopped.
+const PATIENCE: Duration = Duration::from_secs(1);
+
+fn notices() -> Option<&'static Notices> {
+    Job::joined().filter(|job| job.estrangement.is_none()).map(|job| &job.board.notices)
+}
+
+fn print_directly(line: &str) {
+    if Stack::current().is_helpers() {
+        // Our own threads do not have the program's descriptors.
+        let _ = File::options()
+            .append(true)
+            .open("/proc/self/fd/2")
+            .and_then(|mut file| file.write_all(line.as_bytes()));
+    } else {
+        // SAFETY: the kernel only reads the line.
+        let _ = unsafe { call!(SYS_write, libc::STDERR_FILENO, line.as_ptr(), line.len()).make() };
+    }
+}
+
+/// Returns once the line has been printed, since the process may be about to end. It allocates nothing unless
+/// there is no supervisor.
+pub fn print(line: &str) {
+    if !notices().is_some_and(|notices| notices.deliver(line, PATIENCE)) {
+        print_directly(line);
+    }
+}
+
+fn program_name() -> String {
+    // Our own threads have names of their own.
+    let mut name = std::fs::read("/proc/self/comm").unwrap_or_else(|_| {
+        let mut name = vec![0; 16];
+        // SAFETY: the kernel writes at most 16 bytes.
+        let _ = unsafe { call!(SYS_prctl, libc::PR_GET_NAME, name.as_mut_ptr()).make() };
+        name
+    });
+    name.retain(|&byte| byte != 0);
+    String::from_utf8_lossy(&name).trim_end().replace('\n', " ")
+}
+
+/// The program's name and the process's id.
+pub fn process_name() -> String {
+    format!("{} ({})", program_name(), std::process::id())
+}
+
+/// Says something that follows this process's name, unless that has been said of a process of the same name.
+pub fn say_once(predicate: impl Display) {
+    let predicate = predicate.to_string();
+    if Job::get().board.notices.is_new((program_name(), &predicate)) {
+        let line = format!("pagetide: {} {predicate}\n", process_name());
+        if !notices().is_some_and(|notices| notices.post(&line)) {
+            print_directly(&line);
+        }
+    }
+}
+
+pub fn say_not_paged(reason: impl Display) {
+    say_once(format_args!("is not paged, and all that it holds counts against the limit: {reason}"));
+}

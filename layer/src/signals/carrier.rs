@@ -1,0 +1,43 @@
+//! How the layer signals another thread of the process.
+//!
+//! The kernel keeps one `SIGSYS` or `SIGSEGV` waiting for a thread, and drops a second. So one that the program
+//! sends could be lost behind a trap or a fault of ours. It travels inside a real-time signal instead, which is
+//! queued. The same signal with nothing inside is a *nudge*.
+
+use pagetide::internals::die;
+
+use super::frame::Info;
+use crate::kernel::{Answer, call, error};
+
+/// glibc keeps this one for `setuid`, so programs neither wait for it nor block it for long.
+pub const CARRIER: i32 = 33;
+/// The code by which ours are told from glibc's. A thread may send another any that is negative.
+const CARRIED: i32 = -0x7074;
+
+/// Has `thread` take `info` as a signal that was sent to it.
+pub fn send(thread: usize, info: &Info) -> Answer {
+    let mut parcel = Info::default();
+    parcel.signal = CARRIER;
+    parcel.code = CARRIED;
+    parcel.errno = info.code << 8 | info.signal;
+    parcel.fields[..4].copy_from_slice(&info.fields[..4]);
+    // SAFETY: the kernel only reads the local.
+    unsafe { call!(SYS_rt_tgsigqueueinfo, std::process::id(), thread, CARRIER, &raw const parcel).make() }
+}
+
+/// Has one of the program's threads end its call and look up, or one of our own answer an echo.
+pub fn nudge(thread: usize) {
+    if send(thread, &Info::default()) == Err(error(libc::EAGAIN)) {
+        die("cannot signal a thread, as too many signals are queued; raise `ulimit -i`");
+    }
+}
+
+/// What `send` was given, if `parcel` is one of ours. A nudge has no signal.
+pub fn unpack(parcel: &Info) -> Option<Info> {
+    let mut info = *parcel;
+    info.signal = parcel.errno & 0xff;
+    info.code = parcel.errno >> 8;
+    info.errno = 0;
+    let is_valid = info.signal == 0 || super::RESERVED_SIGNALS.contains(&info.signal);
+    (parcel.signal == CARRIER && parcel.code == CARRIED && is_valid).then_some(info)
+}

@@ -1,0 +1,32 @@
+//! A futex in shared memory.
+
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::time::Duration;
+
+use nix::sys::time::TimeSpec;
+
+/// A word that processes can sleep on.
+#[derive(Default)]
+#[repr(transparent)]
+pub struct Bell(AtomicU32);
+
+impl Bell {
+    /// Read this before looking at whatever the bell announces.
+    pub fn rings(&self) -> u32 {
+        self.0.load(SeqCst)
+    }
+
+    /// Wakes every sleeper.
+    pub fn ring(&self) {
+        self.0.fetch_add(1, SeqCst);
+        // SAFETY: the kernel only looks the word up.
+        unsafe { libc::syscall(libc::SYS_futex, self.0.as_ptr(), libc::FUTEX_WAKE, i32::MAX) };
+    }
+
+    /// Sleeps for up to `patience`, unless the count has moved on from `rings`.
+    pub fn wait(&self, rings: u32, patience: Duration) {
+        let time = TimeSpec::from(patience);
+        // SAFETY: the kernel only reads the word and the time.
+        unsafe { libc::syscall(libc::SYS_futex, self.0.as_ptr(), libc::FUTEX_WAIT, rings, time.as_ref()) };
+    }
+}

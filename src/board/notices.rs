@@ -1,0 +1,103 @@
+//! Lines that the job's processes have the supervisor print.
+//!
+//! A process's own standard error is the program's. It may be a pipe that another program parses, or be closed
+//! and its number be that of a data file by now.
+
+use std::hash::{BuildHasher, Hash};
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use super::bell::Bell;
+use crate::sys::sched::now;
+
+const SLOTS: usize = 16;
+const LONGEST: usize = 1016;
+const TOPICS: usize = 128;
+
+/// The low bits of a slot's state. The others count its uses, so that a writer knows its own line.
+const STAGE: u64 = 3;
+const FREE: u64 = 0;
+const WRITING: u64 = 1;
+const POSTED: u64 = 2;
+const PRINTING: u64 = 3;
+
+#[repr(C)]
+struct Slot {
+    state: AtomicU64,
+    /// It ends with a zero, unless it fills this.
+    text: [AtomicU8; LONGEST],
+}
+
+impl Slot {
+    /// Moves on by `steps` stages, if the state is still `state`. After the last stage comes the next use.
+    fn advance(&self, state: u64, steps: u64) -> bool {
+        self.state.compare_exchange(state, state + steps, SeqCst, SeqCst).is_ok()
+    }
+}
+
+/// All zeros is an empty one.
+#[repr(C)]
+pub struct Notices {
+    slots: [Slot; SLOTS],
+    printed: Bell,
+    /// The hashes of what has been said.
+    topics: [AtomicU64; TOPICS],
+}
+
+impl Notices {
+    /// Whether no process has raised `topic` before. A job that has raised very many has said enough.
+    pub fn is_new(&self, topic: impl Hash) -> bool {
+        let hash = rustc_hash::FxBuildHasher.hash_one(topic).max(1);
+        for cell in &self.topics {
+            match cell.compare_exchange(0, hash, SeqCst, SeqCst) {
+                Ok(_) => return true,
+                Err(other) if other == hash => return false,
+                Err(_) => {}
+            }
+        }
+        false
+    }
+
+    /// Returns the slot and its state.
+    fn write(&self, line: &str) -> Option<(&Slot, u64)> {
+        let (slot, free) = self.slots.iter().find_map(|slot| {
+            let state = slot.state.load(SeqCst);
+            (state & STAGE == FREE && slot.advance(state, WRITING)).then_some((slot, state))
+        })?;
+        slot.text.iter().zip(line.bytes().chain([0])).for_each(|(cell, byte)| cell.store(byte, SeqCst));
+        slot.state.store(free + POSTED, SeqCst);
+        Some((slot, free + POSTED))
+    }
+
+    /// Leaves a line to be printed. False if there is no room.
+    pub fn post(&self, line: &str) -> bool {
+        self.write(line).is_some()
+    }
+
+    /// As `post`, and waits for it to be printed. False if that has not begun in time, and then it never will.
+    pub fn deliver(&self, line: &str, patience: Duration) -> bool {
+        let Some((slot, posted)) = self.write(line) else { return false };
+        let deadline = now() + patience.as_nanos() as u64;
+        loop {
+            let rings = self.printed.rings();
+            if slot.state.load(SeqCst) > posted - POSTED + PRINTING {
+                return true;
+            }
+            let Some(left) = deadline.checked_sub(now()) else { return !slot.advance(posted, 2) };
+            self.printed.wait(rings, Duration::from_nanos(left));
+        }
+    }
+
+    /// For the supervisor: gives each waiting line to `print`.
+    pub fn drain(&self, mut print: impl FnMut(&str)) {
+        for slot in &self.slots {
+            let state = slot.state.load(SeqCst);
+            if state & STAGE == POSTED && slot.advance(state, 1) {
+                let bytes = slot.text.iter().map(|cell| cell.load(SeqCst)).take_while(|&byte| byte != 0);
+                print(String::from_utf8_lossy(&Vec::from_iter(bytes)).trim_end());
+                slot.advance(state + 1, 1);
+                self.printed.ring();
+            }
+        }
+    }
+}
