@@ -8,6 +8,7 @@ mod programs;
 mod sandbox;
 mod scenario_program;
 mod scenarios;
+mod soak;
 mod stores;
 mod tree;
 mod whole;

@@ -1,5 +1,6 @@
 //! A directory that any user can work in, and commands with deadlines.
 
+use std::fmt::{self, Display};
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
@@ -178,6 +179,19 @@ impl Sandbox {
         };
         let (stdout, stderr) = (self.output("stdout"), self.output("stderr"));
         Outcome { status, stdout, stderr, peak_rss: usage.ru_maxrss as u64 * 1024, peak_pss: 0 }
+    }
+}
+
+impl Display for Sandbox {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let user = if self.user.is_some() { "as an ordinary user" } else { "as the tests' own user" };
+        write!(out, "{user}{}", if self.by_signals { ", without userfaultfd" } else { "" })
+    }
+}
+
+impl Display for Outcome {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "({})\n{}{}", self.status, self.stdout, self.stderr)
     }
 }
 

@@ -17,10 +17,14 @@ pub fn stage(sandbox: &Sandbox, limit: u64, flags: &[&str], scenario: &str) -> C
     sandbox.limited(limit, &[flags, &["./scenarios", scenario]].concat())
 }
 
+pub fn stage_plain(sandbox: &Sandbox, scenario: &str) -> Command {
+    sandbox.import(&PROGRAM, "scenarios");
+    sandbox.plain(&["./scenarios", scenario])
+}
+
 fn ends_as_it_does_plain(scenario: &str) {
     let reference = sandbox();
-    reference.import(&PROGRAM, "scenarios");
-    let plain = reference.run(&mut reference.plain(&["./scenarios", scenario]));
+    let plain = reference.run(&mut stage_plain(&reference, scenario));
     assert!(plain.stderr.is_empty() && matches!(plain.status.code(), Some(0 | 7)), "{plain:?}");
     for sandbox in all_ways() {
         let paged = sandbox.run(&mut stage(&sandbox, LIMIT, &[], scenario));

@@ -1,8 +1,8 @@
 // Plays the scenario that is named, and helps it to check itself.
 #include "common.h"
 
-void fail(int line, const char *claim) {
-    dprintf(2, "line %d: %s (errno %d)\n", line, claim, errno);
+void fail(const char *file, int line, const char *claim) {
+    dprintf(2, "%s:%d: %s (errno %d)\n", basename(file), line, claim, errno);
     _exit(1);
 }
 
@@ -55,6 +55,26 @@ ssize_t status_field(const char *name) {
     int fd = open("/proc/self/status", O_RDONLY);
     CHECK(read(fd, text, sizeof text - 1) > 0 && close(fd) == 0 && (field = strstr(text, name)));
     return atol(field + strlen(name) + 1) << 10;
+}
+
+double now(void) {
+    struct timespec time;
+    CHECK(clock_gettime(CLOCK_MONOTONIC, &time) == 0);
+    return time.tv_sec + time.tv_nsec / 1e9;
+}
+
+long setting(const char *name, long otherwise) {
+    const char *value = getenv(name);
+    return value ? atol(value) : otherwise;
+}
+
+void find_present(const void *first_page, size_t pages, bool *is_present) {
+    uint64_t entries[pages];
+    off_t offset = (uintptr_t)first_page / getpagesize() * sizeof *entries;
+    int pagemap = open("/proc/thread-self/pagemap", O_RDONLY);
+    CHECK(pread(pagemap, entries, sizeof entries, offset) == (ssize_t)sizeof entries);
+    CHECK(close(pagemap) == 0);
+    for (size_t page = 0; page < pages; page++) is_present[page] = entries[page] >> 63;
 }
 
 int main(int argc, char **argv) {

@@ -1,4 +1,5 @@
-// What the scenarios share. Each runs in a 16 MiB budget and checks itself.
+// What the scenarios share. Each checks itself.
+#pragma once
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
@@ -9,6 +10,7 @@
 #include <signal.h>
 #include <spawn.h>
 #include <stdatomic.h>
+#include <stdbool.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -22,14 +24,17 @@
 #include <sys/time.h>
 #include <sys/uio.h>
 #include <sys/wait.h>
+#include <time.h>
 #include <unistd.h>
 
 #define MIB ((ssize_t)1 << 20)
 #define BIG (32 * MIB)
-#define CHECK(holds) ((holds) ? (void)0 : fail(__LINE__, #holds))
+#define RW (PROT_READ | PROT_WRITE)
+#define PRIVATE (MAP_PRIVATE | MAP_ANONYMOUS)
+#define CHECK(holds) ((holds) ? (void)0 : fail(__FILE__, __LINE__, #holds))
 #define SCENARIO(name) void scenario_##name(void)
 
-void fail(int line, const char *claim);
+_Noreturn void fail(const char *file, int line, const char *claim);
 char *fill(void *bytes, size_t len, int seed);
 char *filled(size_t len, int seed);
 int holds(const void *bytes, size_t len, int seed);
@@ -44,3 +49,9 @@ size_t resident(void *start, size_t len);
 void crowd_out(void);
 // A size from /proc/self/status, in bytes.
 ssize_t status_field(const char *name);
+// Seconds on a clock that never goes back.
+double now(void);
+// The value of a variable, or `otherwise` if it is not set.
+long setting(const char *name, long otherwise);
+// Notes which pages are mapped to RAM. Unlike `mincore`, this shows the layer no address that it might touch.
+void find_present(const void *first_page, size_t pages, bool *is_present);

@@ -7,8 +7,6 @@
 #define PAGE 4096
 #define PAGES (48 * 256)
 #define UNMAPPED (-1)
-#define RW (PROT_READ | PROT_WRITE)
-#define PRIVATE (MAP_PRIVATE | MAP_ANONYMOUS)
 
 // Far from where the kernel puts anything, so the gaps stay ours.
 static char *const arena = (char *)0x100000000000;
