@@ -2,12 +2,14 @@
 
 use std::fmt::{self, Display};
 use std::fs::{self, File, Permissions};
+use std::io;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 
+use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 use tempfile::TempDir;
 
 pub const MIB: u64 = 1 << 20;
@@ -19,7 +21,7 @@ pub struct Sandbox {
     directory: TempDir,
     /// Another user than the one who runs the tests.
     pub user: Option<u32>,
-    /// Faults are heard as in a container.
+    /// Its commands are refused userfaultfd, as in a container, and so hear of faults by signals.
     pub by_signals: bool,
 }
 
@@ -45,6 +47,20 @@ pub fn all_ways() -> impl Iterator<Item = Sandbox> {
     sandboxes().chain(std::iter::once_with(|| Sandbox { by_signals: true, ..sandbox() }))
 }
 
+/// The part of Docker's default profile that concerns us.
+fn refusal_of_userfaultfd() -> BpfProgram {
+    let calls = [
+        libc::SYS_userfaultfd,
+        libc::SYS_io_uring_setup,
+        libc::SYS_io_uring_enter,
+        libc::SYS_io_uring_register,
+    ];
+    let rules = calls.map(|call| (call, Vec::new())).into();
+    let (refusal, machine) =
+        (SeccompAction::Errno(libc::EPERM as u32), std::env::consts::ARCH.try_into().unwrap());
+    SeccompFilter::new(rules, SeccompAction::Allow, refusal, machine).unwrap().try_into().unwrap()
+}
+
 /// The anonymous memory of a process and its descendants.
 fn pss(id: u32) -> u64 {
     let read = |path: PathBuf| fs::read_to_string(path).unwrap_or_default();
@@ -67,7 +83,7 @@ pub fn sandbox() -> Sandbox {
 pub fn skip(missing: &str) {
     assert!(std::env::var_os("PAGETIDE_TEST_ALL").is_none(), "this test needs {missing}");
     let line = format!("skipped: {} needs {missing}\n", std::thread::current().name().unwrap());
-    std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes()).unwrap();
+    io::Write::write_all(&mut io::stderr(), line.as_bytes()).unwrap();
 }
 
 impl Sandbox {
@@ -113,7 +129,15 @@ impl Sandbox {
             .stdout(File::create(self.path("stdout")).unwrap())
             .stderr(File::create(self.path("stderr")).unwrap());
         command.env("XDG_CACHE_HOME", self.path(".cache"));
-        command.envs(self.by_signals.then_some(("PAGETIDE_REQUIRE", "signal-faults")));
+        if self.by_signals {
+            let filter = refusal_of_userfaultfd();
+            // SAFETY: it only makes two system calls.
+            unsafe {
+                command.pre_exec(move || {
+                    seccompiler::apply_filter(&filter).map_err(|_| io::Error::last_os_error())
+                })
+            };
+        }
         if let Some(user) = self.user {
             command.uid(user).gid(user);
         }
@@ -196,6 +220,12 @@ impl Display for Outcome {
 }
 
 impl Outcome {
+    /// The lines of standard error, but for those that a slow machine or a job that cannot be paged may earn.
+    pub fn complaints(&self) -> Vec<&str> {
+        let is_expected = |line: &str| line.contains("waiting for pages") || line.contains("above its limit");
+        self.stderr.lines().filter(|line| !is_expected(line)).collect()
+    }
+
     #[track_caller]
     pub fn assert_within(&self, limit: u64) {
         assert!(self.peak_pss <= limit + limit / 10 + 16 * MIB, "the limit was {limit}: {self:#?}");
