@@ -3,6 +3,7 @@
 mod binding;
 mod command;
 mod compare;
+mod early;
 mod jobs;
 mod programs;
 mod sandbox;

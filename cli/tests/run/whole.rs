@@ -6,7 +6,7 @@ use std::sync::LazyLock;
 
 use crate::sandbox::{MIB, Sandbox, all_ways, sandbox};
 
-const LIMIT: u64 = 20 * MIB;
+pub const LIMIT: u64 = 20 * MIB;
 
 // The scenarios take their blocks to start with a page, as they do under `--budget`.
 static PROGRAM: LazyLock<PathBuf> =
@@ -14,7 +14,10 @@ static PROGRAM: LazyLock<PathBuf> =
 
 pub fn stage(sandbox: &Sandbox, limit: u64, flags: &[&str], scenario: &str) -> Command {
     sandbox.import(&PROGRAM, "scenarios");
-    sandbox.limited(limit, &[flags, &["./scenarios", scenario]].concat())
+    let mut command = sandbox.limited(limit, &[flags, &["./scenarios", scenario]].concat());
+    // With this, the scenario waits until its memory has been evicted.
+    command.env("PAGETIDE_TEST_LIMIT", limit.to_string());
+    command
 }
 
 pub fn stage_plain(sandbox: &Sandbox, scenario: &str) -> Command {
@@ -28,12 +31,11 @@ fn ends_as_it_does_plain(scenario: &str) {
     assert!(plain.stderr.is_empty() && matches!(plain.status.code(), Some(0 | 7)), "{plain:?}");
     for sandbox in all_ways() {
         let paged = sandbox.run(&mut stage(&sandbox, LIMIT, &[], scenario));
-        let way = (sandbox.user, sandbox.by_signals);
         // A slow machine is told that it does little but wait.
         let complaints = paged.stderr.lines().filter(|line| !line.contains("waiting for pages")).count();
         assert!(
             (paged.status, &paged.stdout, complaints) == (plain.status, &plain.stdout, 0),
-            "{way:?} {paged:?}"
+            "{scenario}, {sandbox} {paged}"
         );
     }
 }
@@ -64,6 +66,43 @@ scenarios! {
     forks_race_with_threads: "threads",
     a_program_may_give_up_root: "another_user",
     a_process_ends_with_its_last_thread: "main_exits" "last_exits_raw" "inline_exit" "thread_forks",
+    a_sparse_mapping_that_moves_while_page_tables_are_dropped_keeps_its_page: "sparse_moves",
+    loading_half_an_extent_spares_a_new_mapping_in_the_other: "young_neighbours",
+    the_layer_puts_nothing_in_a_hole_of_the_programs: "refilled_hole",
+    proc_mem_reads_and_writes_evicted_pages: "mem_at_offsets" "mem_after_seeking" "mem_with_vectors",
+    proc_mem_is_known_by_any_name_or_descriptor: "mem_by_other_names",
+    proc_mem_writes_code_and_constants: "mem_of_protected_pages",
+    proc_mem_reaches_the_evicted_pages_of_a_child: "mem_of_a_child",
+    one_process_copies_from_and_to_the_evicted_pages_of_another: "cross_memory",
+    a_batch_of_zero_copy_sends_keeps_its_bytes: "zerocopy_batch",
+    a_reset_after_a_long_read_is_no_clean_end: "reset_after_data",
+    credentials_do_not_cut_a_long_read_short: "waitall_with_credentials",
+    a_timer_does_not_cut_a_long_write_short: "write_under_a_timer",
+    a_long_write_up_to_the_size_limit_raises_no_signal: "write_up_to_the_size_limit",
+    futexes_that_are_not_private_work_in_evicted_memory: "shared_futex" "shared_futex_list" "priority_futex",
+    robust_mutexes_are_released_at_an_exit: "robust_exit" "robust_exit_by_another_thread",
+    robust_mutexes_are_released_at_an_exec: "robust_exec",
+    robust_mutexes_are_released_at_a_fatal_signal: "robust_signal" "robust_crash",
+    asynchronous_io_takes_an_evicted_list_of_buffers: "async_vectors",
+    a_blocked_read_outlasts_changes_to_its_buffer: "discard_under_a_reader" "failed_move_under_a_reader",
+    a_spawned_child_outlives_its_parent_with_its_arguments: "orphaned_spawn",
+    a_crash_handler_may_raise_its_signal_again: "raised_again",
+    a_sigsys_that_is_sent_is_neither_lost_nor_taken_for_a_call: "sent_sigsys",
+    a_blocked_signal_ends_no_wait_and_reaches_a_signalfd: "blocked_and_sent",
+    a_pipe_closes_after_the_descriptors_are_unshared: "unsharing_close" "unshared_descriptors",
+    root_may_enter_a_mount_namespace: "mount_namespace",
+    a_fork_needs_no_free_descriptor: "fork_without_descriptors",
+    advice_to_use_huge_pages_does_not_break_the_limit: "huge_page_advice",
+    a_break_that_grows_untouched_until_it_fails_takes_no_memory: "endless_break",
+}
+
+/// Their pagers alone may be more than the limit, which it is right to say.
+#[test]
+fn hundreds_of_forked_waiters_are_woken_by_a_parent_that_pages() {
+    for sandbox in all_ways() {
+        let outcome = sandbox.run(&mut stage(&sandbox, 32 * MIB, &[], "forked_waiters"));
+        assert!(outcome.status.success() && outcome.stdout == "passed\n", "{sandbox} {outcome}");
+    }
 }
 
 #[test]

@@ -77,6 +77,83 @@ void find_present(const void *first_page, size_t pages, bool *is_present) {
     for (size_t page = 0; page < pages; page++) is_present[page] = entries[page] >> 63;
 }
 
+char *mapped(size_t len) {
+    char *start = mmap(NULL, len, RW, PRIVATE, -1, 0);
+    CHECK(start != MAP_FAILED);
+    return start;
+}
+
+ssize_t paging_limit(void) { return setting("PAGETIDE_TEST_LIMIT", 0); }
+
+static bool is_all_absent(const void *start, size_t len) {
+    uintptr_t first = (uintptr_t)start / getpagesize(), last = ((uintptr_t)start + len - 1) / getpagesize();
+    bool is_present[last - first + 1];
+    find_present((void *)(first * getpagesize()), sizeof is_present, is_present);
+    return !memchr(is_present, true, sizeof is_present);
+}
+
+// It is out of the way, so that it fills no hole of a scenario's.
+#define BALLAST ((char *)0x0f0000000000)
+
+// The layer adopts new mappings only once enough of them have gathered, so each part is mapped anew.
+static void add_ballast(void) {
+    static atomic_size_t parts;
+    const size_t len = 2 * MIB;
+    char *part = BALLAST + parts++ % (3 * paging_limit() / len) * len;
+    CHECK(mmap(part, len, RW, PRIVATE | MAP_FIXED, -1, 0) == part);
+    fill(part, len, 99);
+}
+
+void evict(const void *start, size_t len) {
+    if (!paging_limit()) return;
+    for (double deadline = now() + PATIENCE; !is_all_absent(start, len);) {
+        bool may_yet_be_evicted = now() < deadline;
+        CHECK(may_yet_be_evicted);
+        add_ballast();
+    }
+}
+
+void evict_or_crowd(const void *start, size_t len) {
+    if (paging_limit())
+        evict(start, len);
+    else
+        crowd_out();
+}
+
+char *evicted(size_t len, int seed) {
+    char *start = fill(mapped(len), len, seed);
+    evict(start, len);
+    return start;
+}
+
+void await_call(pid_t thread, long number) {
+    char path[64];
+    snprintf(path, sizeof path, "/proc/%d/syscall", thread);
+    for (double deadline = now() + PATIENCE;; usleep(500)) {
+        char text[32] = {0}, *end;
+        int file = open(path, O_RDONLY);
+        CHECK(read(file, text, sizeof text - 1) > 0);
+        CHECK(close(file) == 0);
+        if (strtol(text, &end, 10) == number && end != text) return;
+        CHECK(now() < deadline);
+    }
+}
+
+void reap_killed(pid_t child, int signal) {
+    int status;
+    CHECK(waitpid(child, &status, 0) == child);
+    CHECK(WIFSIGNALED(status) && WTERMSIG(status) == signal);
+}
+
+void send_go(const int ends[2]) { CHECK(write(ends[1], "", 1) == 1); }
+
+void await_go(const int ends[2]) {
+    char byte;
+    // The other side may have failed.
+    CHECK(poll(&(struct pollfd){.fd = ends[0], .events = POLLIN}, 1, 2 * PATIENCE * 1000) == 1);
+    CHECK(read(ends[0], &byte, 1) == 1);
+}
+
 int main(int argc, char **argv) {
     char name[64];
     CHECK(argc == 2 && snprintf(name, sizeof name, "scenario_%s", argv[1]) > 0);

@@ -5,6 +5,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <malloc.h>
+#include <poll.h>
 #include <pthread.h>
 #include <semaphore.h>
 #include <signal.h>
@@ -29,6 +30,8 @@
 
 #define MIB ((ssize_t)1 << 20)
 #define BIG (32 * MIB)
+// Seconds after which what has not happened never will, however busy the machine is.
+#define PATIENCE 60
 #define RW (PROT_READ | PROT_WRITE)
 #define PRIVATE (MAP_PRIVATE | MAP_ANONYMOUS)
 #define CHECK(holds) ((holds) ? (void)0 : fail(__FILE__, __LINE__, #holds))
@@ -55,3 +58,20 @@ double now(void);
 long setting(const char *name, long otherwise);
 // Notes which pages are mapped to RAM. Unlike `mincore`, this shows the layer no address that it might touch.
 void find_present(const void *first_page, size_t pages, bool *is_present);
+// Private anonymous memory that the allocator knows nothing of.
+char *mapped(size_t len);
+// The limit that the layer pages this run within, or 0. Only the tests can tell, by PAGETIDE_TEST_LIMIT.
+ssize_t paging_limit(void);
+// Under a limit, uses other memory until no page of these bytes is in RAM, and fails if that never happens.
+void evict(const void *start, size_t len);
+// As `evict`, for scenarios that run under `--budget` too, where it only crowds.
+void evict_or_crowd(const void *start, size_t len);
+// A mapping that has been filled and then evicted.
+char *evicted(size_t len, int seed);
+// Waits until a thread of this process or of a relative sleeps in the system call.
+void await_call(pid_t thread, long number);
+// Waits for a child that a signal must end.
+void reap_killed(pid_t child, int signal);
+// One process or thread tells another through a pipe that it may go on.
+void send_go(const int ends[2]);
+void await_go(const int ends[2]);

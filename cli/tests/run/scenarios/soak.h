@@ -62,9 +62,7 @@ struct operation {
 extern const struct operation soak_mapping_operations[], soak_data_operations[];
 
 // In memory that forked children share.
-extern struct tally {
-    atomic_long checked, evicted, mismatches;
-} *soak_tally;
+extern struct tally { atomic_long checked, evicted, mismatches; } * soak_tally;
 
 // soak.c
 void print_counts(void);

@@ -9,9 +9,13 @@ char *start_of(struct span span) { return span.range->start + span.first * PAGE;
 
 size_t len_of(struct span span) { return span.pages * PAGE; }
 
-struct page *model_of(struct span span) { return span.range->model + span.first; }
+struct page *model_of(struct span span) {
+    return span.range->model + span.first;
+}
 
-struct span all_of(struct range *range) { return (struct span){range, 0, range->pages}; }
+struct span all_of(struct range *range) {
+    return (struct span){range, 0, range->pages};
+}
 
 bool overlap(struct span one, struct span other) {
     return start_of(one) < start_of(other) + len_of(other) && start_of(other) < start_of(one) + len_of(one);
