@@ -12,4 +12,5 @@ mod scenarios;
 mod soak;
 mod stores;
 mod tree;
+mod unserved;
 mod whole;
