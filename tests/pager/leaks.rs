@@ -8,7 +8,7 @@ use pagetide::{Advice, Mechanism, Pager, internals};
 
 use crate::conditions::{eventually, is_emulated, mappers, page_size, scaled};
 use crate::support::{
-    KIB, MIB, alone, assert_filled, deadline, filled, pager, status_bytes, swap_bytes, word,
+    KIB, MIB, alone, alone_with, assert_filled, deadline, filled, pager, status_bytes, swap_bytes, word,
 };
 
 fn entries(directory: &str) -> usize {
@@ -56,7 +56,8 @@ fn drop_in_flight(random: &mut fastrand::Rng) {
 
 #[test]
 fn dropping_in_the_middle_of_io_leaks_nothing() {
-    alone(|| {
+    // The C library counts the freed blocks in a thread's cache as in use, and they come to as much as is allowed.
+    alone_with(&[("GLIBC_TUNABLES", "glibc.malloc.tcache_count=0")], || {
         let mut random = fastrand::Rng::with_seed(1);
         let before = (entries("/proc/self/task"), entries("/proc/self/fd"));
         drop_in_flight(&mut random);

@@ -54,19 +54,28 @@ pub fn has_own_process() -> bool {
 
 /// Runs `body` in a new process that runs only the calling test, and returns what came of it there.
 pub fn in_own_process(body: impl FnOnce()) -> Output {
+    in_own_process_with(&[], body)
+}
+
+fn in_own_process_with(variables: &[(&str, &str)], body: impl FnOnce()) -> Output {
     if has_own_process() {
         let _deadline = deadline();
         body();
         std::process::exit(0);
     }
-    let output = own_process().output().unwrap();
+    let output = own_process().envs(variables.iter().copied()).output().unwrap();
     assert!(String::from_utf8_lossy(&output.stdout).contains("running 1 test"), "{output:?}");
     output
 }
 
 /// As [`in_own_process`], for a body that must pass.
 pub fn alone(body: impl FnOnce()) {
-    let output = in_own_process(body);
+    alone_with(&[], body);
+}
+
+/// As [`alone`], with these variables in the process's environment from its start.
+pub fn alone_with(variables: &[(&str, &str)], body: impl FnOnce()) {
+    let output = in_own_process_with(variables, body);
     assert!(output.status.success(), "{}\n{}", output.status, String::from_utf8_lossy(&output.stderr));
 }
 
