@@ -1,7 +1,8 @@
 //! Counters, and the snapshot of them that programs see.
 
 use std::fmt;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 /// Each power of two of nanoseconds is cut into `1 << FINENESS` buckets.
@@ -107,15 +108,39 @@ pub enum Counter {
     ReadAheadWasted,
 }
 
-pub struct Counters {
-    counts: [AtomicU64; Counter::ReadAheadWasted as usize + 1],
-    latencies: [AtomicU64; BUCKETS],
+/// A count for each bucket. Every region has one, and most small regions take few faults, so the counts start as
+/// bytes. A bucket's count is the sum of its two parts.
+struct Histogram {
+    narrow: [AtomicU8; BUCKETS],
+    /// Takes over once any narrow count is full.
+    wide: OnceLock<Box<[AtomicU64]>>,
 }
 
-impl Default for Counters {
+impl Default for Histogram {
     fn default() -> Self {
-        Self { counts: Default::default(), latencies: [const { AtomicU64::new(0) }; BUCKETS] }
+        Self { narrow: [const { AtomicU8::new(0) }; BUCKETS], wide: OnceLock::new() }
     }
+}
+
+impl Histogram {
+    fn add(&self, bucket: usize) {
+        let add_narrow = || self.narrow[bucket].fetch_update(Relaxed, Relaxed, |count| count.checked_add(1));
+        if self.wide.get().is_some() || add_narrow().is_err() {
+            let wide = self.wide.get_or_init(|| (0..BUCKETS).map(|_| AtomicU64::new(0)).collect());
+            wide[bucket].fetch_add(1, Relaxed);
+        }
+    }
+
+    fn get(&self, bucket: usize) -> u64 {
+        let wide = self.wide.get().map_or(0, |wide| wide[bucket].load(Relaxed));
+        wide + u64::from(self.narrow[bucket].load(Relaxed))
+    }
+}
+
+#[derive(Default)]
+pub struct Counters {
+    counts: [AtomicU64; Counter::ReadAheadWasted as usize + 1],
+    latencies: Histogram,
 }
 
 impl Counters {
@@ -132,7 +157,7 @@ impl Counters {
         let octave = nanoseconds.ilog2();
         let step = (nanoseconds >> (octave - FINENESS)) as usize % (1 << FINENESS);
         let bucket = (((octave - SHORTEST) as usize) << FINENESS) + step;
-        self.latencies[bucket.min(BUCKETS - 1)].fetch_add(1, Relaxed);
+        self.latencies.add(bucket.min(BUCKETS - 1));
     }
 
     /// The counts, with the sizes left at zero.
@@ -150,7 +175,7 @@ impl Counters {
             bytes_written: get(Counter::BytesWritten),
             read_ahead_used_bytes: get(Counter::ReadAheadUsed),
             read_ahead_wasted_bytes: get(Counter::ReadAheadWasted),
-            latencies: Latencies(self.latencies.iter().map(|count| count.load(Relaxed)).collect()),
+            latencies: Latencies((0..BUCKETS).map(|bucket| self.latencies.get(bucket)).collect()),
             ..Stats::default()
         }
     }
@@ -179,6 +204,17 @@ impl Waited {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn no_sample_is_lost_when_the_counts_widen() {
+        let histogram = Histogram::default();
+        histogram.add(3);
+        (0..u8::MAX).for_each(|_| histogram.add(7));
+        assert!(histogram.wide.get().is_none());
+        (0..1000).for_each(|_| histogram.add(7));
+        histogram.add(3);
+        assert_eq!([3, 5, 7].map(|bucket| histogram.get(bucket)), [2, 0, 1255]);
+    }
 
     #[test]
     fn percentiles_are_within_an_eighth() {
