@@ -1,7 +1,8 @@
 //! One round of control: read every region, move frames, judge the load.
 
-use std::collections::HashMap;
 use std::time::Duration;
+
+use rustc_hash::FxHashMap;
 
 use super::account::{Account, Demand};
 use super::load::Load;
@@ -89,15 +90,23 @@ impl Controller {
         if demands.is_empty() {
             self.load = Load::default();
         }
-        let mut known: HashMap<_, _> = self.accounts.drain(..).map(|old| (old.demand.id, old)).collect();
+        // Accounts are large and may be thousands, so they are put in order where they are.
+        let places: FxHashMap<_, _> = demands.iter().enumerate().map(|(at, new)| (new.id, at)).collect();
+        self.accounts.retain(|old| places.contains_key(&old.demand.id));
+        let mut is_new = vec![true; demands.len()];
+        self.accounts.iter().for_each(|old| is_new[places[&old.demand.id]] = false);
+        for (new, _) in demands.iter().zip(&is_new).filter(|&(_, &is_new)| is_new) {
+            // A new region asks for everything, and `fit` cuts it down to a fair share.
+            let mut account = Account::with_allowance(budget);
+            account.demand.id = new.id;
+            self.accounts.push(account);
+        }
+        self.accounts.sort_unstable_by_key(|account| places[&account.demand.id]);
+
         let unreserved = budget.saturating_sub(demands.iter().map(|new| new.min.min(new.length)).sum());
         let each = unreserved / demands.len().max(1);
         let floor = (each / FLOORS_PER_BUDGET).min(AMPLE_FLOOR_BYTES / self.page_size).max(1).min(each);
-        for demand in demands {
-            let old = known.remove(&demand.id);
-            let is_new = old.is_none();
-            // A new region asks for everything, and `fit` cuts it down to a fair share.
-            let mut account = old.unwrap_or_else(|| Account::with_allowance(budget));
+        for ((account, demand), is_new) in self.accounts.iter_mut().zip(demands).zip(is_new) {
             if is_new || self.asleep {
                 account.restart_interval(now);
             }
@@ -109,7 +118,6 @@ impl Controller {
                 None => budget.div_ceil(STEPS_PER_BUDGET),
             };
             account.demand = demand;
-            self.accounts.push(account);
         }
         market::fit(&mut self.accounts, budget);
     }
