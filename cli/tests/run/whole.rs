@@ -124,8 +124,11 @@ fn threads_and_forks_that_resize_blocks_at_random_lose_nothing() {
 /// These count on more than the kernel alone promises.
 #[test]
 fn a_guard_page_and_a_zero_copy_send_keep_their_bytes() {
-    for (sandbox, scenario) in all_ways().map(|it| (it, "guard")).chain([(sandbox(), "zerocopy")]) {
-        assert_eq!(sandbox.run(&mut stage(&sandbox, LIMIT, &[], scenario)).stdout, "passed\n", "{scenario}");
+    for sandbox in all_ways() {
+        for scenario in ["guard", "zerocopy"] {
+            let outcome = sandbox.run(&mut stage(&sandbox, LIMIT, &[], scenario));
+            assert!(outcome.stdout == "passed\n", "{scenario}, {sandbox} {outcome}");
+        }
     }
 }
 

@@ -85,7 +85,7 @@ SCENARIO(mprotect) {
 SCENARIO(guard) {
     char *block = filled(2 * MIB, 1);
     CHECK(mprotect(block, PAGE, PROT_NONE) == 0);
-    crowd_out();
+    evict_or_crowd(block, 2 * MIB);
     pid_t child = fork();
     CHECK(!may_write(block) && mprotect(block, PAGE, PROT_READ) == 0 && holds(block, 2 * MIB, 1));
     if (child == 0) _exit(0);

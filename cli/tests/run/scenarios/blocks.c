@@ -33,11 +33,14 @@ SCENARIO(malloc) {
 SCENARIO(madvise) {
     char *block = filled(BIG, 1);
     int harmless[] = {MADV_HUGEPAGE, MADV_NOHUGEPAGE, MADV_RANDOM, MADV_SEQUENTIAL, MADV_WILLNEED, MADV_PAGEOUT};
+    evict(block, BIG / 2);
     for (size_t index = 0; index < sizeof harmless / sizeof *harmless; index++)
         CHECK(madvise(block + MIB, 20 * MIB, harmless[index]) == 0);
     CHECK(holds(block, BIG, 1) && madvise(block + 1, MIB, MADV_DONTNEED) == -1 && errno == EINVAL);
+    evict(block, BIG / 2);
     CHECK(madvise(block + 3 * MIB, BIG - 4 * MIB - 1, MADV_DONTNEED) == 0);
     CHECK(holds(block, 3 * MIB, 1) && is_zero(block + 3 * MIB, BIG - 4 * MIB) && block[BIG - MIB]);
+    evict(block, 3 * MIB);
     CHECK(madvise(block, BIG, MADV_FREE) == 0 && holds(fill(block, BIG, 2), BIG, 2));
 }
 

@@ -11,13 +11,16 @@
 #include <sys/ioctl.h>
 #include <sys/stat.h>
 
-static char *pool;
+#define POOL (8 * MIB)
+
+static char *pool, *pool_start;
 
 // A copy in pages of its own, which straddles two of them.
 static void *place(const void *bytes, size_t len) {
     if (!pool)
-        pool = filled(BIG, 1);
+        pool = pool_start = filled(POOL, 1);
     pool += 256 << 10;
+    CHECK(pool < pool_start + POOL);
     char *start = pool - (uintptr_t)pool % 4096 - 8;
     return bytes ? memcpy(start, bytes, len) : memset(start, 0, len);
 }
@@ -37,7 +40,7 @@ SCENARIO(structures) {
     struct stat *status = place(NULL, sizeof *status);
     char *path = TEXT("/proc/self/../self/exe"), *link = place(NULL, 4096), *entries = place(NULL, 65536);
     struct timespec *moment = PLACE(struct timespec, 0, 1000);
-    crowd_out();
+    evict(pool_start, POOL);
     CHECK(syscall(SYS_stat, path, status) == 0 && S_ISREG(status->st_mode));
     CHECK(syscall(SYS_readlink, path, link, 4096) > 0 && strstr(link, "scenarios"));
     CHECK(syscall(SYS_poll, many, 1000, 0) == 1000 && many[999].revents == POLLIN);
@@ -63,14 +66,14 @@ SCENARIO(nested_pointers) {
     char *words[] = {TEXT("sh"), TEXT("-c"), TEXT("test \"$WORD\" = kept"), NULL}, *variables[] = {TEXT("WORD=kept"), NULL};
     char **arguments = place(words, sizeof words), **environment = place(variables, sizeof variables);
     char *shell = TEXT("/bin/sh");
-    crowd_out();
+    evict(pool_start, POOL);
     CHECK(sendmmsg(pair[0], out, 2, 0) == 2 && recvmmsg(pair[1], in, 2, 0, NULL) == 2);
     CHECK(in[1].msg_len == 40000 && holds(in[1].msg_hdr.msg_iov->iov_base, 40000, 1));
     CHECK(process_vm_readv(getpid(), local, 1, remote, 1, 0) == 99000 && holds(local->iov_base, 99000, 3));
     pid_t child;
     CHECK(posix_spawn(&child, shell, NULL, NULL, arguments, environment) == 0);
     reap(child);
-    crowd_out();
+    evict(pool_start, POOL);
     if (!(child = vfork()))
         _exit(execve(shell, arguments, environment));
     reap(child);
@@ -86,9 +89,10 @@ SCENARIO(async_io) {
         struct iocb *block = PLACE(struct iocb, .aio_lio_opcode = reads ? IOCB_CMD_PREAD : IOCB_CMD_PWRITE,
                                    .aio_fildes = file, .aio_buf = (uintptr_t)(reads ? to : from), .aio_nbytes = MIB);
         struct iocb **list = place(&block, sizeof block);
-        crowd_out();
+        evict(reads ? to : from, MIB);
+        evict(pool_start, POOL);
         CHECK(syscall(SYS_io_submit, context, 1, list) == 1);
-        crowd_out();
+        evicted(MIB, 4);
         CHECK(syscall(SYS_io_getevents, context, 1, 1, &event, NULL) == 1 && event.res == MIB);
     }
     CHECK(holds(to, MIB, 2));
@@ -96,7 +100,7 @@ SCENARIO(async_io) {
 
 static void *die_holding(void *mutex) {
     CHECK(pthread_mutex_lock(mutex) == 0);
-    crowd_out();
+    evict(mutex, sizeof(pthread_mutex_t));
     return NULL;
 }
 
@@ -118,9 +122,13 @@ static int check_in_clone(void *data) {
 SCENARIO(raw_children) {
     char *data = filled(BIG, 2), *stack = filled(MIB, 3);
     uint64_t request[8] = {1ull << 32 /* CLONE_CLEAR_SIGHAND */, [4] = SIGCHLD};
+    evict(stack, MIB);
+    evict(data, BIG);
     reap(clone(check_in_clone, stack + MIB, SIGCHLD, data));
+    evict(stack, MIB);
     reap(clone(check_in_clone, stack + MIB, CLONE_VM | CLONE_VFORK | SIGCHLD, data));
     for (int way = 0; way < 2; way++) {
+        evict(data, MIB);
         pid_t child = way ? syscall(SYS_clone3, request, sizeof request) : syscall(SYS_fork);
         if (child == 0)
             _exit(check_in_clone(data) || !fill(data, BIG, 4) || getppid() <= 0);
@@ -132,6 +140,7 @@ SCENARIO(raw_children) {
 
 SCENARIO(another_user) {
     char *data = filled(BIG, 2);
+    evict(data, BIG / 2);
     CHECK(getuid() != 0 || (chmod(".", 01777) == 0 && setgid(65533) == 0 && setuid(65533) == 0));
     pid_t child = fork();
     CHECK(holds(data, BIG, 2) && holds(fill(data, BIG, 3), BIG, 3));

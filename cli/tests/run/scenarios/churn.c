@@ -169,4 +169,11 @@ SCENARIO(churn) {
     }
     for (int index = 0; index < THREADS; index++)
         CHECK(pthread_join(threads[index], NULL) == 0);
+    // Under the larger limits, paging starts somewhere along the way or only here.
+    for (struct block *block = players->blocks; block < players->blocks + BLOCKS; block++) {
+        if (block->is_mapped)
+            evict(block->bytes, block->parts * block->part_len);
+        for (int part = 0; part < block->parts; part++)
+            check(block, part);
+    }
 }

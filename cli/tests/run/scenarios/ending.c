@@ -15,6 +15,7 @@ static void begin(void *(*last)(void *)) {
     pthread_t thread;
     main_thread = pthread_self();
     block = filled(2 * MIB, 1);
+    evict(block, 2 * MIB);
     CHECK(atexit(say_goodbye) == 0 && puts("buffered") > 0);
     CHECK(!last || pthread_create(&thread, NULL, last, NULL) == 0);
 }

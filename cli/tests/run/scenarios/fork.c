@@ -5,6 +5,9 @@ SCENARIO(fork) {
     int ends[2];
     char *block = filled(BIG, 1), *freed = filled(BIG, 2), *guarded = filled(MIB, 3), byte;
     CHECK(pipe(ends) == 0 && mprotect(guarded, MIB, PROT_READ) == 0);
+    evict(block, BIG);
+    evict(freed, BIG / 2);
+    evict(guarded, MIB);
     CHECK(geteuid() != 0 || (chown(".", 65534, 65534) == 0 && setuid(65534) == 0));
     pid_t child = fork();
     if (child == 0) {
@@ -52,6 +55,8 @@ static void *count(void *unused) {
 SCENARIO(threads) {
     pthread_t all[3];
     counters = calloc(1, BIG);
+    for (int index = 0; index < COUNTERS; index++) COUNTER(index) = 1;
+    evict((void *)counters, BIG);
     for (uintptr_t index = 0; index < 3; index++)
         CHECK(pthread_create(&all[index], NULL, index ? churn : count, (void *)index) == 0);
     for (int round = 0; round < 20; round++) {

@@ -14,6 +14,7 @@ static void fork_now(int signal) {
 SCENARIO(handler_forks) {
     FILE *sink = fopen("/dev/null", "w");
     block = filled(2 * MIB, 1);
+    evict(block, 2 * MIB);
     signal(SIGALRM, fork_now);
     raise(SIGALRM);
     while (forks < 20) free(malloc(5000));

@@ -24,6 +24,7 @@ SCENARIO(files) {
 SCENARIO(stdio) {
     char *out = fill(calloc(1, BIG + 1), BIG, 1), *in = malloc(BIG);
     FILE *file = fopen("data", "w+");
+    evict(out, BIG / 2);
     CHECK(fwrite(out, 1, BIG, file) == BIG && fputs(out, file) >= 0 && fprintf(file, "%s", out) == BIG);
     CHECK(ftell(file) == 3 * BIG && fseek(file, 0, SEEK_SET) == 0);
     for (int copy = 0; copy < 3; copy++) CHECK(fread(in, 1, BIG, file) == BIG && took(in, BIG, 1));
@@ -51,6 +52,7 @@ static void *read_for_ever(void *bytes) { return (void *)read(ends[0], bytes, BI
 SCENARIO(sockets) {
     char *out = filled(BIG, 1), *in = malloc(BIG), *control = malloc(MIB);
     pthread_t thread;
+    evict(out, BIG / 2);
     CHECK(socketpair(AF_UNIX, SOCK_STREAM, 0, ends) == 0 && pthread_create(&thread, NULL, send_stream, out) == 0);
     CHECK(recv(ends[0], in, BIG, MSG_WAITALL) == BIG && took(in, BIG, 1));
     int descriptors = 0;
@@ -61,6 +63,7 @@ SCENARIO(sockets) {
     }
     CHECK(descriptors == 1 && took(in, BIG, 1) && pthread_join(thread, NULL) == 0);
 
+    evict(out, MIB);
     CHECK(socketpair(AF_UNIX, SOCK_DGRAM, 0, ends) == 0 && send(ends[1], out, BIG, 0) == -1 && errno == EMSGSIZE);
     struct mmsghdr two[2] = {{.msg_hdr = {.msg_iov = &(struct iovec){out, 8000}, .msg_iovlen = 1}}};
     two[1] = two[0];
@@ -74,6 +77,7 @@ SCENARIO(sockets) {
     CHECK(pipe(ends) == 0 && fcntl(ends[1], F_SETFL, O_NONBLOCK) == 0);
     fcntl(ends[1], F_SETPIPE_SZ, MIB);
     ssize_t room = fcntl(ends[1], F_GETPIPE_SZ);
+    evict(out, MIB);
     CHECK(write(ends[1], out, BIG) == room && write(ends[1], out, BIG) == -1 && errno == EAGAIN);
     CHECK(read(ends[0], in, BIG) == room && took(in, room, 1));
     void *result;

@@ -36,6 +36,7 @@ SCENARIO(zerocopy) {
     CHECK(getsockname(listener, &address, &size) == 0 && connect(sender, &address, size) == 0);
     CHECK(setsockopt(sender, SOL_SOCKET, SO_ZEROCOPY, &(int){1}, sizeof(int)) == 0);
     char *out = filled(BIG, 1), *in = filled(BIG, 2);
+    evict(out, BIG);
     // The receiver's window is small, so most of this stays queued at the sender.
     ssize_t sent = send(sender, out, BIG, MSG_ZEROCOPY | MSG_DONTWAIT);
     CHECK(sent > 2 * MESSAGE && write(open("/dev/null", O_WRONLY), in, BIG) == BIG);
@@ -49,5 +50,6 @@ SCENARIO(direct) {
     int fd = open("data", O_RDWR | O_CREAT, 0600);
     // Some file systems have no direct I/O, and then this is an ordinary transfer.
     CHECK(fcntl(fd, F_SETFL, O_DIRECT) == 0 || errno == EINVAL);
+    evict(out, BIG / 2);
     CHECK(write(fd, out, BIG) == BIG && pread(fd, in, BIG, 0) == BIG && holds(in, BIG, 1));
 }

@@ -73,7 +73,7 @@ static int move(int first, int count) {
 
 SCENARIO(mappings) {
     static const int choices[] = {PROT_NONE, PROT_READ, RW, RW, RW};
-    int moves = 0;
+    int moves = 0, has_met_evicted[16] = {0};
     signal(SIGSEGV, on_segv);
     CHECK(mmap(arena, PAGES * PAGE, RW, PRIVATE | MAP_FIXED_NOREPLACE, -1, 0) == arena);
     set(0, PAGES, RW);
@@ -82,7 +82,13 @@ SCENARIO(mappings) {
         int rights = choices[rand() % 5], mapped = run_from(first, count, 0);
         char *start = arena + (size_t)first * PAGE;
         size_t len = (size_t)count * PAGE;
-        switch (rand() % 16) {
+        int action = rand() % 16;
+        // Many steps meet evicted pages by chance, and the first of each kind that can does so for certain.
+        if (!has_met_evicted[action] && model[first].rights == RW && model[first].seed) {
+            evict(start, PAGE);
+            has_met_evicted[action] = 1;
+        }
+        switch (action) {
         case 0:
             CHECK(munmap(start, len) == 0);
             set(first, count, UNMAPPED);
@@ -126,6 +132,8 @@ SCENARIO(mappings) {
         }
     }
     CHECK(moves > 5);
+    for (int action = 0; action < 16; action++)
+        CHECK(has_met_evicted[action]);
 }
 
 SCENARIO(reservation) {
@@ -138,6 +146,9 @@ SCENARIO(reservation) {
                        : mmap(place, 4 * MIB, RW, PRIVATE | MAP_FIXED, -1, 0) == place);
         fill(place, 4 * MIB, part);
     }
+    // One was committed in each way.
+    evict(start, 4 * MIB);
+    evict(start + step, 4 * MIB);
     for (int part = 0; part < 16; part++)
         CHECK(holds(start + part * step, 4 * MIB, part));
     CHECK(munmap(start, len) == 0);
@@ -150,6 +161,9 @@ SCENARIO(break_and_variables) {
     CHECK(is_zero(variables, BIG) && fill(variables, BIG, 1));
     for (int part = 0; part < 32; part++)
         fill(sbrk(MIB), MIB, part);
+    // The pages at the ends hold other variables too.
+    evict(variables + PAGE, BIG - 2 * PAGE);
+    evict(start + 15 * MIB, 2 * MIB);
     CHECK(brk(start + 16 * MIB) == 0 && brk(start + 32 * MIB) == 0 && holds(variables, BIG, 1));
     for (int part = 0; part < 16; part++)
         CHECK(holds(start + part * MIB, MIB, part));
@@ -158,8 +172,10 @@ SCENARIO(break_and_variables) {
 
 SCENARIO(growth) {
     char *start = fill(mmap(arena, BIG, RW, PRIVATE | MAP_FIXED_NOREPLACE, -1, 0), BIG, 1);
+    evict(start + BIG - MIB, MIB);
     CHECK(mremap(start, BIG, 2 * BIG, 0) == start && is_zero(start + BIG, BIG) && fill(start + BIG, BIG, 2));
     CHECK(mmap(start + 2 * BIG, PAGE, PROT_NONE, PRIVATE | MAP_FIXED_NOREPLACE, -1, 0) != MAP_FAILED);
+    evict(start, BIG);
     CHECK(mremap(start, 2 * BIG, 3 * BIG, 0) == MAP_FAILED && errno == ENOMEM);
     CHECK((start = mremap(start, 2 * BIG, 3 * BIG, MREMAP_MAYMOVE)) != MAP_FAILED && start != arena);
     CHECK(holds(start, BIG, 1) && holds(start + BIG, BIG, 2) && is_zero(start + 2 * BIG, BIG));
@@ -168,10 +184,12 @@ SCENARIO(growth) {
 SCENARIO(moves) {
     char *first = fill(mmap(NULL, BIG, RW, PRIVATE, -1, 0), BIG, 1);
     int fixed = MREMAP_MAYMOVE | MREMAP_FIXED;
+    evict(first, BIG / 2);
     // The pager has yet to adopt this page.
     fill(mmap(first, PAGE, RW, PRIVATE | MAP_FIXED, -1, 0), PAGE, 1);
     CHECK(mremap(first, BIG, BIG, fixed | MREMAP_DONTUNMAP, arena) == arena);
     CHECK(is_zero(first, BIG) && holds(arena, BIG, 1));
+    evict(arena + MIB, BIG / 2);
     CHECK(mremap(arena, BIG, BIG - MIB, fixed, first) == first && holds(first, BIG - MIB, 1));
     CHECK(msync(arena + BIG - PAGE, PAGE, MS_ASYNC) == -1 && is_zero(first + BIG - MIB, MIB));
 }
@@ -181,7 +199,7 @@ SCENARIO(rejoining) {
     char *start = mmap(arena, BIG, RW, PRIVATE | MAP_FIXED_NOREPLACE, -1, 0);
     char *middle = start + BIG / 2, *away = start + 2 * BIG;
     fill(start, BIG, 1);
-    crowd_out();
+    evict(start, BIG);
     CHECK(mremap(middle, MIB, MIB, MREMAP_MAYMOVE | MREMAP_FIXED, away) == away);
     CHECK(mremap(away, MIB, MIB, MREMAP_MAYMOVE | MREMAP_FIXED, middle) == middle);
     CHECK(holds(start, BIG, 1));
@@ -202,8 +220,10 @@ SCENARIO(inherited_growth) {
 SCENARIO(generated_code) {
     static const unsigned char returns_42[] = {0xb8, 42, 0, 0, 0, 0xc3};
     char *code = fill(mmap(NULL, BIG, RW, PRIVATE, -1, 0), BIG, 1);
-    CHECK(mprotect(memcpy(code, returns_42, sizeof returns_42), PAGE, PROT_READ | PROT_EXEC) == 0);
-    crowd_out();
+    memcpy(code, returns_42, sizeof returns_42);
+    evict(code, PAGE);
+    CHECK(mprotect(code, PAGE, PROT_READ | PROT_EXEC) == 0);
+    evict(code + PAGE, BIG - PAGE);
     CHECK(((int (*)(void))code)() == 42);
     signal(SIGSEGV, on_segv);
     if (!sigsetjmp(escape, 1))
@@ -215,6 +235,7 @@ SCENARIO(unforked) {
     CHECK(madvise(data, 3 * BIG, MADV_DONTFORK) == 0);
     for (int part = 0; part < 3; part++)
         fill(data + part * BIG, BIG, part);
+    evict(data, 2 * BIG);
     CHECK(madvise(data + BIG, BIG, MADV_DOFORK) == 0);
     pid_t child = fork();
     CHECK(holds(data + BIG, BIG, 1));

@@ -5,6 +5,9 @@
 #include <setjmp.h>
 #include <ucontext.h>
 
+// How much of the data each handler checks.
+#define CHECKED (8 * 4096)
+
 static char *data;
 static atomic_int calls;
 static sigset_t mask_in_handler;
@@ -15,7 +18,7 @@ static void note(int signal) {
     char local = (char)signal;
     stack_in_handler = &local;
     sigprocmask(SIG_BLOCK, NULL, &mask_in_handler);
-    CHECK(holds(data, 8 * 4096, 1));
+    CHECK(holds(data, CHECKED, 1));
     calls++;
 }
 
@@ -36,7 +39,7 @@ SCENARIO(masks) {
         int signal = signals[index];
         handle(signal, note, 0, 1);
         CHECK(sigprocmask(SIG_SETMASK, &all, NULL) == 0 && raise(signal) == 0);
-        crowd_out();
+        evict_or_crowd(data, CHECKED);
         CHECK(calls == index && sigpending(&seen) == 0 && sigismember(&seen, signal));
         CHECK(sigsuspend(&none) == -1 && errno == EINTR && calls == index + 1);
         CHECK(sigismember(&mask_in_handler, SIGSEGV) && sigismember(&mask_in_handler, SIGSYS));
@@ -65,7 +68,8 @@ SCENARIO(overflow) {
     CHECK(setrlimit(RLIMIT_STACK, &(struct rlimit){MIB, MIB}) == 0);
     CHECK(sigaltstack(NULL, &seen) == 0 && seen.ss_flags == SS_DISABLE && sigaltstack(&stack, NULL) == 0);
     handle(SIGSEGV, leave, SA_ONSTACK, 0);
-    crowd_out();
+    evict_or_crowd(stack.ss_sp, MIB);
+    evict(data, CHECKED);
     if (!sigsetjmp(escape, 1))
         recurse(0);
     CHECK(calls == 1 && (size_t)(stack_in_handler - (char *)stack.ss_sp) < MIB);
@@ -89,10 +93,12 @@ SCENARIO(coroutine) {
     data = filled(BIG, 1);
     handle(SIGUSR1, note, 0, 0);
     CHECK(getcontext(&coroutine) == 0);
-    coroutine.uc_stack = (stack_t){.ss_sp = filled(MIB, 2), .ss_size = MIB};
+    char *stack = filled(MIB, 2);
+    coroutine.uc_stack = (stack_t){.ss_sp = stack, .ss_size = MIB};
     makecontext(&coroutine, run_coroutine, 0);
     for (int round = 1; round <= 3; round++) {
-        crowd_out();
+        evict(stack, MIB);
+        evict(data, CHECKED);
         CHECK(swapcontext(&outside, &coroutine) == 0 && calls == round);
     }
 }
@@ -109,6 +115,8 @@ SCENARIO(restart) {
     char *buffer = filled(MIB, 2);
     data = filled(BIG, 1);
     handle(SIGALRM, feed, SA_RESTART, 0);
+    evict(buffer, MIB);
+    evict(data, CHECKED);
     CHECK(pipe(ends) == 0 && setitimer(ITIMER_REAL, &often, NULL) == 0);
     CHECK(read(ends[0], buffer, MIB) == 1 && *buffer == 'x' && calls >= 3);
     CHECK(nanosleep(&(struct timespec){100, 0}, NULL) == -1 && errno == EINTR);
@@ -133,6 +141,7 @@ SCENARIO(storm) {
     int sent = 0;
     data = filled(BIG, 1);
     handle(SIGRTMIN, note, SA_RESTART, 1);
+    evict(data, CHECKED);
     for (intptr_t index = 0; index < 3; index++)
         CHECK(pthread_create(&threads[index], NULL, compute, (void *)index) == 0);
     sigset_t own;
@@ -145,7 +154,7 @@ SCENARIO(storm) {
 
 SCENARIO(exec_signals) {
     sigset_t set;
-    data = filled(BIG, 1);
+    data = evicted(MIB, 1);
     handle(SIGUSR1, note, 0, 0);
     CHECK(sigemptyset(&set) == 0 && sigaddset(&set, SIGSYS) == 0 && sigprocmask(SIG_BLOCK, &set, NULL) == 0);
     CHECK(signal(SIGSEGV, SIG_IGN) != SIG_ERR && execl("/proc/self/exe", "scenarios", "after_exec", NULL) == 0);
@@ -155,5 +164,5 @@ SCENARIO(after_exec) {
     sigset_t set;
     CHECK(sigprocmask(SIG_BLOCK, NULL, &set) == 0 && sigismember(&set, SIGSYS) && !sigismember(&set, SIGSEGV));
     CHECK(signal(SIGSEGV, SIG_DFL) == SIG_IGN && signal(SIGUSR1, SIG_DFL) == SIG_DFL);
-    crowd_out();
+    CHECK(holds(evicted(MIB, 1), MIB, 1));
 }

@@ -73,6 +73,8 @@ SCENARIO(waits) {
     CHECK(pthread_barrier_init(&locks->barrier, NULL, 2) == 0 && pthread_mutex_lock(&locks->mutex) == 0);
     CHECK(mtx_init(&locks->c11_mutex, mtx_plain) == thrd_success && mtx_lock(&locks->c11_mutex) == thrd_success);
     CHECK(pthread_rwlock_wrlock(&locks->rwlock) == 0 && signal(SIGUSR1, count_signal) != SIG_ERR);
+    // The layer keeps the word of a wait in RAM, so it can be out only before the wait begins.
+    evict(locks, sizeof *locks);
     for (uintptr_t way = 0; way < WAYS; way++)
         CHECK(pthread_create(&threads[way], NULL, wait_in_one_way, (void *)way) == 0);
 
