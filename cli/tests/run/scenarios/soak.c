@@ -10,7 +10,7 @@
 #define FLOATING_RANGES 8
 #define FILLERS 8
 #define BLOCKS 12
-#define MOST_OPERATIONS 32
+#define MOST_OPERATIONS 40
 
 // Far from where the kernel puts anything, so the holes stay ours.
 #define ARENA ((char *)0x100000000000)
@@ -55,12 +55,15 @@ static bool is_left_out(const char *name) {
     return strstr(list, entry);
 }
 
-static void choose(const struct operation *operations) {
+// Each seed favours a few operations, since a race needs two particular ones to meet.
+static void choose(const struct operation *operations, struct worker *chooser) {
     for (; operations->name; operations++) {
         if (is_left_out(operations->name)) continue;
         CHECK(chosen_count < MOST_OPERATIONS);
-        chosen[chosen_count++].operation = *operations;
-        total_weight += operations->weight;
+        struct operation *operation = &chosen[chosen_count++].operation;
+        *operation = *operations;
+        if (random_below(chooser, 5) == 0) operation->weight *= 10;
+        total_weight += operation->weight;
     }
 }
 
@@ -133,11 +136,13 @@ static void *work_at_random(void *own) {
 
 SCENARIO(soak) {
     struct worker workers[WORKERS] = {0};
-    choose(soak_mapping_operations);
-    choose(soak_data_operations);
     seed_workers(workers, WORKERS);
+    choose(soak_mapping_operations, workers);
+    choose(soak_data_operations, workers);
+    choose(soak_sparse_operations, workers);
     for (size_t index = 0; index < WORKERS; index++) {
         equip(&workers[index]);
+        map_sparse_words(&workers[index], index);
         workers[index].is_hasty = index <= (size_t)setting("PAGETIDE_TEST_SEED", 1) % WORKERS;
     }
     divide_arena(workers);

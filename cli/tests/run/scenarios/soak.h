@@ -5,6 +5,8 @@
 #define MOST_PAGES 1536
 #define UNMAPPED (-1)
 #define REMEMBERED 24
+#define MARKED 8
+#define SPARSE_WORDS 8
 
 // What a page should hold and allow.
 struct page {
@@ -40,14 +42,29 @@ struct span {
     size_t first, pages;
 };
 
+// A vast mapping of which only a few words are used.
+struct sparse {
+    char *start, *other_home;
+    struct {
+        size_t offset;
+        uint64_t value;
+    } words[SPARSE_WORDS];
+    // Only its history is used.
+    struct range log;
+};
+
 struct worker {
     struct range *ranges;
     size_t range_count;
+    struct sparse sparse;
     unsigned random;
     // It mostly takes a few pages at a time, and so makes many more calls.
     bool is_hasty;
     long step;
     const char *operation;
+    // The pages in which it last stored a single word. Nothing else may show that they are in use.
+    struct span marked[MARKED];
+    size_t marks;
     int pipe[2], sockets[2], file, own_memory;
 };
 
@@ -59,7 +76,7 @@ struct operation {
 };
 
 // Each ends with an entry that has no name.
-extern const struct operation soak_mapping_operations[], soak_data_operations[];
+extern const struct operation soak_mapping_operations[], soak_data_operations[], soak_sparse_operations[];
 
 // In memory that forked children share.
 extern struct tally { atomic_long checked, evicted, mismatches; } * soak_tally;
@@ -70,6 +87,9 @@ size_t random_below(struct worker *worker, size_t bound);
 // From one to `most`, and as often small as large.
 size_t random_size(struct worker *worker, size_t most);
 struct span random_span(struct worker *worker);
+
+// soak_sparse.c
+void map_sparse_words(struct worker *worker, size_t index);
 
 // soak_model.c
 char *start_of(struct span span);

@@ -25,6 +25,23 @@ static bool check(struct worker *worker, struct span span) {
     return span.pages;
 }
 
+// Faults in many extents in quick succession.
+static bool check_scattered(struct worker *worker, struct span span) {
+    for (int count = 0; count < 8; count++) {
+        if (span.pages) check_span((struct span){span.range, span.first + random_below(worker, span.pages), 1});
+        span = random_span(worker);
+    }
+    return true;
+}
+
+// A lost word is seen only if it is checked before the next operation replaces it.
+static bool check_marked(struct worker *worker, struct span unused) {
+    (void)unused;
+    for (struct span *span = worker->marked; span < worker->marked + MARKED; span++)
+        if (span->range && span->first < span->range->pages) check_span(*span);
+    return worker->marks;
+}
+
 typedef void transfer(struct worker *worker, const char *from, char *to, ssize_t len);
 
 static bool copy(struct worker *worker, struct span span, transfer *carry) {
@@ -120,6 +137,8 @@ const struct operation soak_data_operations[] = {
     {"store", 120, store},
     {"store_word", 60, store_word},
     {"check", 160, check},
+    {"check_scattered", 30, check_scattered},
+    {"check_marked", 60, check_marked},
     {"pipe", 25, copy_by_pipe},
     {"socket", 25, copy_by_socket},
     {"file", 25, copy_by_file},

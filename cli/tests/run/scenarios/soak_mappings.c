@@ -47,6 +47,17 @@ static bool map_fixed(struct worker *worker, struct span span) {
     return true;
 }
 
+// As allocators decommit and reuse: much is mapped anew, and little of it is touched.
+static bool map_and_mark(struct worker *worker, struct span span) {
+    span = all_of(span.range);
+    if (!span.pages) return false;
+    record(worker, span);
+    map_at(span, MAP_FIXED);
+    write_first_word(worker, (struct span){span.range, 0, 1});
+    write_first_word(worker, (struct span){span.range, span.pages - 1, 1});
+    return true;
+}
+
 static bool map_in_hole(struct worker *worker, struct span span) {
     span = leading(span, is_unmapped);
     if (!span.pages) return false;
@@ -221,6 +232,7 @@ static bool lock_and_unlock(struct worker *worker, struct span span) {
 const struct operation soak_mapping_operations[] = {
     {"map_anywhere", 60, map_anywhere},
     {"map_fixed", 50, map_fixed},
+    {"map_and_mark", 10, map_and_mark},
     {"map_in_hole", 100, map_in_hole},
     {"unmap", 20, unmap},
     {"unmap_and_refill", 20, unmap_and_refill},

@@ -68,6 +68,7 @@ void write_span(struct worker *worker, struct span span) {
 void write_first_word(struct worker *worker, struct span span) {
     model_of(span)->mark = new_stamp(worker);
     *(uint64_t *)start_of(span) = word_of(model_of(span)->mark, 0);
+    worker->marked[worker->marks++ % MARKED] = (struct span){span.range, span.first, 1};
 }
 
 static void print_history(const struct range *range) {
