@@ -6,14 +6,10 @@
 
 #define PAGE 4096
 
-// Bringing in a buffer that is larger than the limit evicts the list that names it.
-SCENARIO(async_vectors) {
-    const ssize_t len = 24 * MIB;
-    aio_context_t context = 0;
+static void write_through_an_evicted_list(aio_context_t context, int file) {
+    const ssize_t len = 24 * MIB, list_room = 8 * MIB;
     struct io_event event;
-    int file = open("data", O_RDWR | O_CREAT, 0600);
-    CHECK(syscall(SYS_io_setup, 1, &context) == 0);
-    struct iovec *list = (struct iovec *)fill(mapped(MIB), MIB, 1);
+    struct iovec *list = (struct iovec *)fill(mapped(list_room), list_room, 1);
     char *buffer = fill(mapped(len), len, 2);
     *list = (struct iovec){buffer, len};
     struct iocb request = {
@@ -24,7 +20,18 @@ SCENARIO(async_vectors) {
     CHECK(syscall(SYS_io_submit, context, 1, requests, 0, 0, 0) == 1);
     CHECK(syscall(SYS_io_getevents, context, 1, 1, &event, NULL, 0) == 1);
     CHECK(event.res == len);
-    CHECK(holds(mmap(NULL, len, PROT_READ, MAP_SHARED, file, 0), len, 2));
+    CHECK(munmap(buffer, len) == 0);
+    char *written = mmap(NULL, len, PROT_READ, MAP_SHARED, file, 0);
+    CHECK(holds(written, len, 2));
+    CHECK(munmap(written, len) == 0);
+}
+
+// Bringing in a buffer that is larger than the limit often evicts the list that names it.
+SCENARIO(async_vectors) {
+    aio_context_t context = 0;
+    int file = open("data", O_RDWR | O_CREAT, 0600);
+    CHECK(syscall(SYS_io_setup, 1, &context) == 0);
+    for (int round = 0; round < 3; round++) write_through_an_evicted_list(context, file);
 }
 
 static int input[2];
