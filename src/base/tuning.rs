@@ -24,6 +24,8 @@ pub const WORKING_UNITS: usize = 8;
 pub const COPY_SHARE: usize = 8;
 /// What the table and the policy keep for each resident unit, with some to spare.
 pub const BYTES_PER_UNIT: usize = 224;
+/// A `SmallMap` is a sorted list up to this size. Much beyond it, the list would be as large as a tree's node.
+pub const FEW_ENTRIES: usize = 8;
 /// The most that is charged for those. Full of single pages, they take an eighteenth.
 pub const TABLE_SHARE: usize = 16;
 /// Read-ahead leaves this many pages, so that the next fault need not wait.

@@ -1,9 +1,8 @@
 //! A region's recent refaults by the size that would have prevented them: the part of its miss
 //! curve that lies beyond what it holds.
 
-use std::collections::BTreeMap;
-
 use super::meter::{Reading, Refaults, round_up};
+use crate::base::small_map::SmallMap;
 use crate::base::tuning::control::{
     COVERED, ENOUGH_REFAULTS, LONG_REFAULT_MEMORY, LONGEST_SILENCE, NEGLIGIBLE, REFAULT_MEMORY,
 };
@@ -21,7 +20,7 @@ pub(super) struct Gain {
 #[derive(Debug, Default)]
 pub(super) struct Curve {
     /// Pages that came back in the last `seconds`, by size. Both fade together.
-    refaults: BTreeMap<usize, Refaults>,
+    refaults: SmallMap<usize, Refaults>,
     seconds: f64,
     /// Intervals since the last refault.
     silence: u32,
@@ -30,8 +29,8 @@ pub(super) struct Curve {
 impl Curve {
     /// Adds the refaults of a region of this `length`.
     pub fn add(&mut self, reading: &Reading, length: usize) {
-        for (&size, &refaults) in &reading.refaults {
-            *self.refaults.entry(size.min(length)).or_default() += refaults;
+        for (&size, &refaults) in reading.refaults.iter() {
+            *self.refaults.or_default(size.min(length)) += refaults;
             self.silence = 0;
         }
     }

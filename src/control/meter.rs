@@ -4,9 +4,10 @@
 //! older than its own: under LRU, that many more frames would have kept it. Only one page in
 //! `stride` leaves a ghost, and the stride grows with the number of pages that are out.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{HashMap, VecDeque};
 use std::ops::{AddAssign, Range};
 
+use crate::base::small_map::SmallMap;
 use crate::base::tuning::control::{GHOSTS_PER_STRIDE, HORIZON, MOST_GHOSTS};
 
 /// Pages are sampled at a fixed stride within each aligned block of this many.
@@ -17,7 +18,7 @@ const BLOCK: u64 = 512;
 pub struct Reading {
     pub(super) missed: u64,
     /// By the size at which the region would have kept them.
-    pub(super) refaults: BTreeMap<usize, Refaults>,
+    pub(super) refaults: SmallMap<usize, Refaults>,
     /// The fewest frames that an eviction left the region with.
     pub(super) lowest: Option<usize>,
 }
@@ -77,7 +78,7 @@ impl Meter {
         }
         if back > 0 {
             let refaults = Refaults { pages: back as f64, variance: (back as f64).powi(2) };
-            *self.reading.refaults.entry(round_up(resident + farthest)).or_default() += refaults;
+            *self.reading.refaults.or_default(round_up(resident + farthest)) += refaults;
         }
     }
 
@@ -205,7 +206,7 @@ mod tests {
         meter.missed(9, 1, 0);
         let reading = meter.read(100);
         assert_eq!(reading.missed, 3);
-        assert_eq!(Vec::from_iter(reading.refaults.into_keys()), [2, 4]);
+        assert_eq!(Vec::from_iter(reading.refaults.keys().copied()), [2, 4]);
     }
 
     #[test]

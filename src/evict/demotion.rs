@@ -3,10 +3,9 @@
 //! A policy counts units. To free an extent's worth it would take hundreds of pages, however new, and one
 //! hot page makes all of an extent look referenced to it.
 
-use std::collections::BTreeMap;
-
 use super::resident::ResidentSet;
 use super::shield::Shield;
+use crate::base::small_map::SmallMap;
 use crate::base::tuning::{DEMOTION_CANDIDATES, DEMOTION_FINE, MOST_DEMOTIONS_DUE};
 use crate::base::{EXTENT, extent_of};
 
@@ -15,7 +14,7 @@ pub struct Demotion {
     /// The bytes of units in use that may leave. Stray misses earn it, and a mistake puts it in debt.
     credit: isize,
     /// By extent: how often a unit has left while in use, and whether it has yet to come back.
-    records: BTreeMap<usize, (u8, bool)>,
+    records: SmallMap<usize, (u8, bool)>,
 }
 
 impl Demotion {
@@ -47,7 +46,7 @@ impl Demotion {
             let mut oldest = set.large().take(DEMOTION_CANDIDATES);
             let start = oldest
                 .find(|start| self.can_afford(set, *start, page.usage.placed_at()) && is_candidate(start))?;
-            let (count, is_out) = self.records.entry(extent_of(start).start).or_default();
+            let (count, is_out) = self.records.or_default(extent_of(start).start);
             (*count, *is_out) = (*count + 1, true);
             self.credit -= set.unit(start).bytes() as isize;
             Some(start)

@@ -1,10 +1,11 @@
 //! Evicts what streams have just passed before the policy is asked. That shields the rest of a region from
 //! a scan, and keeps the start of a loop resident.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::resident::ResidentSet;
+use crate::base::small_map::SmallMap;
 use crate::base::tuning::{
     BEHIND_RESERVE, BEHIND_SHARE, KEPT_PER_MISTAKE, STALE_UNITS, STREAM_GRACE, WIDEST_WINDOW,
 };
@@ -30,7 +31,7 @@ pub struct DropBehind {
     reserve: Line,
     last_pass: u64,
     /// By extent: the last stream to pass, when it did, and whether its units went to the policy.
-    passes: BTreeMap<usize, (u32, u64, bool)>,
+    passes: SmallMap<usize, (u32, u64, bool)>,
     /// How many more streamed extents go to the policy instead.
     extents_to_keep: usize,
 }

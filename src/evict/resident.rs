@@ -2,9 +2,10 @@
 //!
 //! Every change to the table goes through here. Reading it goes through `Deref`.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::ops::{Deref, Range};
 
+use crate::base::small_map::SmallMap;
 use crate::base::tuning::{LARGEST_CLUSTER, LONG_IDLE};
 use crate::policy::{PageId, Policy};
 use crate::table::{Claim, Table, Unit, Waiter};
@@ -59,10 +60,10 @@ pub struct ResidentSet<F> {
     page_size: usize,
     policy: Box<dyn Policy>,
     /// Idle, unpinned units by stamp.
-    mapped: BTreeMap<u64, usize>,
-    standby: BTreeMap<u64, usize>,
+    mapped: SmallMap<u64, usize>,
+    standby: SmallMap<u64, usize>,
     /// Those of both that are larger than any cluster.
-    large: BTreeMap<u64, usize>,
+    large: SmallMap<u64, usize>,
     /// Overdue units that have been cleaned. Some may have gone, or been used since.
     overdue: VecDeque<usize>,
     /// Bytes of read-ahead since `take_read_ahead`.
@@ -299,11 +300,11 @@ impl<F> ResidentSet<F> {
     // ---- Victims.
 
     /// The idle, unpinned units that are mapped, by stamp.
-    pub(super) fn mapped(&self) -> &BTreeMap<u64, usize> {
+    pub(super) fn mapped(&self) -> &SmallMap<u64, usize> {
         &self.mapped
     }
 
-    pub(super) fn standby(&self) -> &BTreeMap<u64, usize> {
+    pub(super) fn standby(&self) -> &SmallMap<u64, usize> {
         &self.standby
     }
 
@@ -314,7 +315,7 @@ impl<F> ResidentSet<F> {
 
     /// The stamp and start of the unit that has been on standby the longest, or else mapped.
     pub(super) fn oldest(&self) -> Option<(u64, usize)> {
-        self.standby.iter().chain(&self.mapped).next().map(|(&stamp, &start)| (stamp, start))
+        self.standby.iter().chain(self.mapped.iter()).next().map(|(&stamp, &start)| (stamp, start))
     }
 
     /// Whether the unit may be claimed to leave or be sampled, unless it covers one of `spared`.

@@ -162,6 +162,13 @@ impl<T, const N: usize> Queues<T, N> {
         self.unlink(slot);
         self.node_mut(slot).next = self.free.unwrap_or(Self::start(0));
         self.free = Some(slot);
+        // A small region often has nothing resident, and there may be thousands of them.
+        if self.index.is_empty() {
+            self.nodes.truncate(N);
+            self.nodes.shrink_to_fit();
+            self.index = HashTable::new();
+            self.free = None;
+        }
     }
 
     /// Forgets the front of `queue`. False if it is empty.

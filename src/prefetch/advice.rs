@@ -1,13 +1,13 @@
 //! Which advice holds where.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 use crate::base::settings::Advice;
+use crate::base::small_map::SmallMap;
 
 /// Each entry holds from its offset until the next.
 #[derive(Default)]
-pub struct AdviceMap(BTreeMap<usize, Advice>);
+pub struct AdviceMap(SmallMap<usize, Advice>);
 
 impl AdviceMap {
     pub fn at(&self, offset: usize) -> Advice {

@@ -3,12 +3,12 @@
 //! Each gets blocks as large as their number allows. They are taken to move at one speed, so a miss in one also
 //! loads for those that are due next. A few are left out each time, and their misses keep the convoy moving.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::outlook::Outlook;
 use super::payoff::Payoff;
 use super::reach::block;
+use crate::base::small_map::SmallMap;
 use crate::base::tuning::{
     CONVOY_FROM, CONVOY_LEAD, CONVOY_MEMORY, CONVOY_PATIENCE, CONVOY_SHARE, CONVOY_TRIAL_EVERY,
     LARGEST_CLUSTER, most_runs,
@@ -40,8 +40,8 @@ pub struct Arrival {
 #[derive(Default)]
 pub struct Convoy {
     /// By when each is due to miss, and where.
-    runs: BTreeMap<(u64, usize), Run>,
-    dues: BTreeMap<usize, u64>,
+    runs: SmallMap<(u64, usize), Run>,
+    dues: SmallMap<usize, u64>,
     now: u64,
     loaded: u32,
     /// The share of stray misses that proven runs make.
@@ -102,10 +102,10 @@ impl Convoy {
         outlook: Outlook,
     ) -> Vec<Range<usize>> {
         // What is long overdue has ended. If it was left out, it speaks for those that were loaded for in vain.
-        while let Some(first) =
-            self.runs.first_entry().filter(|it| it.key().0 + CONVOY_PATIENCE * PAGE_TIME < self.now)
+        while let Some((&(due, next), &ended)) = self.runs.first_key_value()
+            && due + CONVOY_PATIENCE * PAGE_TIME < self.now
         {
-            let ((_, next), ended) = first.remove_entry();
+            self.runs.pop_first();
             self.dues.remove(&next);
             if ended.is_proven {
                 self.payoff.note(0.0, CONVOY_MEMORY);

@@ -2,12 +2,13 @@
 //!
 //! It is once a good part has been used. It is after a short burst of misses, too, while such bursts lead to that.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::ops::Range;
 
 use super::access::Access;
 use super::outlook::Outlook;
 use super::payoff::{Payoff, Trial, Trials};
+use crate::base::small_map::SmallMap;
 use crate::base::tuning::{
     BURST, BURST_AMONG, DENSE, DENSE_AGAIN, DENSE_IF_ALL_FITS, PROMOTION_MEMORY, PROMOTION_TRIAL_EVERY,
 };
@@ -17,7 +18,7 @@ use crate::base::{EXTENT, extent_of};
 pub struct Density {
     /// The clock: all the bytes that misses have loaded.
     loaded: u64,
-    extents: BTreeMap<usize, Tally>,
+    extents: SmallMap<usize, Tally>,
     /// The extents of the last few misses.
     latest: VecDeque<usize>,
     /// Of loads and of stores, since a program's input and output need not be alike.
@@ -64,7 +65,7 @@ impl Density {
         let period = (outlook.allowance.min(room) / (EXTENT / DENSE)) as u64;
         self.latest.truncate(BURST_AMONG - 1);
         self.latest.push_front(extent.start);
-        let tally = self.extents.entry(extent.start).or_default();
+        let tally = self.extents.or_default(extent.start);
         if self.loaded - tally.since >= period {
             (tally.since, tally.missed) = (self.loaded, 0);
         }

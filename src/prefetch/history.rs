@@ -1,7 +1,8 @@
 //! The latest stray misses, and whether a new one continues a pattern among them.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 
+use crate::base::small_map::SmallMap;
 use crate::base::tuning::{DENSE_STRIDE, STRIDE_HISTORY, THICK_MISSES, WHOLE_AFTER};
 
 /// Evenly spaced misses.
@@ -14,7 +15,7 @@ pub struct Pattern {
 #[derive(Default)]
 pub struct History {
     /// The bytes that each miss loaded, by offset.
-    loads: BTreeMap<isize, isize>,
+    loads: SmallMap<isize, isize>,
     /// Newest first.
     order: VecDeque<isize>,
 }

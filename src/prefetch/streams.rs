@@ -1,17 +1,17 @@
 //! A region's streams, of which there may be thousands: which of them a fault moves, and which have ended.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use super::history::Pattern;
 use super::payoff::Payoff;
 use super::stream::{Key, Progress, Step, Stream, place};
 use crate::base::overlap;
+use crate::base::small_map::SmallMap;
 use crate::base::tuning::{LONG_STREAM_MEMORY, MOST_STRIDED, NEAREST_STREAMS, STREAM_MEMORY};
 
 pub struct Streams {
-    all: BTreeMap<u32, Stream>,
-    places: BTreeSet<Key>,
+    all: SmallMap<u32, Stream>,
+    places: SmallMap<Key, ()>,
     started: u32,
     /// Steps since the streams that have ended were last looked for.
     unswept: usize,
@@ -44,7 +44,7 @@ impl Streams {
     }
 
     fn strided(&self) -> impl Iterator<Item = &Key> {
-        self.places.range((true, false, isize::MIN, 0)..)
+        self.places.range((true, false, isize::MIN, 0)..).map(|(key, _)| key)
     }
 
     /// The streams whose windows may have the page at `offset`.
@@ -53,7 +53,7 @@ impl Streams {
             let key = |place| (false, backward, place, u32::MAX);
             let here = key(place(offset, page, backward));
             let behind = self.places.range(key(isize::MIN)..=here).rev().take(NEAREST_STREAMS);
-            behind.chain(self.places.range(here..=key(isize::MAX)).take(1))
+            behind.chain(self.places.range(here..=key(isize::MAX)).take(1)).map(|(key, _)| key)
         });
         dense.chain(self.strided()).map(|key| &self.all[&key.3])
     }
@@ -72,7 +72,7 @@ impl Streams {
     /// Starts a stream that is taken to have come `run` bytes.
     pub fn start(&mut self, pattern: Pattern, run: isize, step: Step) -> Progress {
         let rivals: Vec<_> = match () {
-            () if self.all.len() >= step.outlook.most_streams() => self.places.iter().collect(),
+            () if self.all.len() >= step.outlook.most_streams() => self.places.keys().collect(),
             () if self.strided().count() >= MOST_STRIDED => self.strided().collect(),
             () => Vec::new(),
         };
@@ -89,7 +89,7 @@ impl Streams {
     fn advance(&mut self, number: u32, step: Step) -> Progress {
         let stream = self.all.get_mut(&number).expect("the caller has found it");
         let progress = stream.advance(step);
-        self.places.insert(stream.key());
+        self.places.insert(stream.key(), ());
         // One that goes on and on would otherwise never get to vouch for the others.
         if stream.used() > 0.9 {
             self.payoff.note(stream.used(), STREAM_MEMORY);

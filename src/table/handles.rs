@@ -1,8 +1,8 @@
 //! Which blocks of a region are in the store.
 
-use std::collections::BTreeMap;
 use std::ops::Range;
 
+use crate::base::small_map::SmallMap;
 use crate::base::{EXTENT, extent_of};
 use crate::store::Handle;
 
@@ -11,12 +11,12 @@ const MOST_SPARSE: usize = 128;
 
 pub struct Handles {
     block_size: usize,
-    extents: BTreeMap<usize, Blocks>,
+    extents: SmallMap<usize, Blocks>,
 }
 
 impl Handles {
     pub fn new(block_size: usize) -> Self {
-        Self { block_size, extents: BTreeMap::new() }
+        Self { block_size, extents: SmallMap::default() }
     }
 
     /// The handle of each block in `range`, which lies within one extent.
@@ -28,7 +28,7 @@ impl Handles {
     /// Sets the handle of each block in `range`, which lies within one extent.
     pub fn set(&mut self, range: Range<usize>, handles: impl Iterator<Item = Option<Handle>>) {
         let (blocks, count) = (self.numbers(&range), EXTENT / self.block_size);
-        let extent = self.extents.entry(extent_of(range.start).start).or_default();
+        let extent = self.extents.or_default(extent_of(range.start).start);
         for (block, handle) in blocks.zip(handles) {
             extent.replace(block, count, handle);
         }
@@ -39,13 +39,18 @@ impl Handles {
 
     /// Removes the handles in `range` and adds them to `taken`.
     pub fn take(&mut self, range: Range<usize>, taken: &mut Vec<Handle>) {
-        let (size, count, mut emptied) = (self.block_size, EXTENT / self.block_size, Vec::new());
-        for (&start, extent) in self.extents.range_mut(extent_of(range.start).start..range.end) {
+        let size = self.block_size;
+        let count = EXTENT / size;
+        let extents = self.extents.range(extent_of(range.start).start..range.end);
+        let starts: Vec<_> = extents.map(|(&start, _)| start).collect();
+        for start in starts {
+            let extent = self.extents.get_mut(&start).expect("it has just been listed");
             let blocks = (range.start.max(start) - start) / size..(range.end - start).min(EXTENT) / size;
             taken.extend(blocks.rev().filter_map(|block| extent.replace(block, count, None)));
-            emptied.extend(extent.is_empty().then_some(start));
+            if extent.is_empty() {
+                self.extents.remove(&start);
+            }
         }
-        emptied.iter().for_each(|start| drop(self.extents.remove(start)));
     }
 
     /// The blocks in `range` that have a handle, by offset.

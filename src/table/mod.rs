@@ -9,13 +9,13 @@ mod coverage;
 mod handles;
 mod unit;
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 pub use self::coverage::Coverage;
 pub use self::handles::Handles;
 use self::unit::Place;
 pub use self::unit::{Change, Claim, Unit};
+use crate::base::small_map::SmallMap;
 use crate::base::{EXTENT, extent_of};
 
 /// A fault that has been heard and not yet woken.
@@ -47,10 +47,10 @@ pub struct Extent {
 
 /// `F` is a frame, and `U` what replacement keeps for each unit.
 pub struct Table<F, U> {
-    units: BTreeMap<usize, Unit<F, U>>,
-    extents: BTreeMap<usize, Extent>,
+    units: SmallMap<usize, Unit<F, U>>,
+    extents: SmallMap<usize, Extent>,
     /// Extents that have no unit left and may still have a page table.
-    emptied: BTreeSet<usize>,
+    emptied: SmallMap<usize, ()>,
     /// Offsets that a pin or flush is about to need.
     held: Vec<usize>,
     waiters: Vec<Waiter>,
@@ -111,7 +111,7 @@ impl<F, U: Default> Table<F, U> {
     }
 
     fn extent_mut(&mut self, offset: usize) -> &mut Extent {
-        self.extents.entry(extent_of(offset).start).or_default()
+        self.extents.or_default(extent_of(offset).start)
     }
 
     /// Has a fault woken once the claim on its unit comes back, or at once if there is none.
@@ -177,7 +177,7 @@ impl<F, U: Default> Table<F, U> {
         let extent = self.extent_mut(start);
         extent.resident -= len;
         if extent.resident == 0 {
-            self.emptied.insert(extent_of(start).start);
+            self.emptied.insert(extent_of(start).start, ());
         }
         self.wake(&claim.range());
         unit.usage
@@ -239,7 +239,7 @@ impl<F, U: Default> Table<F, U> {
 
     /// Makes faults in the emptied extents wait until `unfence`, and returns their starts in order.
     pub fn fence_emptied(&mut self) -> Vec<usize> {
-        let mut starts = Vec::from_iter(std::mem::take(&mut self.emptied));
+        let mut starts = Vec::from_iter(std::mem::take(&mut self.emptied).keys().copied());
         starts.retain(|&start| self.units_in(extent_of(start)).next().is_none());
         self.units.extend(starts.iter().map(|&start| (start, Unit::new(Place::Claimed, EXTENT))));
         self.claims += starts.len();

@@ -76,6 +76,24 @@ fn a_terabyte_costs_next_to_nothing() {
     });
 }
 
+/// What a region keeps about itself is outside the budget, so thousands of them show in the peak.
+#[test]
+fn a_small_region_costs_a_few_kilobytes() {
+    const REGIONS: usize = 5000;
+    const EACH: usize = 7 * KIB;
+    alone(|| {
+        let before = status_bytes("VmHWM");
+        let pager = pager(16 * MIB);
+        let lens = std::iter::repeat_n(40_000, REGIONS).chain([256 * MIB]);
+        let regions: Vec<_> = lens.map(|len| filled(&pager, len)).collect();
+        regions.iter().for_each(|region| assert_filled(region.view()));
+        let paged = regions.iter().filter(|region| region.stats().bytes_read > 0).count();
+        assert!(paged > REGIONS * 9 / 10, "only {paged} regions were read back from the store");
+        let growth = status_bytes("VmHWM") - before;
+        assert!(growth < 16 * MIB + SLACK + REGIONS * EACH, "grew by {growth}");
+    });
+}
+
 #[test]
 fn a_pass_that_only_reads_writes_nothing() {
     let _deadline = deadline();
