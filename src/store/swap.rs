@@ -111,14 +111,8 @@ impl Store for Swap {
 
 #[cfg(feature = "internals")]
 impl super::Snapshots for Swap {
-    // A file without a name can be reached only through a process that has it open, so its mode protects
-    // nothing.
     fn expect_leases(&self) {
-        use std::os::unix::fs::{MetadataExt, PermissionsExt};
-        let file = self.file.device().file();
-        if file.metadata().is_ok_and(|file| file.uid() == 0 && file.nlink() == 0) {
-            let _ = file.set_permissions(PermissionsExt::from_mode(0o644));
-        }
+        self.file.device().outlast_root();
     }
 
     fn lease(&self, handles: &mut dyn Iterator<Item = Handle>) -> io::Result<super::Lease> {

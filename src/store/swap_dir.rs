@@ -3,12 +3,10 @@
 use std::env;
 use std::path::{Path, PathBuf};
 
-use nix::sys::statfs::{FsType, TMPFS_MAGIC, statfs};
 use swapfile::Device;
 
 use crate::base::error::{Error, ErrorKind, Result};
 
-const RAMFS_MAGIC: FsType = FsType(0x8584_58f6_u32 as _);
 const REMEDY: &str = "name a writable directory on a disk, with `swap_dir` or PAGETIDE_SWAP_DIR; in a container, \
                       mount a volume at /var/tmp, as `docker run -v /var/tmp` or an emptyDir on disk does";
 
@@ -19,8 +17,8 @@ pub fn open(
 ) -> Result<(PathBuf, Device)> {
     let from_env = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
     let attempt = |dir: PathBuf| {
-        if statfs(&dir).is_ok_and(|disk| [TMPFS_MAGIC, RAMFS_MAGIC].contains(&disk.filesystem_type())) {
-            let cause = "is on tmpfs, where swapped pages would still take RAM";
+        if swapfile::is_in_ram(&dir) {
+            let cause = "is on tmpfs or an overlay on it, where swapped pages would still take RAM";
             return Err(Error::new(
                 ErrorKind::SwapDir,
                 format!("the swap directory {dir:?} {cause}; {REMEDY}"),
@@ -42,7 +40,8 @@ pub fn open(
     ];
     usual.into_iter().flatten().find_map(|dir| attempt(dir).ok()).ok_or_else(|| {
         let cause =
-            "each of $TMPDIR, /var/tmp, /tmp, $HOME and the current directory is unwritable or on tmpfs";
+            "each of $TMPDIR, /var/tmp, /tmp, $HOME and the current directory is unwritable, on tmpfs, or on a \
+                     filesystem that keeps no file private";
         Error::new(ErrorKind::SwapDir, format!("there is no place for a swap file: {cause}; {REMEDY}"))
     })
 }

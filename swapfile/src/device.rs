@@ -3,7 +3,7 @@
 use std::fs::{File, OpenOptions};
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
-use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use nix::errno::Errno;
@@ -11,6 +11,7 @@ use nix::fcntl::{FallocateFlags, FcntlArg, OFlag, PosixFadviseAdvice, fallocate,
 use nix::sys::resource::{Resource, getrlimit};
 
 use crate::inject::{Injector, Mishap, Operation};
+use crate::unnamed::{self, Unnamed, link_to};
 use crate::verdicts::{Mark, Verdicts};
 
 /// The largest unit in which the page cache keeps a file. It drops only whole units.
@@ -19,6 +20,8 @@ const CACHE_UNIT: u64 = 2 << 20;
 /// A file or block device, with `O_DIRECT` where the filesystem has it.
 pub struct Device {
     file: File,
+    /// Whether no path leads another user to the file, whatever its mode.
+    is_out_of_reach: bool,
     direct: bool,
     /// A second description without `O_DIRECT`, for transfers that are not aligned.
     buffered: Option<File>,
@@ -35,9 +38,17 @@ impl Device {
         direct: bool,
         injector: Option<Injector>,
     ) -> io::Result<Self> {
-        let file = create_unnamed(dir)?;
+        let Unnamed { file, is_out_of_reach } = unnamed::create(dir)?;
         let direct = direct && enable_direct(&file, alignment);
-        Ok(Self { file, direct, buffered: None, alignment, injector, verdicts: Verdicts::default() })
+        Ok(Self {
+            file,
+            is_out_of_reach,
+            direct,
+            buffered: None,
+            alignment,
+            injector,
+            verdicts: Verdicts::default(),
+        })
     }
 
     /// Opens `file` anew, so that its owner's flags and position stay as they are.
@@ -66,12 +77,21 @@ impl Device {
         };
         Ok(Self {
             file,
+            is_out_of_reach: false,
             direct: buffered.is_some(),
             buffered,
             alignment,
             injector,
             verdicts: Verdicts::default(),
         })
+    }
+
+    /// Lets this process open the file anew even after it has given up root, if that lets nobody else in.
+    pub fn outlast_root(&self) {
+        // Such a file can be reached only through a process that has it open, so its mode protects nothing.
+        if self.is_out_of_reach && self.file.metadata().is_ok_and(|file| file.uid() == 0) {
+            let _ = self.file.set_permissions(PermissionsExt::from_mode(0o644));
+        }
     }
 
     /// Whether aligned transfers bypass the page cache.
@@ -193,26 +213,9 @@ impl Device {
     }
 }
 
-fn create_unnamed(dir: &Path) -> io::Result<File> {
-    let flags = libc::O_TMPFILE | libc::O_EXCL;
-    match OpenOptions::new().read(true).write(true).mode(0o600).custom_flags(flags).open(dir) {
-        Err(error) if matches!(error.raw_os_error(), Some(libc::EOPNOTSUPP | libc::EISDIR)) => {
-            let (fd, path) = nix::unistd::mkstemp(&dir.join(".pagetide-XXXXXX"))?;
-            std::fs::remove_file(path)?;
-            fcntl(&fd, FcntlArg::F_SETFD(nix::fcntl::FdFlag::FD_CLOEXEC))?;
-            Ok(fd.into())
-        }
-        result => result,
-    }
-}
-
 /// The kernel would refuse too, but with a `SIGXFSZ` that ends the calling program.
-fn check_size_limit(len: u64) -> nix::Result<()> {
+pub(crate) fn check_size_limit(len: u64) -> nix::Result<()> {
     if len > getrlimit(Resource::RLIMIT_FSIZE)?.0 { Err(Errno::EFBIG) } else { Ok(()) }
-}
-
-fn link_to(file: &File) -> PathBuf {
-    format!("/proc/thread-self/fd/{}", file.as_raw_fd()).into()
 }
 
 fn flags(file: &File) -> io::Result<OFlag> {
