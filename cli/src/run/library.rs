@@ -2,18 +2,16 @@
 
 use std::env;
 use std::ffi::{CString, OsString};
-use std::fs::{self, DirBuilder, File, Permissions};
-use std::hash::BuildHasher;
+use std::fs::{self, File};
 use std::io::Write;
 use std::os::fd::AsRawFd;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use elf::endian::NativeEndian;
 use elf::{ElfBytes, abi};
-use nix::sys::statvfs::{FsFlags, statvfs};
+
+use super::library_cache;
 
 /// A library's name and its bytes.
 #[derive(Clone, Copy)]
@@ -56,20 +54,7 @@ pub fn provide(Embedded(name, bytes): Embedded) -> Result<Library> {
     if name == LAYER.0 {
         start_first(&mut bytes).context("this build's layer has no dynamic flags; link it with `-z now`")?;
     }
-    // SAFETY: the call takes no arguments.
-    let user = unsafe { libc::geteuid() };
-    let variable = |name| env::var_os(name).map(PathBuf::from);
-    // Never a shared directory such as /tmp, where someone else could take the name once it is cleaned.
-    let places = [
-        variable("XDG_CACHE_HOME"),
-        // Root's programs may become another user before they start a child.
-        (user == 0).then(|| "/var/cache".into()),
-        variable("HOME").map(|home| home.join(".cache")),
-        variable("XDG_RUNTIME_DIR"),
-    ];
-    if let Some(path) =
-        places.into_iter().flatten().find_map(|place| store(name, &bytes, &place.join("pagetide"), user))
-    {
+    if let Some(path) = library_cache::store(name, &bytes) {
         return Ok(Library { path, _memory: None });
     }
     let in_memory = || -> Result<Library> {
@@ -80,26 +65,6 @@ pub fn provide(Embedded(name, bytes): Embedded) -> Result<Library> {
     };
     in_memory()
         .context("there is no place for the preload library; set XDG_CACHE_HOME to a directory of yours")
-}
-
-fn store(name: &str, bytes: &[u8], directory: &Path, user: u32) -> Option<PathBuf> {
-    // LD_PRELOAD has no way to quote these.
-    let is_plain =
-        directory.is_absolute() && !directory.as_os_str().as_bytes().iter().any(|byte| b" :$".contains(byte));
-    // Under sudo, HOME may be someone else's.
-    let is_ours = |path: &Path| path.metadata().is_ok_and(|it| it.uid() == user && it.mode() & 0o002 == 0);
-    let base = directory.ancestors().find(|path| path.exists())?;
-    (is_plain && is_ours(base) && !statvfs(base).ok()?.flags().contains(FsFlags::ST_NOEXEC)).then_some(())?;
-    DirBuilder::new().recursive(true).mode(0o755).create(directory).ok()?;
-
-    let path = directory.join(format!("{name}-{:016x}.so", rustc_hash::FxBuildHasher.hash_one(bytes)));
-    if !fs::read(&path).is_ok_and(|stored| stored == bytes) {
-        let mut file = tempfile::NamedTempFile::new_in(directory).ok()?;
-        file.write_all(bytes).ok()?;
-        file.as_file().set_permissions(Permissions::from_mode(0o644)).ok()?;
-        file.persist(&path).ok()?;
-    }
-    Some(path)
 }
 
 /// Before glibc 2.34 `dlsym` allocates, and the library needs it to find the allocator.

@@ -3,6 +3,7 @@
 mod each;
 mod inspect;
 mod library;
+mod library_cache;
 mod paging;
 mod procfs;
 pub mod relay;

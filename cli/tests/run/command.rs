@@ -2,14 +2,15 @@
 
 use std::fs::{self, Permissions};
 use std::io::{Read, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::process::ExitStatusExt;
+use std::path::PathBuf;
 use std::process::Stdio;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::sandbox::{sandbox, skip};
+use crate::sandbox::{Sandbox, sandbox, sandboxes, skip};
 
 const COPY_64M: [&str; 7] =
     ["dd", "if=/dev/urandom", "of=/dev/null", "bs=64M", "count=1", "iflag=fullblock", "status=none"];
@@ -145,4 +146,46 @@ fn the_library_needs_no_directory_and_a_damaged_copy_is_replaced() {
     let library = fs::read_dir(sandbox.path("cache/pagetide")).unwrap().next().unwrap().unwrap();
     fs::write(library.path(), "damaged").unwrap();
     pages("cache");
+}
+
+/// The library that a job loads when its cache is `cache`, after `setup` has run in a shell.
+fn library_after(sandbox: &Sandbox, setup: &str, cache: &str) -> PathBuf {
+    let job = "grep -o -m 1 '/[^ ]*pagetide[-/][lp][^ ]*[.]so' /proc/self/maps";
+    let script = format!("set -e; umask 022; {setup}; exec ./pagetide run --memory 64M {job}");
+    let mut command = sandbox.plain(&["sh", "-c", &script]);
+    command.env("XDG_CACHE_HOME", sandbox.path(cache)).env_remove("XDG_RUNTIME_DIR");
+    sandbox.run(&mut command).assert_clean().stdout.trim().into()
+}
+
+#[test]
+fn a_cache_that_others_could_change_is_not_used() {
+    let sandbox = sandbox();
+    for (setup, cache) in [
+        ("mkdir -p a/pagetide; chmod g+w a/pagetide", "a"),
+        ("mkdir -p b/pagetide; chmod g+w b", "b"),
+        ("mkdir -p c/d/e; chmod o+w c", "c/d/e"),
+        ("ln -s c/d f", "f"),
+    ] {
+        let library = library_after(&sandbox, setup, cache);
+        assert!(library.starts_with(sandbox.path(".cache")), "{setup}: {library:?}");
+    }
+    let library = library_after(&sandbox, "true", "g");
+    assert!(library.starts_with(sandbox.path("g")), "{library:?}");
+    let before = library.metadata().unwrap().ino();
+    let after = library_after(&sandbox, "chmod g+w g/pagetide/*", "g").metadata().unwrap();
+    assert!(after.ino() != before && after.mode() & 0o777 == 0o644, "{after:?}");
+}
+
+#[test]
+fn roots_library_can_be_read_by_any_user_whatever_the_umask() {
+    if sandbox().user.is_none() {
+        return skip("root");
+    }
+    let sandbox = sandboxes().next().unwrap();
+    for (setup, cache) in [("umask 077", "new/cache"), ("mkdir -p old; mkdir -m 700 old/pagetide", "old")] {
+        let library = library_after(&sandbox, setup, cache);
+        assert!(library.starts_with(sandbox.path(cache)), "{library:?}");
+        let as_nobody = ["setpriv", "--reuid", "65534", "--regid", "65534", "--clear-groups", "cksum"];
+        sandbox.run(sandbox.plain(&as_nobody).arg(library)).assert_clean();
+    }
 }
