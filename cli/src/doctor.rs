@@ -9,6 +9,7 @@ use pagetide::internals::{Finding, diagnose, format_size, store_of};
 use pagetide::{Mechanism, Mechanisms, Pager, PagerBuilder};
 use serde::Serialize;
 
+use crate::run::{can_replace_malloc, hindrance};
 use crate::store::{StoreArgs, spell};
 
 const TRIAL_BYTES: usize = 4 << 20;
@@ -81,6 +82,9 @@ fn examine(builder: PagerBuilder) -> Report {
             Err(error) => problems.push(error.to_string()),
         }
     }
+    if problems.is_empty() {
+        problems.extend(obstacle_to_run(used, diagnosis.userfaultfd.as_ref().err()));
+    }
     let (store, swap_dir) = diagnosis.store.ok().unzip();
     let row = |&Finding { mechanism, available, fallback, remedy }| Row {
         name: mechanism.to_string(),
@@ -109,6 +113,24 @@ fn examine(builder: PagerBuilder) -> Report {
         swap_dir: swap_dir.map(|dir| dir.display().to_string()).filter(|dir| !dir.is_empty()),
         mechanisms: diagnosis.findings.iter().map(row).collect(),
     }
+}
+
+/// Why `pagetide run` would refuse every program, although a pager works.
+fn obstacle_to_run(used: Mechanisms, no_userfaultfd: Option<&pagetide::Error>) -> Option<String> {
+    let cause = hindrance()?;
+    if used.contains(Mechanism::SignalFaults) {
+        let remedy = no_userfaultfd
+            .map_or("take signal-faults out of PAGETIDE_REQUIRE".to_owned(), ToString::to_string);
+        return Some(format!(
+            "the library works, but `pagetide run` cannot page a program without userfaultfd, as {cause}; {remedy}"
+        ));
+    }
+    (!can_replace_malloc()).then(|| {
+        format!(
+            "the library works, but `pagetide run` can page only large allocations, as {cause}, and cannot do \
+             that with this C library; use glibc 2.34 or later"
+        )
+    })
 }
 
 /// Sends some data to the store and back through a real pager. Returns what that used, and whether it compresses.
@@ -155,6 +177,9 @@ impl Report {
             if let (Some(fallback), Some(remedy)) = (row.fallback, row.remedy) {
                 text += &format!("  without it: {fallback}\n  to get it: {remedy}\n");
             }
+        }
+        if let Some(cause) = hindrance().filter(|_| self.can_run) {
+            text += &format!("\n`pagetide run` limits only large allocations here, as {cause}.\n");
         }
         text += if self.can_run { "\npagetide can run here.\n" } else { "\npagetide cannot run here:\n" };
         text.extend(self.problems.iter().map(|problem| format!("- {problem}\n")));

@@ -51,15 +51,36 @@ fn it_reports_what_a_pager_uses_and_a_remedy_for_the_rest() {
     }
 }
 
+fn with_argument(call: i64, index: u8, value: u64) -> (i64, Vec<SeccompRule>) {
+    let condition = SeccompCondition::new(index, SeccompCmpArgLen::Dword, SeccompCmpOp::Eq, value).unwrap();
+    (call, vec![SeccompRule::new(vec![condition]).unwrap()])
+}
+
+/// A container has no /dev/userfaultfd either, so that device's one request is refused too.
+fn userfaultfd() -> Vec<(i64, Vec<SeccompRule>)> {
+    vec![(libc::SYS_userfaultfd, vec![]), with_argument(libc::SYS_ioctl, 1, 0xAA00)]
+}
+
+#[test]
+fn without_syscall_user_dispatch_it_agrees_with_run() {
+    const PR_SET_SYSCALL_USER_DISPATCH: u64 = 59;
+    for mut calls in [userfaultfd(), Vec::new()] {
+        calls.push(with_argument(libc::SYS_prctl, 0, PR_SET_SYSCALL_USER_DISPATCH));
+        refusing(calls, || {
+            let (text, report) = doctor(&[], "");
+            let mut run = Command::new("timeout");
+            run.args(["100", env!("CARGO_BIN_EXE_pagetide"), "run", "--memory", "64M", "true"]);
+            let run = run.env_remove("PAGETIDE_DISABLE").env_remove("PAGETIDE_REQUIRE").output().unwrap();
+            assert_eq!(report["can_run"], run.status.success(), "{text}{run:?}");
+            assert!(text.contains("Syscall User Dispatch"), "{text}");
+            assert!(run.status.success() || text.contains("--device /dev/userfaultfd"), "{text}");
+        });
+    }
+}
+
 #[test]
 fn without_userfaultfd_it_uses_signals_and_gives_the_remedy_that_build_does() {
-    // A container has no /dev/userfaultfd either, so that device's one request is refused too.
-    let request = SeccompCondition::new(1, SeccompCmpArgLen::Dword, SeccompCmpOp::Eq, 0xAA00).unwrap();
-    let calls = vec![
-        (libc::SYS_userfaultfd, vec![]),
-        (libc::SYS_ioctl, vec![SeccompRule::new(vec![request]).unwrap()]),
-    ];
-    refusing(calls, || {
+    refusing(userfaultfd(), || {
         let builder = Pager::builder().budget(32 << 20);
         assert!(builder.clone().build().unwrap().mechanisms().contains(Mechanism::SignalFaults));
         let error = builder.disable(Mechanism::SignalFaults).build().unwrap_err().to_string();

@@ -22,9 +22,11 @@ use pagetide::Mechanism;
 use pagetide::internals::{LEAST_THRESHOLD, THRESHOLD, format_size, parse_size};
 
 use self::each::Each;
+pub use self::library::can_replace_malloc;
 use self::paging::Paging;
 use self::supervise::Overseer;
 use self::tree::Tree;
+pub use self::tree::hindrance;
 use crate::store::StoreArgs;
 
 /// The statuses with which `env` and `timeout` tell their own failures from the command's.
