@@ -44,6 +44,13 @@ pub fn cannot_reach(cause: io::Error) -> Error {
     let kind = match cause.kind() {
         io::ErrorKind::InvalidInput | io::ErrorKind::PermissionDenied => ErrorKind::InvalidInput,
         io::ErrorKind::Unsupported => ErrorKind::Unsupported,
+        io::ErrorKind::ResourceBusy => {
+            return Error::io(
+                "cannot use the store",
+                &cause,
+                "see to the server, or raise the option `wait`",
+            );
+        }
         _ => {
             let remedy = "check that it runs there, that the URL has rediss:// just if it speaks TLS, and that `ca` \
                           names the issuer of its certificate";

@@ -6,6 +6,9 @@ use crate::base::error::{Error, ErrorKind, Result};
 
 /// The variable that names the store.
 pub const STORE: &str = "PAGETIDE_STORE";
+/// The variable with the password for the store's servers.
+#[cfg(any(feature = "redis", feature = "internals"))]
+pub const PASSWORD: &str = "PAGETIDE_STORE_PASSWORD";
 /// The variable that turns compression `on` or `off`.
 pub const COMPRESS: &str = "PAGETIDE_COMPRESS";
 
@@ -46,7 +49,7 @@ impl Choice {
         let place = match store.as_deref().map(|store| (store, store.split_once("://"))) {
             None | Some(("disk", _)) => Place::Disk,
             Some(("none", _)) => Place::Nowhere,
-            Some((url, Some(("redis" | "rediss", _)))) => Place::Redis(url.into()),
+            Some((url, Some(("redis" | "rediss" | "valkey" | "valkeys", _)))) => Place::Redis(url.into()),
             Some((_, Some(("relay", address)))) => Place::Relay(address.into()),
             _ => {
                 return invalid(

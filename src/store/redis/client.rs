@@ -12,6 +12,7 @@ use redis::{Value, cmd};
 
 use super::cluster::{Cluster, eviction_refusal};
 use super::node::Node;
+use super::refusal::explain;
 use crate::base::tuning::remote::*;
 use crate::store::remote::link::{Body, Part, Sink};
 use crate::sys::sched::{now, sleep};
@@ -22,6 +23,17 @@ pub enum Verb<'a> {
     GetRange,
     Renew,
     Delete,
+}
+
+impl Verb<'_> {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Set(_) => "SET",
+            Self::GetRange => "GETRANGE",
+            Self::Renew => "PEXPIRE",
+            Self::Delete => "DEL",
+        }
+    }
 }
 
 /// A command that has yet to succeed, and the node that an `ASK` has sent it to for this once.
@@ -95,24 +107,21 @@ impl Round<'_> {
                 }
                 _ => return Err(io::Error::other("its reply makes no sense")),
             };
-            let (code, details) = (refusal.code(), refusal.details().unwrap_or_default());
-            let error = |kind| io::Error::new(kind, format!("{code} {}", details.trim_end_matches('.')));
-            match code {
-                "MOVED" | "ASK" => {
-                    let target = self
-                        .cluster
-                        .follow(details, at, code == "MOVED")
-                        .ok_or_else(|| error(io::ErrorKind::Other))?;
-                    again.push((index, (code == "ASK").then_some(target)));
-                }
-                "TRYAGAIN" | "CLUSTERDOWN" | "LOADING" | "MASTERDOWN" | "READONLY" | "BUSY"
-                | "NOREPLICAS" => {
-                    // With a new connection, a name that has moved to another server is looked up again.
-                    return Err(error(io::ErrorKind::Other));
-                }
-                "OOM" => self.failure = Some(self.cluster.blame(at, &error(io::ErrorKind::StorageFull))),
-                _ => self.failure = Some(self.cluster.blame(at, &error(io::ErrorKind::Other))),
+            let code = refusal.code();
+            let cause = explain(self.verb.name(), &refusal);
+            if matches!(code, "MOVED" | "ASK") {
+                let details = refusal.details().unwrap_or_default();
+                let target = self.cluster.follow(details, at, code == "MOVED").ok_or(cause)?;
+                again.push((index, (code == "ASK").then_some(target)));
+                continue;
             }
+            // A read that fails is the end of the job, so it waits unless the page is known to be lost.
+            let must_succeed = matches!(self.verb, Verb::GetRange) && code != "WRONGTYPE";
+            if must_succeed || cause.kind() == io::ErrorKind::ResourceBusy {
+                // With a new connection, a name that has moved to another server is looked up again.
+                return Err(cause);
+            }
+            self.failure = Some(self.cluster.blame(at, &cause));
         }
         if has_written && self.cluster.settings.replicas > 0 {
             self.wait_for_replicas(node)?;
@@ -132,11 +141,12 @@ impl Round<'_> {
     }
 
     fn note_error(&mut self, at: usize, commands: &[Pending], cause: io::Error) {
-        use io::ErrorKind::{InvalidInput, PermissionDenied, Unsupported};
+        use io::ErrorKind::{InvalidInput, Unsupported};
         let cause = self.cluster.blame(at, &cause);
         self.again.extend(commands.iter().map(|&(index, _)| (index, None)));
         match cause.kind() {
-            InvalidInput | PermissionDenied | Unsupported => self.failure = Some(cause),
+            InvalidInput | Unsupported => self.failure = Some(cause),
+            // A login that has worked can work again, once a server that has restarted is set up.
             _ => self.trouble = Some((at, cause)),
         }
     }

@@ -9,10 +9,11 @@ use std::time::Duration;
 use redis::Value;
 
 use super::node::Node;
+use super::rehearsal::rehearse;
 use super::settings::{Address, Settings};
-use crate::base::tuning::remote::{NOTICE_SPACING, TIMEOUT};
+use crate::base::tuning::remote::{LONGEST_PAUSE, NOTICE_SPACING, TIMEOUT};
 use crate::sys::process::{random_key, report};
-use crate::sys::sched::{lock, now};
+use crate::sys::sched::{lock, now, sleep};
 
 const SLOTS: usize = 16384;
 
@@ -80,38 +81,75 @@ pub fn eviction_refusal(policy: &str) -> io::Error {
 }
 
 impl Cluster {
-    /// Fails at once unless every primary can be reached and will keep what it is given.
+    /// Fails unless every primary can be reached, lets us do all that we will, and keeps what it is given.
+    ///
+    /// It waits only once a server has said that its trouble will pass. Silence may mean a wrong URL.
     pub fn discover(url: &str) -> io::Result<Self> {
-        loop {
-            match Self::try_to_discover(url) {
-                // A read with a timeout is never restarted, and even closing an io_uring interrupts it.
-                Err(cause) if cause.kind() == io::ErrorKind::Interrupted => {}
-                result => return result,
+        use io::ErrorKind::{PermissionDenied, ResourceBusy, Unsupported};
+        let mut cluster = Self::new(url)?;
+        let mut since = None;
+        while let Err(cause) = cluster.survey() {
+            let is_passing = match cause.kind() {
+                ResourceBusy => true,
+                PermissionDenied | Unsupported => false,
+                _ => since.is_some(),
+            };
+            if !is_passing {
+                return Err(cause);
             }
+            let wait = cluster.settings.wait;
+            let waited = Duration::from_nanos(now().saturating_sub(*since.get_or_insert_with(now)));
+            if waited >= wait {
+                let message = format!("{cause}, even after a wait of {} s", wait.as_secs());
+                return Err(io::Error::new(cause.kind(), message));
+            }
+            cluster.note_wait(&cause, wait - waited);
+            sleep(LONGEST_PAUSE);
         }
+        cluster.note_recovery();
+        Ok(cluster)
     }
 
-    fn try_to_discover(url: &str) -> io::Result<Self> {
+    fn new(url: &str) -> io::Result<Self> {
         let settings = Settings::parse(url)?;
         let prefix = format!("pagetide:{:032x}:", u128::from_ne_bytes(random_key()?));
         let map = Mutex::new(Map { nodes: vec![(settings.seed.clone(), false)], owners: vec![0; SLOTS] });
-        let (name, is_sharded, last_asked, is_ending, noticed_at) = Default::default();
-        let mut cluster = Self { settings, name, prefix, is_sharded, map, last_asked, is_ending, noticed_at };
+        Ok(Self {
+            name: format!("the server at {}", show(&settings.seed)),
+            settings,
+            prefix,
+            is_sharded: false,
+            map,
+            last_asked: 0.into(),
+            is_ending: false.into(),
+            noticed_at: 0.into(),
+        })
+    }
 
-        let mut seed = cluster.connect(0, TIMEOUT).map_err(|cause| cluster.blame(0, &cause))?;
-        let enabled = seed.info("cluster", "cluster_enabled").map_err(|cause| cluster.blame(0, &cause))?;
-        cluster.is_sharded = enabled.as_deref() == Some("1");
-        let kind = if cluster.is_sharded { "cluster" } else { "server" };
-        cluster.name = format!("the {kind} at {}", show(&cluster.settings.seed));
-        cluster.learn_slots(0, &mut seed).map_err(|cause| cluster.blame(0, &cause))?;
-
-        let mut primaries = lock(&cluster.map).owners.clone();
+    fn survey(&mut self) -> io::Result<()> {
+        self.ask_seed().map_err(|cause| self.blame(0, &cause))?;
+        let mut primaries = lock(&self.map).owners.clone();
         primaries.sort_unstable();
         primaries.dedup();
         for index in primaries.into_iter().map(|index| index as usize) {
-            cluster.examine(index).map_err(|cause| cluster.blame(index, &cause))?;
+            self.examine(index).map_err(|cause| self.blame(index, &cause))?;
         }
-        Ok(cluster)
+        Ok(())
+    }
+
+    fn ask_seed(&mut self) -> io::Result<()> {
+        let mut seed = self.connect(0, TIMEOUT)?;
+        self.is_sharded = seed.info("cluster", "cluster_enabled")?.as_deref() == Some("1");
+        if self.is_sharded {
+            self.name = format!("the cluster at {}", show(&self.settings.seed));
+        }
+        self.learn_slots(0, &mut seed)
+    }
+
+    /// A key that no page will have, on the node at `index` if one is soon found.
+    fn spare_key(&self, index: usize) -> String {
+        let mut keys = (0..SLOTS as u64).map(|count| self.key(u64::MAX - count));
+        keys.find(|key| self.owner(key) == index).unwrap_or_else(|| self.key(u64::MAX))
     }
 
     fn examine(&self, index: usize) -> io::Result<()> {
@@ -127,7 +165,7 @@ impl Cluster {
             Some(found) if found < wanted => {
                 refuse(format!("it has {found} replicas; add some, or lower `replicas` from {wanted}"))
             }
-            _ => Ok(()),
+            _ => rehearse(&mut node, &self.spare_key(index), self.is_sharded, wanted > 0),
         }
     }
 

@@ -1,4 +1,4 @@
-//! Reaches Valkey and Redis servers, through the `redis` crate's plain connections.
+//! Reaches Valkey and Redis servers, with the `redis` crate's commands and parser.
 //!
 //! Commands are routed here and not by the crate's cluster client, because `WAIT` vouches only for what was
 //! written on its own connection, and because each kind of trouble has its own answer.
@@ -10,4 +10,8 @@ mod job;
 mod node;
 #[cfg(feature = "internals")]
 pub mod proxy;
+mod refusal;
+mod rehearsal;
 mod settings;
+mod stream;
+mod tls;

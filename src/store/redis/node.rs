@@ -3,86 +3,83 @@
 use std::io::{self, Write};
 use std::time::Duration;
 
-use redis::{Client, Connection, ConnectionAddr, ErrorKind, InfoDict, RedisError, RedisResult, Value};
+use redis::{Arg, Cmd, InfoDict, Parser, Value, cmd};
 
+use super::refusal::explain;
 use super::settings::{Address, Settings};
+use super::stream::{Stream, silence};
 use crate::base::tuning::remote::SEND_BUFFER;
 
 /// After any error it must be dropped, as replies may be outstanding.
 pub struct Node {
-    connection: Connection,
+    stream: Stream,
+    parser: Parser,
     unsent: Vec<u8>,
     /// The server's `maxmemory-policy`, if that lets it evict.
     pub evicts: Option<String>,
 }
 
-/// The crate has no kind for it, and during a login keeps only the text.
-fn is_interruption(error: &RedisError) -> bool {
-    error.to_string().contains(&io::Error::from_raw_os_error(libc::EINTR).to_string())
-}
-
-/// Waiting will not help with `PermissionDenied` or `InvalidInput`.
-fn convert(error: RedisError) -> io::Error {
-    let is_login = error.kind() == ErrorKind::AuthenticationFailed;
-    if is_login || matches!(error.code(), Some("NOAUTH" | "WRONGPASS" | "NOPERM")) {
-        let remedy = "give a user who may use it in the URL, and the password in PAGETIDE_STORE_PASSWORD";
-        return io::Error::new(
-            io::ErrorKind::PermissionDenied,
-            format!("it refuses the login ({error}); {remedy}"),
-        );
+pub fn name_of(command: &Cmd) -> &str {
+    match command.args_iter().next() {
+        Some(Arg::Simple(name)) => str::from_utf8(name).unwrap_or_default(),
+        _ => "",
     }
-    match error.kind() {
-        ErrorKind::InvalidClientConfig => {
-            io::Error::new(io::ErrorKind::InvalidInput, format!("{error}; check the URL"))
-        }
-        _ if error.is_timeout() => io::Error::new(io::ErrorKind::TimedOut, "it does not answer"),
-        _ if is_interruption(&error) => io::ErrorKind::Interrupted.into(),
-        _ => io::Error::other(error.to_string()),
-    }
-}
-
-fn connect(settings: &Settings, (host, port): Address, timeout: Duration) -> RedisResult<Connection> {
-    let info = settings.info.clone();
-    let client = match settings.tls.clone() {
-        None => Client::open(info.set_addr(ConnectionAddr::Tcp(host, port)))?,
-        Some(certificates) => {
-            // rustls panics if a program links two providers and has chosen neither. This keeps its choice.
-            #[allow(deprecated, reason = "it lacks post-quantum key exchange, and pages are sealed anyway")]
-            let _ = rustls::crypto::ring::default_provider().install_default();
-            let address = ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None };
-            Client::build_with_tls(info.set_addr(address), certificates)?
-        }
-    };
-    let connection = client.get_connection_with_timeout(timeout)?;
-    connection.set_read_timeout(Some(timeout))?;
-    connection.set_write_timeout(Some(timeout))?;
-    Ok(connection)
 }
 
 impl Node {
     pub fn connect(settings: &Settings, address: Address, timeout: Duration) -> io::Result<Self> {
-        let connection = connect(settings, address, timeout).map_err(convert)?;
-        let mut node = Self { connection, unsent: Vec::new(), evicts: None };
+        let stream = Stream::connect(settings, &address, timeout)?;
+        let mut node = Self { stream, parser: Parser::new(), unsent: Vec::new(), evicts: None };
+        if let Some(password) = settings.login.password() {
+            node.log_in(settings.login.username(), password)?;
+        }
+        if settings.login.db() != 0 {
+            node.ask(cmd("SELECT").arg(settings.login.db()))?;
+        }
         node.evicts = node.info("memory", "maxmemory_policy")?.filter(|policy| policy != "noeviction");
         Ok(node)
     }
 
+    fn log_in(&mut self, user: Option<&str>, password: &str) -> io::Result<()> {
+        match self.ask(cmd("AUTH").arg(user).arg(password)) {
+            // Before Redis 6 there are no users.
+            Err(cause) if user.is_some() && cause.to_string().contains("wrong number of arguments") => {
+                self.log_in(None, password)
+            }
+            result => result.map(drop),
+        }
+    }
+
     pub fn info(&mut self, section: &str, field: &str) -> io::Result<Option<String>> {
-        let info: InfoDict = redis::cmd("INFO").arg(section).query(&mut self.connection).map_err(convert)?;
+        let info: InfoDict = redis::from_redis_value(self.ask(cmd("INFO").arg(section))?)
+            .map_err(|_| io::Error::other("its reply makes no sense"))?;
         Ok(info.get(field))
     }
 
-    pub fn ask(&mut self, command: &redis::Cmd) -> io::Result<Value> {
-        command.query(&mut self.connection).map_err(convert)
+    /// A server's refusal is an error.
+    pub fn ask(&mut self, command: &Cmd) -> io::Result<Value> {
+        match self.exchange(command)? {
+            Value::ServerError(refusal) => Err(explain(name_of(command), &refusal)),
+            reply => Ok(reply),
+        }
     }
 
-    pub fn queue(&mut self, command: &redis::Cmd) {
+    /// A server's refusal is a value like any other.
+    pub fn exchange(&mut self, command: &Cmd) -> io::Result<Value> {
+        self.queue(command);
+        self.flush()?;
+        self.receive()
+    }
+
+    pub fn queue(&mut self, command: &Cmd) {
         command.write_packed_command(&mut self.unsent);
     }
 
     /// A server's refusal is a value like any other.
     pub fn receive(&mut self) -> io::Result<Value> {
-        self.connection.recv_response().map_err(convert)
+        let reply = self.parser.parse_value(&mut self.stream);
+        reply
+            .map_err(|error| if error.is_timeout() { silence() } else { io::Error::other(error.to_string()) })
     }
 }
 
@@ -92,7 +89,7 @@ impl Write for Node {
             self.flush()?;
         }
         if bytes.len() >= SEND_BUFFER {
-            self.connection.send_packed_command(bytes).map_err(convert)?;
+            self.stream.send(bytes)?;
         } else {
             self.unsent.extend_from_slice(bytes);
         }
@@ -103,8 +100,8 @@ impl Write for Node {
         if self.unsent.is_empty() {
             return Ok(());
         }
-        let sent = self.connection.send_packed_command(&self.unsent);
+        let sent = self.stream.send(&self.unsent);
         self.unsent.clear();
-        sent.map_err(convert)
+        sent
     }
 }

@@ -3,20 +3,19 @@
 use std::io;
 use std::time::Duration;
 
-use redis::{ClientTlsConfig, ConnectionAddr, ConnectionInfo, IntoConnectionInfo, TlsCertificates};
+use redis::{ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo};
 
+use super::tls::Tls;
 use crate::base::tuning::remote::{EXPIRY, WAIT};
-use crate::store::choice::variable;
-
-const PASSWORD: &str = "PAGETIDE_STORE_PASSWORD";
+use crate::store::choice::{PASSWORD, variable};
 
 /// A host and a port.
 pub type Address = (String, u16);
 
 pub struct Settings {
     pub seed: Address,
-    pub info: ConnectionInfo,
-    pub tls: Option<TlsCertificates>,
+    pub login: RedisConnectionInfo,
+    pub tls: Option<Tls>,
     /// How many replicas must have a value before it counts as written.
     pub replicas: u32,
     pub wait: Duration,
@@ -70,37 +69,27 @@ impl Settings {
         if cert.is_some() != key.is_some() {
             return Err(invalid("a client certificate takes both `cert` and `key`; give the other too"));
         }
-        let client_tls =
-            cert.zip(key).map(|(client_cert, client_key)| ClientTlsConfig { client_cert, client_key });
+        let identity = cert.as_deref().zip(key.as_deref());
         let info = url.into_connection_info().map_err(|_| malformed())?;
         let (seed, tls) = match info.addr().clone() {
             ConnectionAddr::TcpTls { host, port, .. } => {
-                ((host, port), Some(TlsCertificates { client_tls, root_cert }))
+                ((host, port), Some(Tls::new(root_cert.as_deref(), identity)?))
             }
-            ConnectionAddr::Tcp(host, port) if client_tls.is_none() && root_cert.is_none() => {
+            ConnectionAddr::Tcp(host, port) if identity.is_none() && root_cert.is_none() => {
                 ((host, port), None)
             }
             _ => return Err(invalid("certificates are for TLS; begin the URL with rediss://")),
         };
-        let mut login = info.redis_settings().clone().set_skip_set_lib_name();
+        let mut login = info.redis_settings().clone();
         if let Some(password) = variable(PASSWORD).filter(|_| login.password().is_none()) {
             login = login.set_password(password);
         }
-        // A request's last bytes would otherwise wait for the server to acknowledge its first.
-        let tcp = info.tcp_settings().clone().set_nodelay(true);
-        Ok(Self {
-            seed,
-            info: info.set_redis_settings(login).set_tcp_settings(tcp),
-            tls,
-            replicas,
-            wait,
-            expiry,
-        })
+        Ok(Self { seed, login, tls, replicas, wait, expiry })
     }
 
     /// `text`, which a server or the client has written, without the password.
     pub fn censor(&self, text: String) -> String {
-        let password = self.info.redis_settings().password().filter(|password| !password.is_empty());
+        let password = self.login.password().filter(|password| !password.is_empty());
         password.map_or_else(|| text.clone(), |password| text.replace(password, "***"))
     }
 }
