@@ -538,6 +538,8 @@ pub mod remote {
     /// A pager asks for numbers rarely, and a job can still have hundreds of millions of pagers.
     pub const NUMBERS_AT_ONCE: u64 = 1 << 24;
 
+    /// Connections that may wait to show the relay their token. A pager sends it as soon as it has connected.
+    pub const LOBBY_PLACES: usize = 128;
     /// Twice the spacing of the relay's own notices.
     pub const RELAY_SILENCE: Duration = Duration::from_secs(30);
 }

@@ -1,12 +1,13 @@
 //! The relay's end of the wire: one process that talks to the servers for all of a job's pagers.
 
 use std::cell::{Cell, RefCell};
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::job::{Holding, Job, Keeper};
+use super::lobby::Lobby;
 use crate::base::tuning::remote::{SEND_BUFFER, TIMEOUT};
 use crate::store::remote::link::{Part, Session};
 use crate::store::remote::wire::*;
@@ -22,23 +23,23 @@ pub struct Proxy {
 
 struct Shared {
     job: Arc<Job>,
-    token: String,
+    countersign: String,
 }
 
 impl Proxy {
     /// Reaches the servers at `url`, and listens for pagers.
     pub fn start(url: &str) -> io::Result<Self> {
         let (keeper, random) = (Keeper::start(url)?, || random_key().map(u128::from_ne_bytes));
-        // Anyone can see the socket's name, but only the job has the token.
-        let address = format!("pagetide-{:032x}/{:032x}", random()?, random()?);
-        let (socket, token) = parse(&address)?;
-        let listener = UnixListener::bind_addr(&socket)?;
-        let shared = Arc::new(Shared { job: keeper.job.clone(), token: token.into() });
+        // Anyone can see the socket's name, but only the job has the token and the countersign.
+        let address = format!("pagetide-{:032x}/{:032x}/{:032x}", random()?, random()?, random()?);
+        let (socket, token, countersign) = parse(&address)?;
+        let mut lobby = Lobby::new(UnixListener::bind_addr(&socket)?, token)?;
+        let shared = Arc::new(Shared { job: keeper.job.clone(), countersign: countersign.into() });
         spawn("pagetide-listen", move || {
-            for stream in listener.incoming() {
+            loop {
                 let shared = shared.clone();
                 if let Err(cause) =
-                    stream.and_then(|it| spawn("pagetide-relay", move || drop(shared.serve(it))))
+                    lobby.admit().and_then(|it| spawn("pagetide-relay", move || drop(shared.serve(it))))
                 {
                     report(format_args!(
                         "the relay cannot serve a pager: {cause}; raise the limits on threads and open files"
@@ -63,11 +64,7 @@ impl Proxy {
 
 impl Shared {
     fn serve(&self, mut stream: UnixStream) -> io::Result<()> {
-        let mut token = vec![0; self.token.len()];
-        stream.read_exact(&mut token)?;
-        if token.iter().zip(self.token.bytes()).fold(0, |bits, (given, known)| bits | given ^ known) != 0 {
-            return Ok(());
-        }
+        stream.write_all(self.countersign.as_bytes())?;
         let mut wire = Wire::new(stream);
         match wire.receive()? {
             HOLD => {

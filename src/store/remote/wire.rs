@@ -1,7 +1,8 @@
 //! What passes between a pager and the relay of its job: frames of a tag, a length and that many bytes.
 //!
-//! A connection begins with the job's token. It then either holds values, for as long as it stays open in
-//! any process, or carries a session.
+//! A connection begins with the job's token, which the relay answers with a countersign, since anyone could take
+//! the socket's name once the relay has gone. It then either holds values, for as long as it stays open in any
+//! process, or carries a session.
 
 use std::io::{self, BufReader, Read, Write};
 use std::os::linux::net::SocketAddrExt;
@@ -29,10 +30,17 @@ pub const DONE: u64 = HOLD - 7;
 pub const FULL: u64 = HOLD - 8;
 pub const FAILED: u64 = HOLD - 9;
 
-/// The socket's name and the token, from the address that pagers are given.
-pub fn parse(address: &str) -> io::Result<(SocketAddr, &str)> {
-    let (name, token) = address.split_once('/').ok_or(io::ErrorKind::InvalidInput)?;
-    Ok((SocketAddr::from_abstract_name(name)?, token))
+/// The socket's name, the token and the countersign, from the address that pagers are given.
+pub fn parse(address: &str) -> io::Result<(SocketAddr, &str, &str)> {
+    let (name, secrets) = address.split_once('/').ok_or(io::ErrorKind::InvalidInput)?;
+    let (token, countersign) = secrets.split_once('/').ok_or(io::ErrorKind::InvalidInput)?;
+    Ok((SocketAddr::from_abstract_name(name)?, token, countersign))
+}
+
+/// It takes as long wherever they differ.
+pub fn is_same(given: &[u8], secret: &str) -> bool {
+    let differences = given.iter().zip(secret.bytes()).fold(0, |bits, (given, known)| bits | given ^ known);
+    given.len() == secret.len() && differences == 0
 }
 
 pub fn is_pushed(part: &Part) -> bool {
@@ -77,12 +85,17 @@ impl Wire {
     }
 
     pub fn connect(address: &str) -> io::Result<Self> {
-        let (socket, token) = parse(address)?;
+        let (socket, token, countersign) = parse(address)?;
         // The copy cannot take the number of a standard stream that is closed.
         let stream = UnixStream::connect_addr(&socket)?.try_clone()?;
         stream.set_read_timeout(Some(RELAY_SILENCE))?;
         let mut wire = Self::new(stream);
-        wire.write_all(token.as_bytes()).map(|()| wire)
+        wire.stream().write_all(token.as_bytes())?;
+        wire.receive_unframed(countersign.len())?;
+        if !is_same(&wire.bytes, countersign) {
+            return Err(io::Error::other("another process has taken its place"));
+        }
+        Ok(wire)
     }
 
     pub fn stream(&self) -> &UnixStream {
