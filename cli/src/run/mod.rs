@@ -5,6 +5,7 @@ mod inspect;
 mod library;
 mod library_cache;
 mod paging;
+mod password;
 mod procfs;
 pub mod relay;
 mod summary;

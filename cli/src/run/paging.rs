@@ -7,8 +7,8 @@ use anyhow::Result;
 use pagetide::internals::{Choice, Place};
 use pagetide::{Mechanism, Mechanisms, Pager};
 
-use super::Args;
 use super::relay::Relay;
+use super::{Args, password};
 use crate::store::spell;
 
 pub struct Paging {
@@ -21,14 +21,20 @@ pub struct Paging {
 }
 
 impl Paging {
-    /// Fails unless a pager like those that the processes will have can be built.
+    /// Fails unless a pager like those that the processes will have can be built. No thread may have been
+    /// started yet.
     pub fn try_out(args: &Args, budget: usize) -> Result<Self> {
         let choice = Choice::new(args.store.store.as_deref(), args.store.compresses())?;
         let compresses = choice.compresses.unwrap_or(args.budget.is_none());
         let (store, relay) = match &choice.place {
             Place::Disk => ("disk".to_owned(), None),
             Place::Nowhere => ("none".to_owned(), None),
-            Place::Redis(url) => Relay::start(url).map(|relay| (relay.store.clone(), Some(relay)))?,
+            Place::Redis(url) => {
+                // SAFETY: the trial below starts this process's first threads.
+                let password = unsafe { password::withdraw(url) };
+                let relay = Relay::start(url, &password)?;
+                (relay.store.clone(), Some(relay))
+            }
             Place::Relay(address) => (format!("relay://{address}"), None),
         };
         let builder = Pager::builder()

@@ -1,16 +1,21 @@
 //! The process through which a job's pagers reach a remote store.
 //!
 //! It is not the supervisor, because a job goes on if that is killed. It has a session of its own, so that it
-//! renews the job's keys while the job is suspended, and deletes them after Ctrl-C.
+//! renews the job's keys while the job is suspended, and deletes them after Ctrl-C. It takes no signals,
+//! because systemd and Slurm send theirs to every process, and the job's handlers need their pages.
 
+use std::ffi::{OsStr, OsString};
 use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::process::CommandExt;
 use std::process::{Child, Command, ExitCode, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use nix::sys::prctl;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use pagetide::internals::{Proxy, cannot_reach};
+use nix::sys::signal::{SigSet, Signal};
+use pagetide::internals::{PASSWORD, Proxy, cannot_reach};
 
 /// A process's pager ends just after the supervisor has heard of the process's end, at the latest.
 const LAST_PAGERS: Duration = Duration::from_millis(200);
@@ -23,12 +28,13 @@ pub struct Relay {
 }
 
 impl Relay {
-    pub fn start(url: &str) -> Result<Self> {
+    pub fn start(url: &str, password: &OsStr) -> Result<Self> {
         let mut command = Command::new("/proc/self/exe");
         command.arg0("pagetide").arg("relay").stdin(Stdio::piped()).stdout(Stdio::piped());
         let mut child = command.spawn().context("cannot start the relay to the store; mount /proc")?;
-        // On a command line, anyone could read the password.
-        writeln!(child.stdin.as_mut().expect("it is piped"), "{}", url.replace('\n', ""))?;
+        // On a command line anyone could read the password, and in the environment the job could.
+        let fields = [url.as_bytes(), b"\0", password.as_bytes(), b"\0"].concat();
+        child.stdin.as_mut().expect("it is piped").write_all(&fields)?;
         let mut store = String::new();
         BufReader::new(child.stdout.as_mut().expect("it is piped")).read_line(&mut store)?;
         let relay = Self { child, store: store.trim_end().to_owned() };
@@ -49,10 +55,18 @@ impl Drop for Relay {
     }
 }
 
+fn read_field() -> Result<OsString> {
+    let field = io::stdin().lock().split(0).next().context("only `pagetide run` starts a relay")??;
+    Ok(OsString::from_vec(field))
+}
+
 /// The relay's own `main`.
 pub fn serve() -> Result<ExitCode> {
+    SigSet::all().thread_block()?;
+    // It may wait for a server, and until there is a job that is of use to the supervisor alone.
+    let _ = prctl::set_pdeathsig(Signal::SIGKILL);
     let _ = nix::unistd::setsid();
-    let _ = nix::sys::prctl::set_name(c"pagetide-relay");
+    let _ = prctl::set_name(c"pagetide-relay");
     // SAFETY: nothing in this process owns a descriptor yet. The rest are for the job to close.
     unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
     // Its memory counts against the job's limit, and each arena would keep what its threads have freed.
@@ -64,16 +78,21 @@ pub fn serve() -> Result<ExitCode> {
     let _ = getrlimit(Resource::RLIMIT_NOFILE)
         .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
 
-    let (mut lines, mut out) = (io::stdin().lines(), io::stdout());
-    let proxy = match Proxy::start(&lines.next().context("only `pagetide run` starts a relay")??) {
+    let url = read_field()?;
+    let password = read_field()?;
+    // SAFETY: there is no other thread yet.
+    unsafe { std::env::set_var(PASSWORD, password) };
+    let mut out = io::stdout();
+    let proxy = match Proxy::start(&url.to_string_lossy()) {
         Ok(proxy) => proxy,
         Err(cause) => {
             writeln!(out, "{}", cannot_reach(cause).to_string().replace('\n', " "))?;
             return Ok(ExitCode::FAILURE);
         }
     };
+    let _ = prctl::set_pdeathsig(None);
     writeln!(out, "{}", proxy.store())?;
-    let has_ended = lines.next().is_some();
+    let has_ended = io::stdin().lines().next().is_some();
     if !(has_ended && proxy.await_pagers(false, LAST_PAGERS)) {
         let _ = writeln!(out);
         while proxy.await_pagers(true, NEXT_PAGER) {
