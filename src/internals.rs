@@ -11,7 +11,7 @@ pub use crate::heap::fork::Snapshot;
 pub use crate::heap::worker::{Reservation, Worker, leave_descriptors};
 pub use crate::heap::{Heap, LEAST_THRESHOLD, Runner, THRESHOLD, is_paged, reset_access};
 pub use crate::runtime::stores::cannot_reach;
-pub use crate::space::{Carried, Fork, Seizure, Space};
+pub use crate::space::{Carried, Fork, Past, Seizure, Space};
 pub use crate::store::choice::{COMPRESS, Choice, PASSWORD, Place, STORE};
 #[cfg(feature = "redis")]
 pub use crate::store::redis::proxy::Proxy;

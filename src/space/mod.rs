@@ -28,7 +28,7 @@ use crate::sys::pagemap::Pagemap;
 use crate::sys::process::address_limit;
 use crate::sys::sched::{now, sleep};
 use crate::sys::thread::{Inside, allowed_cpus};
-use crate::vm::{Adoption, Holds};
+use crate::vm::{Adoption, Holds, Manner};
 
 /// It lasts as long as the process.
 pub struct Space {
@@ -38,6 +38,17 @@ pub struct Space {
     board: &'static Board,
     seat: &'static Seat,
     pagemap: Option<Pagemap>,
+}
+
+/// What has happened to a range before it is registered.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Past {
+    /// The call that has mapped it has yet to return.
+    None,
+    /// The program has had it.
+    Used,
+    /// A pager has had it, here or elsewhere.
+    Paged,
 }
 
 /// Keeps the pages as they are for a fork. The thread that made it drops it, in the parent only.
@@ -137,17 +148,11 @@ impl Space {
 
     /// Has the faults of `range` come to us. Threads wait at its absent pages until it is adopted.
     ///
-    /// If it `is_in_use`, calls that hold part of it are under way, so those pages are brought in first. Later
-    /// holds wait until `announce` has told their threads to touch the pages.
-    pub fn register(
-        &self,
-        range: Range<usize>,
-        rights: i32,
-        is_in_use: bool,
-        announce: impl FnOnce(),
-    ) -> io::Result<()> {
+    /// Unless it has been paged before, calls that hold part of it are under way, so those pages are brought in
+    /// first. Later holds wait until `announce` has told their threads to touch the pages.
+    pub fn register(&self, range: Range<usize>, rights: i32, past: Past, announce: impl FnOnce()) -> io::Result<()> {
         let (vm, _exclusion) = (&self.parts().vm, self.holds.exclude(range.clone()));
-        for held in self.holds.all().into_iter().filter(|_| is_in_use) {
+        for held in self.holds.all().into_iter().filter(|_| past != Past::Paged) {
             let start = held.start.max(range.start) / page_size() * page_size();
             let end = held.end.next_multiple_of(page_size()).min(range.end);
             if start < end && !vm.fault_in_writable(start..end) {
@@ -156,7 +161,13 @@ impl Space {
             }
         }
         let huge = self.parts().mechanisms.contains(Mechanism::HugePages);
-        self.adoption().adopt(range, huge, rights, self.holds).map(|()| announce())
+        let manner = Manner { rights, huge, is_new: past == Past::None };
+        self.adoption().adopt(range, manner, self.holds).map(|()| announce())
+    }
+
+    /// For a range that was registered as having no past, once it has been adopted.
+    pub fn settle_new(&self, range: Range<usize>) {
+        self.adoption().settle_new(range);
     }
 
     /// Takes over a registered range with the pages that are `carried`, and the others that it has.

@@ -208,11 +208,13 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 #[derive(Default)]
+#[allow(missing_docs)]
 pub struct Monitor<T> {
     mutex: Mutex<T>,
     notices: AtomicU64,
 }
 
+#[allow(missing_docs)]
 impl<T> Monitor<T> {
     pub fn new(value: T) -> Self {
         Self { mutex: Mutex::new(value), notices: 0.into() }

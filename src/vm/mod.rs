@@ -152,11 +152,25 @@ pub trait Vm: Send + Sync {
     unsafe fn poison(&self, range: Range<usize>);
 }
 
+/// How a range is adopted.
+#[cfg(feature = "internals")]
+#[derive(Clone, Copy)]
+pub struct Manner {
+    pub rights: i32,
+    /// It may have huge pages.
+    pub huge: bool,
+    /// The call that has made it has yet to return, so it is likely to have no page. Nothing may rest on that.
+    pub is_new: bool,
+}
+
 /// Pages private anonymous memory that the program has mapped itself. Rights are `PROT_` bits.
 #[cfg(feature = "internals")]
 pub trait Adoption {
     /// Has the faults of a range come to us. Its pages stay, and those that are held stay within the kernel's reach.
-    fn adopt(&self, range: Range<usize>, huge: bool, rights: i32, holds: &'static Holds) -> io::Result<()>;
+    fn adopt(&self, range: Range<usize>, manner: Manner, holds: &'static Holds) -> io::Result<()>;
+
+    /// A range that was adopted as being new has been surveyed whole.
+    fn settle_new(&self, _: Range<usize>) {}
 
     /// Says which pages an adopted range has. Only from now on are its other pages known to be holes.
     fn note_survey(&self, _: Range<usize>, _present: &[Range<usize>]) {}

@@ -85,7 +85,6 @@ scenarios! {
     robust_mutexes_are_released_at_a_fatal_signal: "robust_signal" "robust_crash",
     asynchronous_io_takes_an_evicted_list_of_buffers: "async_vectors",
     a_blocked_read_outlasts_changes_to_its_buffer: "discard_under_a_reader" "failed_move_under_a_reader",
-    a_spawned_child_outlives_its_parent_with_its_arguments: "orphaned_spawn",
     a_crash_handler_may_raise_its_signal_again: "raised_again",
     a_sigsys_that_is_sent_is_neither_lost_nor_taken_for_a_call: "sent_sigsys",
     a_blocked_signal_ends_no_wait_and_reaches_a_signalfd: "blocked_and_sent",
@@ -94,6 +93,15 @@ scenarios! {
     a_fork_needs_no_free_descriptor: "fork_without_descriptors",
     advice_to_use_huge_pages_does_not_break_the_limit: "huge_page_advice",
     a_break_that_grows_untouched_until_it_fails_takes_no_memory: "endless_break",
+}
+
+#[test]
+fn a_spawned_child_outlives_its_parent_with_its_arguments() {
+    for sandbox in all_ways() {
+        let outcome = sandbox.run(&mut stage(&sandbox, LIMIT, &[], "orphaned_spawn"));
+        outcome.assert_says(0, "a child that it has spawned still runs in its memory");
+        assert!(outcome.stdout == "its argument\npassed\n", "{sandbox} {outcome}");
+    }
 }
 
 /// Their pagers alone may be more than the limit, which it is right to say.

@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::sync::MutexGuard;
 
 use pagetide::internals::board::LEAST_PAGED;
-use pagetide::internals::{Carried, Exclusion, Fork, Handle, Inheritance, Seizure, Space, die, within};
+use pagetide::internals::{Carried, Exclusion, Fork, Handle, Inheritance, Past, Seizure, Space, die, within};
 use rangemap::RangeSet;
 
 use super::mappings::{Kind, Mappings};
@@ -20,6 +20,9 @@ use crate::job::Job;
 use crate::kernel::{Answer, call, error};
 use crate::runtime::{addresses, threads};
 use crate::{PAGE, messages};
+
+/// A mapping of this size may well stay untouched, and is adopted in a way that leaves it no page table.
+const SPARSE: usize = 64 << 20;
 
 enum Stage {
     /// The job fits, or this process has too little to page.
@@ -62,6 +65,8 @@ impl State {
 pub struct Changes {
     pub(super) memory: &'static Memory,
     pub(super) state: MutexGuard<'static, State>,
+    /// A large mapping that the call under way has made.
+    new: Option<Range<usize>>,
 }
 
 pub(super) fn cannot_adopt(cause: impl Display) -> ! {
@@ -71,7 +76,7 @@ pub(super) fn cannot_adopt(cause: impl Display) -> ! {
 
 impl Changes {
     pub(super) fn new(memory: &'static Memory, state: MutexGuard<'static, State>) -> Self {
-        Self { memory, state }
+        Self { memory, state, new: None }
     }
 
     pub(super) fn pager(&self) -> Option<Pager> {
@@ -121,7 +126,8 @@ impl Changes {
     pub fn add(&mut self, range: Range<usize>, kind: Option<Kind>) {
         addresses::cede(&range);
         let is_locked = self.state.locks_future;
-        self.set(range, kind.map(|kind| Kind { is_locked: kind.is_locked || is_locked, ..kind }));
+        self.set(range.clone(), kind.map(|kind| Kind { is_locked: kind.is_locked || is_locked, ..kind }));
+        self.new = Some(range).filter(|range| range.len() >= SPARSE);
         self.review();
     }
 
@@ -337,12 +343,17 @@ impl Changes {
     ) -> std::io::Result<()> {
         let Some(pager) = self.pager().filter(|_| !ranges.is_empty()) else { return Ok(()) };
         let (shared, mappings) = (&self.memory.shared, &mut self.state.mappings);
+        let past = |range: &Range<usize>| match carried {
+            Some(_) => Past::Paged,
+            None if self.new.as_ref() == Some(range) => Past::None,
+            None => Past::Used,
+        };
         pager.run(|space| {
             // Registering all of them first stops the program from growing while they are looked at.
             let mut registered = Vec::new();
             let result =
                 ranges.iter().flat_map(|range| mappings.parts(range)).try_for_each(|(range, kind)| {
-                    space.register(range.clone(), kind.rights, carried.is_none(), || {
+                    space.register(range.clone(), kind.rights, past(&range), || {
                         shared.set_adopted(range.clone(), true)
                     })?;
                     registered.push(range);
@@ -353,6 +364,9 @@ impl Changes {
                 let [first, last] =
                     [range.start, range.end].map(|bound| carried.partition_point(|&(at, _)| at < bound));
                 space.adopt(range.clone(), &carried[first..last]).unwrap_or_else(|error| cannot_adopt(error));
+                if past(&range) == Past::None {
+                    space.settle_new(range.clone());
+                }
                 mappings.change(&range, |kind| kind.is_adopted = true);
             }
             result

@@ -26,9 +26,10 @@ macro_rules! weak {
     )*};
 }
 
+// A symbol that the standard library names would be required, and musl would refuse to start without it.
 weak! {
-    glibc_version: "gnu_get_libc_version",
-    environment: "environ",
+    glibc_release: "gnu_get_libc_release",
+    environment: "__environ",
     address_sanitizer: "__asan_init",
     tag_sanitizer: "__hwasan_init",
     leak_sanitizer: "__lsan_init",
@@ -37,7 +38,7 @@ weak! {
 }
 
 pub fn has_glibc() -> bool {
-    glibc_version() != 0
+    glibc_release() != 0
 }
 
 /// The C library's `environ`. glibc has not set it by the time that the layer starts.

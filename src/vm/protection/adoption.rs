@@ -7,7 +7,7 @@ use super::Protection;
 use super::tenures::Tenure;
 use super::view::{EVERYTHING, Page};
 use crate::sys::{futex, memory, remap};
-use crate::vm::{Adoption, Holds};
+use crate::vm::{Adoption, Holds, Manner};
 
 /// The processor cannot allow a store or a fetch without a load.
 fn effective(rights: i32) -> i32 {
@@ -24,13 +24,17 @@ impl Protection {
 }
 
 impl Adoption for Protection {
-    fn adopt(&self, range: Range<usize>, _: bool, rights: i32, holds: &'static Holds) -> io::Result<()> {
+    fn adopt(&self, range: Range<usize>, manner: Manner, holds: &'static Holds) -> io::Result<()> {
+        let rights = manner.rights;
         let (mut layout, mut start) = (self.process.lock(), range.start);
         // A page that is put in a mapping without rights would bring a huge one with it.
         memory::advise_for_paging(range.start, range.len(), false)?;
         while start < range.end {
             let piece = start..remap::end_of_mapping(&(start..range.end));
-            futex::rewrite(piece.start);
+            // A store makes a mapping a piece, but costs page tables. `settle_new` does it without.
+            if !manner.is_new {
+                futex::rewrite(piece.start);
+            }
             layout.seams.note_piece(&piece);
             start = piece.end;
         }
@@ -50,6 +54,17 @@ impl Adoption for Protection {
 
     fn note_survey(&self, range: Range<usize>, present: &[Range<usize>]) {
         self.process.lock().view.note_survey(range, present);
+    }
+
+    // It joins the holes beside it, so that a break that grows in many steps stays one mapping.
+    fn settle_new(&self, range: Range<usize>) {
+        let mut layout = self.process.lock();
+        let Some((whole, _)) = self.process.tenures.spanning(&range) else { return };
+        for hole in layout.view.holes(&range) {
+            let hole = layout.view.hole_at(hole.start, whole.clone());
+            // SAFETY: it has no page, and gets none while we have the lock.
+            unsafe { layout.try_to_renew(&hole, true) };
+        }
     }
 
     unsafe fn disown(&self, range: Range<usize>) -> io::Result<()> {

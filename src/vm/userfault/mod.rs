@@ -214,8 +214,8 @@ impl Vm for Userfault {
 
 #[cfg(feature = "internals")]
 impl super::Adoption for Userfault {
-    fn adopt(&self, range: Range<usize>, huge: bool, _: i32, _: &'static super::Holds) -> io::Result<()> {
-        self.remap(true, || self.kernel().adopt(range, huge))
+    fn adopt(&self, range: Range<usize>, manner: super::Manner, _: &'static super::Holds) -> io::Result<()> {
+        self.remap(true, || self.kernel().adopt(range, manner.huge))
     }
 
     unsafe fn disown(&self, range: Range<usize>) -> io::Result<()> {

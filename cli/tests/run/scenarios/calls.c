@@ -100,7 +100,7 @@ SCENARIO(async_io) {
 
 static void *die_holding(void *mutex) {
     CHECK(pthread_mutex_lock(mutex) == 0);
-    evict(mutex, sizeof(pthread_mutex_t));
+    evict_unless_kept();
     return NULL;
 }
 

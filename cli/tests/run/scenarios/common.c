@@ -126,6 +126,11 @@ char *evicted(size_t len, int seed) {
     return start;
 }
 
+void evict_unless_kept(void) {
+    // The pager may take a younger page first, but not turn after turn.
+    for (int turn = 0; turn < 3; turn++) evicted(MIB, 98);
+}
+
 void await_call(pid_t thread, long number) {
     char path[64];
     snprintf(path, sizeof path, "/proc/%d/syscall", thread);

@@ -68,6 +68,8 @@ void evict(const void *start, size_t len);
 void evict_or_crowd(const void *start, size_t len);
 // A mapping that has been filled and then evicted.
 char *evicted(size_t len, int seed);
+// Has memory that is used after the caller's evicted. This is for pages that the layer may rightly keep in RAM.
+void evict_unless_kept(void);
 // Waits until a thread of this process or of a relative sleeps in the system call.
 void await_call(pid_t thread, long number);
 // Waits for a child that a signal must end.

@@ -88,12 +88,12 @@ static pthread_mutex_t *robust_mutex_at(void *place) {
 }
 
 // When a thread ends, the kernel walks the list of its robust mutexes, newest first, and stops at one that it
-// cannot read. The shared one lies behind one that is evicted.
-static void lock_behind_an_evicted_mutex(pthread_mutex_t *shared) {
+// cannot read. The shared one lies behind one in paged memory.
+static void lock_behind_a_paged_mutex(pthread_mutex_t *shared) {
     pthread_mutex_t *own = robust_mutex_at(fill(mapped(MIB), MIB, 1));
     CHECK(pthread_mutex_lock(shared) == 0);
     CHECK(pthread_mutex_lock(own) == 0);
-    evict(own, sizeof *own);
+    evict_unless_kept();
 }
 
 static void end_as_owner(void (*end)(pthread_mutex_t *shared), int signal) {
@@ -111,22 +111,22 @@ static void end_as_owner(void (*end)(pthread_mutex_t *shared), int signal) {
 }
 
 static void lock_and_exit(pthread_mutex_t *shared) {
-    lock_behind_an_evicted_mutex(shared);
+    lock_behind_a_paged_mutex(shared);
     _exit(0);
 }
 
 static void lock_and_exec(pthread_mutex_t *shared) {
-    lock_behind_an_evicted_mutex(shared);
+    lock_behind_a_paged_mutex(shared);
     execl("/bin/true", "true", NULL);
 }
 
 static void lock_and_terminate(pthread_mutex_t *shared) {
-    lock_behind_an_evicted_mutex(shared);
+    lock_behind_a_paged_mutex(shared);
     raise(SIGTERM);
 }
 
 static void lock_and_crash(pthread_mutex_t *shared) {
-    lock_behind_an_evicted_mutex(shared);
+    lock_behind_a_paged_mutex(shared);
     CHECK(setrlimit(RLIMIT_CORE, &(struct rlimit){0, 0}) == 0);
     *(volatile char *)mmap(NULL, 1, PROT_NONE, PRIVATE, -1, 0) = 1;
 }
@@ -134,7 +134,7 @@ static void lock_and_crash(pthread_mutex_t *shared) {
 static int has_locked[2];
 
 static void *lock_and_sleep(void *shared) {
-    lock_behind_an_evicted_mutex(shared);
+    lock_behind_a_paged_mutex(shared);
     send_go(has_locked);
     for (;;) pause();
     return NULL;
