@@ -37,6 +37,8 @@ pub struct Thread {
     /// The pager's, when one of the thread's faults was last found not to be the pager's.
     pub fault_epoch: Cell<u64>,
     pub member: Arc<Member>,
+    /// Its parent waits in `vfork`, and frees this afterwards.
+    pub is_awaited: Cell<bool>,
     /// Its call is the one for which the process is leaving the layer.
     pub has_asked_to_depart: Cell<bool>,
     /// Keeps the memory that it borrows out of the pager's hands, once it has left the layer.
@@ -65,6 +67,7 @@ impl Thread {
             environment: RefCell::default(),
             fault_epoch: Cell::default(),
             member,
+            is_awaited: Cell::default(),
             has_asked_to_depart: Cell::default(),
             pause: RefCell::default(),
             borrower: RefCell::default(),

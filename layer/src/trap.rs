@@ -8,7 +8,7 @@ use crate::memory::access;
 use crate::runtime::image::Image;
 use crate::runtime::threads::answer_echo;
 use crate::signals::frame::{AltStack, Context, Info};
-use crate::signals::{RESERVED, actions, bit, carrier, delivery};
+use crate::signals::{RESERVED, actions, bit, carrier, change_mask, delivery};
 use crate::thread::Thread;
 
 pub const PR_SET_SYSCALL_USER_DISPATCH: usize = 59;
@@ -62,6 +62,12 @@ fn was_waiting(info: &Info, context: &Context) -> bool {
 extern "C" fn on_signal(_: i32, info: &Info, context: &mut Context) {
     let Some(thread) = Thread::current() else { return answer_echo() };
     let is_in_layer = thread.stack.has(context.rsp);
+    if is_in_layer && info.signal == libc::SIGSYS {
+        // Its handler is open to other signals. One that has come on top of it has shut the rest out of this
+        // handler only, and not of the code that this returns to.
+        change_mask(libc::SIG_BLOCK, !RESERVED);
+        context.mask |= if thread.signals.has_noted_ordinary() { !RESERVED } else { 0 };
+    }
     if let Some(carried) = carrier::unpack(info) {
         thread.signals.note_carried(&carried);
         if is_in_layer {

@@ -150,7 +150,13 @@ impl Space {
     ///
     /// Unless it has been paged before, calls that hold part of it are under way, so those pages are brought in
     /// first. Later holds wait until `announce` has told their threads to touch the pages.
-    pub fn register(&self, range: Range<usize>, rights: i32, past: Past, announce: impl FnOnce()) -> io::Result<()> {
+    pub fn register(
+        &self,
+        range: Range<usize>,
+        rights: i32,
+        past: Past,
+        announce: impl FnOnce(),
+    ) -> io::Result<()> {
         let (vm, _exclusion) = (&self.parts().vm, self.holds.exclude(range.clone()));
         for held in self.holds.all().into_iter().filter(|_| past != Past::Paged) {
             let start = held.start.max(range.start) / page_size() * page_size();

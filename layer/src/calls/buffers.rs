@@ -25,11 +25,12 @@ const SYS_listmount: i64 = 458;
 const SYS_lsm_get_self_attr: i64 = 459;
 const SYS_listns: i64 = 470;
 const SYS_kexec_file_load: i64 = 320;
+const UFFDIO_COPY: u32 = 0xc028_aa03;
 /// The commands of `io_submit` whose buffer is a list.
 pub const IOCB_CMD_PREADV: u16 = 7;
 pub const IOCB_CMD_PWRITEV: u16 = 8;
 /// Linux moves no more in one call.
-const MOST_BYTES: usize = 0x7fff_f000;
+pub const MOST_BYTES: usize = 0x7fff_f000;
 /// What the kernel takes at most: entries of a list, and bytes of an attribute, an option or a name.
 pub const MOST_PIECES: usize = 1024;
 const LONGEST_VALUE: usize = 64 << 10;
@@ -139,7 +140,14 @@ pub fn lend(loans: &Loans, Call { number, args }: Call) {
         SYS_listxattrat => array(d, e.min(LONGEST_VALUE), 1),
         SYS_getgroups | SYS_setgroups => array(b, count(a).min(LONGEST_VALUE), 4),
         SYS_setsockopt => array(d, count(e).min(WIDE), 1),
-        SYS_getsockopt => array(d, count(access::read::<u32>(e).unwrap_or(0) as usize).min(WIDE), 1),
+        SYS_getsockopt => {
+            let unit = if [b as i32, c as i32] == [SOL_SOCKET, SO_GET_FILTER] {
+                size_of::<sock_filter>()
+            } else {
+                1
+            };
+            array(d, count(access::read::<u32>(e).unwrap_or(0) as usize).min(WIDE), unit);
+        }
         SYS_mincore => array(c, b.div_ceil(PAGE), 1),
         SYS_move_pages => {
             [(c, 8), (d, 4), (e, 4)].into_iter().for_each(|(start, size)| array(start, b, size))
@@ -165,6 +173,14 @@ pub fn lend(loans: &Loans, Call { number, args }: Call) {
                 }
             }
         }
+        SYS_ioctl if b as u32 == UFFDIO_COPY => {
+            let [_, source, len] = access::read(c).unwrap_or_default();
+            loans.lend(source, len, false);
+        }
+        // The size is inside the buffer.
+        SYS_ioctl if u64::from(b as u32) == SIOCETHTOOL => array(word(c.wrapping_add(IFNAMSIZ)), WIDE, 1),
+        // The value of a `struct sigevent` may be the address of a cookie.
+        SYS_mq_notify => array(word(b), 32, 1),
         SYS_ioctl => array(c, b >> 16 & 0x3fff, 1),
         SYS_process_madvise => array(b, c.min(MOST_PIECES), size_of::<Piece>()),
         SYS_sendmmsg | SYS_recvmmsg => {

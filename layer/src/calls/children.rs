@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use bytemuck::{Pod, Zeroable};
-use libc::{CLONE_CHILD_CLEARTID, CLONE_FILES, CLONE_THREAD, CLONE_VFORK, CLONE_VM};
+use libc::{CLONE_CHILD_CLEARTID, CLONE_CHILD_SETTID, CLONE_FILES, CLONE_THREAD, CLONE_VFORK, CLONE_VM};
 use pagetide::internals::die;
 
 use super::forward;
@@ -106,6 +106,9 @@ fn start_of(thread: &Thread) -> *mut Start {
 /// The child begins on a stack of the layer's, and leaves the layer as if it had made the call.
 fn share(thread: &Thread, request: Request, call: Call, context: &Context) -> Answer {
     let child = thread.child(request.flags)?;
+    child.is_awaited.set(request.has(CLONE_VFORK) && !request.has(CLONE_THREAD));
+    // The child itself stores its id, perhaps after our call has returned.
+    child.loans.lend(request.child_id, if request.has(CLONE_CHILD_SETTID) { 4 } else { 0 }, true);
     // SAFETY: the child's stack is new, and is the child's alone once it has begun.
     unsafe {
         let copy = context.copy_below(start_of(child) as usize);
@@ -189,7 +192,9 @@ pub fn set_fixture(thread: &Thread, call: Call) -> Answer {
 
 pub fn exit(thread: &'static Thread, call: Call) -> Answer {
     thread.signals.shut_out()?;
-    thread.free_after(thread_id());
+    if !thread.is_awaited.get() {
+        thread.free_after(thread_id());
+    }
     if thread.leave_group() {
         // Our own threads would keep the process alive.
         return exit_group(thread, call);

@@ -7,10 +7,11 @@
 
 use libc::*;
 
+use super::buffers::Piece;
 use crate::PAGE;
-use crate::kernel::Call;
-use crate::memory::access;
+use crate::kernel::{Call, call, thread_id};
 use crate::memory::loans::{ADDRESSES, Loans};
+use crate::memory::{Memory, access};
 
 /// How many words are looked at of a structure whose size is unknown, and of any.
 const USUAL_WORDS: usize = 32;
@@ -18,20 +19,44 @@ const MOST_WORDS: usize = 512;
 /// What is lent at most, for each step away from the call's own structure. A heap is full of pointers.
 const STEPS: [usize; 2] = [16 << 20, 1 << 20];
 
+/// That of `FS_IOC_FIEMAP` has 56 bytes.
+const LARGEST_ELEMENT: usize = 64;
 /// `struct ifreq`, which the requests for sockets take.
 const INTERFACE_REQUEST: usize = 40;
 const TCP_ZEROCOPY_RECEIVE: i32 = 35;
 /// The options of `prctl` up to this one have been read, and but for `PR_SET_MM` take nothing nested.
 const LAST_KNOWN_OPTION: usize = 78;
 
+/// The words of a structure that the kernel is going to read anyway, as far as they can be read.
 fn words_at(address: usize, len: usize) -> Vec<usize> {
-    let count = (len / size_of::<usize>()).min(MOST_WORDS);
-    let each = || (0..count).map_while(|index| access::read(address.wrapping_add(8 * index)).ok()).collect();
-    if ADDRESSES.contains(&address) {
-        access::read_list(address, count).unwrap_or_else(|_| each())
-    } else {
-        Vec::new()
+    let count = if ADDRESSES.contains(&address) { (len / size_of::<usize>()).min(MOST_WORDS) } else { 0 };
+    let each = || (0..count).map_while(|index| access::read(address + 8 * index).ok()).collect();
+    access::read_list(address, count).unwrap_or_else(|_| each())
+}
+
+/// The words at what may be a pointer. Reading must have no effect, and it has one on a device's registers, or on a
+/// page that the program serves with a userfaultfd of its own. So unless the memory is ours, its page must be in RAM,
+/// and the kernel does the reading, which it refuses for a device.
+fn words_behind(memory: &'static Memory, address: usize) -> Vec<usize> {
+    let len = (USUAL_WORDS * size_of::<usize>()).min(PAGE - address % PAGE);
+    if memory.lock().may_page(address) {
+        return words_at(address, len);
     }
+    let mut words = vec![0usize; len / size_of::<usize>()];
+    let ours = Piece { start: words.as_mut_ptr() as usize, len: size_of_val(&words[..]) };
+    let theirs = Piece { start: address, ..ours };
+    // SAFETY: the kernel writes only our words.
+    let read = || unsafe {
+        call!(SYS_process_vm_readv, thread_id(), &raw const ours, 1, &raw const theirs, 1).make()
+    };
+    if is_in_ram(address) && read().is_ok() { words } else { Vec::new() }
+}
+
+fn is_in_ram(address: usize) -> bool {
+    let mut state = 0u8;
+    // SAFETY: the kernel writes one byte for one page.
+    unsafe { call!(SYS_mincore, address / PAGE * PAGE, PAGE, &raw mut state).make() }.is_ok()
+        && state & 1 != 0
 }
 
 /// The structures of a call that may have pointers in them, by address and size.
@@ -46,6 +71,8 @@ fn structures(Call { number, args: [a, b, c, d, e, _] }: Call) -> Vec<(usize, us
         SYS_ioctl => match (b >> 8 & 0xff, b >> 16 & 0x3fff) {
             // Terminals, and the requests that any file takes.
             (0x54, 0) => Vec::new(),
+            // Those of a userfaultfd name pages that must stay as they are.
+            (0xaa, _) => Vec::new(),
             (0x89, 0) => vec![(c, INTERFACE_REQUEST)],
             (_, 0) => vec![(c, usual)],
             (_, size) => vec![(c, size)],
@@ -65,37 +92,44 @@ fn structures(Call { number, args: [a, b, c, d, e, _] }: Call) -> Vec<(usize, us
     }
 }
 
-/// The pointers among `words`, each with as many bytes as the largest count beside it could stand for.
-fn pointers(words: &[usize]) -> Vec<(usize, usize)> {
-    let is_pointer = |word: &usize| ADDRESSES.contains(word) && access::read::<u8>(*word).is_ok();
+/// What may be pointers among `words`, and the largest of the numbers beside them that could be a count.
+fn sort_out(memory: &'static Memory, words: &[usize]) -> (Vec<usize>, usize) {
+    let is_pointer =
+        |&word: &usize| ADDRESSES.contains(&word) && (memory.lock().may_page(word) || is_in_ram(word));
     let (pointers, numbers): (Vec<_>, Vec<_>) = words.iter().copied().partition(is_pointer);
     let halves = numbers.iter().flat_map(|&number| [number as u32 as usize, number >> 32]);
-    let count = halves.filter(|&count| count <= STEPS[0]).max().unwrap_or(0);
-    pointers.into_iter().map(|pointer| (pointer, PAGE.max(count * size_of::<usize>()))).collect()
+    (pointers, halves.filter(|&count| count <= STEPS[0]).max().unwrap_or(0))
 }
 
 /// Returns whether the call may be using paged memory beyond what has been lent.
 pub fn lend(loans: &Loans, call: Call) -> bool {
-    let mut structures = structures(call);
-    if structures.is_empty() {
-        return false;
-    }
-    // A structure that ends with an array is longer than its request says.
-    let mut found = if call.number == SYS_keyctl { pointers(&call.args[1..5]) } else { Vec::new() };
-    for &(start, len) in structures.iter().filter(|&&(_, len)| len > 0 && call.number == SYS_ioctl) {
-        found.extend(pointers(&[&[start], &words_at(start, len)[..]].concat()).first());
+    let memory = loans.memory();
+    let own = structures(call);
+    let mut structures: Vec<_> = own.iter().map(|&(start, len)| words_at(start, len)).collect();
+    if let (SYS_ioctl, [(start, len)]) = (call.number, &own[..]) {
+        // A structure that ends with an array is longer than its request says.
+        let (_, count) = sort_out(memory, &structures[0]);
+        loans.lend(*start, (len + count * LARGEST_ELEMENT).min(STEPS[1]), true);
+    } else if call.number == SYS_keyctl {
+        structures.push(call.args[1..5].to_vec());
     }
     let mut is_paged = false;
-    for most in STEPS {
-        found.extend(structures.iter().flat_map(|&(start, len)| pointers(&words_at(start, len))));
+    for (step, most) in STEPS.into_iter().enumerate() {
+        let mut found = Vec::new();
+        for words in &structures {
+            let (pointers, count) = sort_out(memory, words);
+            found.extend(pointers.into_iter().map(|start| (start, PAGE.max(count * size_of::<usize>()))));
+        }
         found.sort_unstable();
         found.dedup();
         found.truncate(most / PAGE);
         for &(start, len) in &found {
             loans.lend(start, len.min(most / found.len()), true);
-            is_paged |= loans.memory().is_paged(&(start..start + len));
+            is_paged |= memory.is_paged(&(start..start + len));
         }
-        structures = found.drain(..).map(|(start, _)| (start, USUAL_WORDS * size_of::<usize>())).collect();
+        if step + 1 < STEPS.len() {
+            structures = found.iter().map(|&(start, _)| words_behind(memory, start)).collect();
+        }
     }
     is_paged
 }

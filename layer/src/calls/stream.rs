@@ -16,6 +16,9 @@ use crate::kernel::call;
 use crate::memory::access;
 use crate::thread::Thread;
 
+/// Not all that wakes a transfer wakes `poll`: a peer's `shutdown` of its reading does not, nor do bytes that are
+/// fewer than `SO_RCVLOWAT`.
+const LOOK_AGAIN: Duration = Duration::from_millis(50);
 const SCM_PIDFD: i32 = 4;
 const SOL_TLS: i32 = 282;
 /// `struct cmsghdr` and `struct ucred`, as words.
@@ -83,8 +86,8 @@ impl Stream {
         if wanted.revents & POLLHUP != 0 && !(self.fills && self.has_queued_bytes()) {
             return None;
         }
-        // A send may find room before `poll` says so.
-        let is_ready = !self.fills || wanted.revents & POLLIN != 0;
+        // A send may find room before `poll` says so, and a read fewer bytes than `SO_RCVLOWAT`.
+        let is_ready = !self.fills || wanted.revents & POLLIN != 0 || self.has_queued_bytes();
         (!is_ready || self.has_same_sender()).then_some(is_ready)
     }
 
@@ -94,8 +97,7 @@ impl Stream {
         if !self.waits || left == Some(Duration::ZERO) {
             return false;
         }
-        let milliseconds =
-            left.map_or(-1, |left| left.as_micros().div_ceil(1000).min(i32::MAX as u128) as isize);
+        let milliseconds = left.unwrap_or(LOOK_AGAIN).min(LOOK_AGAIN).as_micros().div_ceil(1000);
         let mut wanted = self.wanted();
         // SAFETY: the kernel writes the local.
         let answer = unsafe { thread.signals.make(call!(SYS_poll, &raw mut wanted, 1, milliseconds)) };

@@ -5,10 +5,10 @@
 use libc::*;
 use nix::sys::resource::{Resource, getrlimit};
 
-use super::buffers::{self, MOST_PIECES, Message, Piece, slice};
+use super::buffers::{self, MOST_BYTES, MOST_PIECES, Message, Piece, slice};
 use super::other_memory;
 use super::stream::Stream;
-use crate::kernel::{Answer, Call, call, error, file_kind};
+use crate::kernel::{Answer, Call, call, error, file_kind, file_status};
 use crate::memory::access;
 use crate::memory::loans::longest_loan;
 use crate::runtime::addresses;
@@ -76,6 +76,10 @@ pub fn serve(thread: &Thread, call: Call) -> Option<Answer> {
     let is_kept = !fills && (call.number == SYS_vmsplice || flags & MSG_ZEROCOPY != 0);
     let transfer = Transfer { thread, call, shape, fills, flags, is_kept };
     Some(match shape {
+        // These cut a length down where the others refuse it.
+        Shape::Flat(at) if matches!(call.number, SYS_getrandom | SYS_recvfrom | SYS_sendto) => {
+            transfer.run(&[Piece { start: call.args[at], len: call.args[at + 1].min(MOST_BYTES) }])
+        }
         Shape::Flat(at) => transfer.run(&[Piece { start: call.args[at], len: call.args[at + 1] }]),
         Shape::List => transfer.run(&buffers::pieces(second, third)),
         Shape::Message(Message { list, .. }) => transfer.run(&buffers::pieces(list.start, list.len)),
@@ -120,6 +124,7 @@ impl Transfer<'_> {
             Channel::Other => {
                 self.part(&slice(pieces, 0, if self.fills { LONGEST_RECORD } else { total }), 0, true)
             }
+            Channel::File if total <= LONGEST_RECORD && self.appends() => self.whole(pieces),
             Channel::Stream(stream) => self.run_on_stream(stream, pieces, total),
             channel => self.run_in_parts(&channel, pieces, total),
         }
@@ -131,6 +136,20 @@ impl Transfer<'_> {
 
     fn is_socket_call(&self) -> bool {
         matches!(self.call.number, SYS_recvfrom | SYS_sendto | SYS_recvmsg | SYS_sendmsg)
+    }
+
+    /// Writers that append count on their bytes staying together.
+    fn appends(&self) -> bool {
+        // SAFETY: the call takes no pointers.
+        let status = || unsafe { call!(SYS_fcntl, self.fd(), F_GETFL).make() }.unwrap_or(0);
+        let is_asked = self.call.number == SYS_pwritev2 && self.call.args[5] as i32 & RWF_APPEND != 0;
+        !self.fills && (is_asked || status() as i32 & O_APPEND != 0)
+    }
+
+    /// Which file the descriptor names. Another thread may close it between two parts, and open another in its place.
+    fn identity(&self) -> Option<(u64, u64)> {
+        let has_file = self.call.number != SYS_getrandom;
+        has_file.then(|| file_status(self.fd())).flatten().map(|status| (status.st_dev, status.st_ino))
     }
 
     /// Where in its file the transfer begins, unless that is the descriptor's position.
@@ -163,8 +182,12 @@ impl Transfer<'_> {
     }
 
     fn run_in_parts(&self, channel: &Channel, pieces: &[Piece], total: usize) -> Answer {
+        let identity = self.identity();
         let mut done = 0;
         loop {
+            if done > 0 && self.identity() != identity {
+                return Ok(done);
+            }
             let len = longest_loan().min(total - done);
             let _visit = match *channel {
                 Channel::Memory(target) => (self.position(done).ok())
@@ -206,12 +229,13 @@ impl Transfer<'_> {
     }
 
     fn run_on_stream(&self, mut stream: Stream, pieces: &[Piece], total: usize) -> Answer {
+        let identity = self.identity();
         let first = longest_loan().min(total);
         let mut done = self.part(&slice(pieces, 0, first), 0, true)?;
         if done < first {
             return Ok(done);
         }
-        while done < total && self.may_read_on(&mut stream) {
+        while done < total && self.identity() == identity && self.may_read_on(&mut stream) {
             self.thread.loans.end();
             let Some(is_ready) = stream.is_ready() else { break };
             let part = slice(pieces, done, longest_loan().min(total - done));

@@ -98,6 +98,11 @@ impl Changes {
             || matches!(&self.state.mappings.parts(range)[..], [(whole, _)] if whole == range)
     }
 
+    /// Whether the pager has the page at `address`, or may get it.
+    pub fn may_page(&self, address: usize) -> bool {
+        self.state.mappings.parts(&(address..address + 1)).first().is_some_and(|(_, kind)| !kind.is_kept)
+    }
+
     pub fn is_all_pageable(&self, range: &Range<usize>) -> bool {
         self.state.mappings.parts(range).iter().map(|(part, _)| part.len()).sum::<usize>() == range.len()
     }

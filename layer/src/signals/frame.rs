@@ -153,6 +153,11 @@ pub fn vectors_len([magic, len]: [u32; 2]) -> usize {
 }
 
 impl Context {
+    /// What `iretq` takes from the stack to go on here.
+    pub fn interrupt_frame(&self) -> [usize; 5] {
+        [self.rip, self.segments & 0xffff, self.flags, self.rsp, self.segments >> 48]
+    }
+
     pub fn call(&self) -> Call {
         let args = [self.rdi, self.rsi, self.rdx, self.r10, self.r8, self.r9];
         Call { number: i64::from(self.rax as i32), args }

@@ -133,6 +133,11 @@ impl Signals {
         self.pending.load(SeqCst) & !self.blocked.get() != 0
     }
 
+    /// Whether one has been noted that is not reserved.
+    pub fn has_noted_ordinary(&self) -> bool {
+        self.pending.load(SeqCst) & !RESERVED & !NUDGED != 0
+    }
+
     /// For a signal that the kernel may have raised.
     pub fn note(&self, info: &Info) {
         let is_ignored = || self.actions().get(info.signal).handler == libc::SIG_IGN;
