@@ -79,7 +79,7 @@ impl Visit {
     }
 }
 
-/// A forked child that lacks its parent's stored pages, and has no host yet. Visitors wait for it.
+/// A forked child of a paging parent, until it has put its memory in order. Visitors wait for it.
 #[derive(Clone, Copy)]
 pub struct Birth<'a> {
     cell: &'a AtomicU32,
@@ -92,7 +92,7 @@ impl Birth<'_> {
         let _ = self.cell.compare_exchange(self.unborn, child, SeqCst, SeqCst);
     }
 
-    /// For the child, once it has a host.
+    /// For the child, once it has a host or needs none.
     pub fn end(self) {
         self.cell.store(0, SeqCst);
     }
@@ -144,6 +144,13 @@ impl Visits {
 
     /// For the thread `parent`, which is about to fork. `None` while too many children are starting.
     pub fn expect_birth(&self, parent: u32, has_gone: impl Fn(u32) -> bool) -> Option<Birth<'_>> {
+        // One that a killed child has left would be taken for that of the next process with its id.
+        for cell in &self.births {
+            let id = cell.load(SeqCst);
+            if id != 0 && has_gone(id & !UNBORN) {
+                let _ = cell.compare_exchange(id, 0, SeqCst, SeqCst);
+            }
+        }
         let unborn = parent | UNBORN;
         claim(self.births.iter(), unborn, has_gone).map(|index| Birth { cell: &self.births[index], unborn })
     }

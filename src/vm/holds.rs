@@ -40,7 +40,8 @@ fn meets(ranges: &[Range<usize>], range: &Range<usize>) -> bool {
 
 impl Holds {
     fn shards(&self, range: &Range<usize>) -> impl Iterator<Item = &Monitor<Shard>> {
-        (range.start / EXTENT..range.end.div_ceil(EXTENT)).take(SHARDS).map(|extent| &self.0[extent % SHARDS])
+        let count = if range.is_empty() { 0 } else { SHARDS };
+        (range.start / EXTENT..range.end.div_ceil(EXTENT)).take(count).map(|extent| &self.0[extent % SHARDS])
     }
 
     /// From now on, a page of `range` that is mapped stays so, and one that is writable too.
@@ -56,9 +57,14 @@ impl Holds {
         self.shards(range).for_each(|shard| shard.lock().held.push(range.clone()));
     }
 
-    /// Has no other thread be in the middle of any of these methods, until the result is dropped.
-    pub fn freeze(&self) -> impl Sized {
-        self.0.each_ref().map(Monitor::lock)
+    /// Runs `end_pager` while no thread is in the middle of any of these methods, and then drops the exclusions that
+    /// the pager's threads have left. Nobody else may have one.
+    pub fn outlive(&self, end_pager: impl FnOnce()) {
+        let mut shards = self.0.each_ref().map(Monitor::lock);
+        end_pager();
+        shards.iter_mut().for_each(|shard| shard.excluded.clear());
+        drop(shards);
+        self.0.iter().for_each(Monitor::notify);
     }
 
     /// Ends one hold of exactly this range.

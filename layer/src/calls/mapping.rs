@@ -202,12 +202,16 @@ fn move_in_parts(old: Range<usize>, new_len: usize, target: Range<usize>, how: i
 
 pub fn advise(thread: &Thread, call: Call) -> Answer {
     let (range, memory) = (pages(call.args[0], call.args[1]), thread.memory());
+    if range.is_empty() {
+        return make(call);
+    }
+    let for_part = |part: &Range<usize>| call.with(0, part.start).with(1, part.len());
     match call.args[2] as i32 {
         // Pages that are merely marked as free would be written out like any others.
         MADV_FREE if memory.is_paging() && memory.lock().is_all_pageable(&range) => {
-            memory.lock().clear(range, || make(call.with(2, MADV_DONTNEED as usize)))
+            memory.lock().clear(range, |part| make(for_part(part).with(2, MADV_DONTNEED as usize)))
         }
-        MADV_DONTNEED | MADV_DONTNEED_LOCKED => memory.lock().clear(range, || make(call)),
+        MADV_DONTNEED | MADV_DONTNEED_LOCKED => memory.lock().clear(range, |part| make(for_part(part))),
         advice @ (MADV_DONTFORK | MADV_DOFORK) => {
             let (mut memory, answer) = (memory.lock(), make(call));
             if answer.is_ok() || answer == Err(error(ENOMEM)) {
@@ -216,7 +220,7 @@ pub fn advise(thread: &Thread, call: Call) -> Answer {
             answer
         }
         MADV_WIPEONFORK | MADV_GUARD_INSTALL => memory.lock().keep(range, || make(call)),
-        MADV_POPULATE_READ | MADV_POPULATE_WRITE if !range.is_empty() => {
+        MADV_POPULATE_READ | MADV_POPULATE_WRITE => {
             range.clone().step_by(longest_loan()).try_fold(0, |_, start| {
                 let len = longest_loan().min(range.end - start);
                 thread.loans.end();
@@ -229,13 +233,7 @@ pub fn advise(thread: &Thread, call: Call) -> Answer {
         // The pager chooses the size of its pages. A huge one that it has not asked for is not in its budget.
         MADV_HUGEPAGE | MADV_COLLAPSE => {
             let memory = memory.lock();
-            if range.is_empty() {
-                return make(call);
-            }
-            memory
-                .unadopted(&range)
-                .iter()
-                .try_fold(0, |_, part| make(call.with(0, part.start).with(1, part.len())))
+            memory.unadopted(&range).iter().try_fold(0, |_, part| make(for_part(part)))
         }
         ..=MADV_COLLAPSE | MADV_HWPOISON..=MADV_GUARD_REMOVE => make(call),
         // Advice that we do not know may do anything to the pages. With no length, the kernel says if it knows it.

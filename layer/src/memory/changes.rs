@@ -246,12 +246,25 @@ impl Changes {
         }
     }
 
-    /// For a call that leaves zeros in `range`. It does so even if it finds a gap.
-    pub fn clear(&mut self, range: Range<usize>, call: impl FnOnce() -> Answer) -> Answer {
+    /// For a call that leaves zeros in `range`. As the kernel does, it goes on past a gap, and ends at a mapping
+    /// that refuses, with all before that cleared.
+    pub fn clear(&mut self, range: Range<usize>, call: impl Fn(&Range<usize>) -> Answer) -> Answer {
+        const GAP: isize = error(libc::ENOMEM);
         let _exclusion = self.spare_held(&range);
-        let seized = self.seize(&range);
-        let answer = call();
-        self.finish(seized, true, move |_| answer.is_ok() || answer == Err(error(libc::ENOMEM)));
+        // Only what is not adopted can refuse, so a part ends where such memory begins.
+        let ends = self.unadopted(&range).into_iter().map(|part| part.start).filter(|&end| end > range.start);
+        let (mut start, mut answer) = (range.start, Ok(0));
+        for end in ends.chain([range.end]) {
+            let part = std::mem::replace(&mut start, end)..end;
+            let seized = self.seize(&part);
+            let cleared = call(&part);
+            self.finish(seized, true, move |_| matches!(cleared, Ok(_) | Err(GAP)));
+            match cleared {
+                Ok(_) => {}
+                Err(GAP) => answer = cleared,
+                Err(_) => return cleared,
+            }
+        }
         answer
     }
 
@@ -320,15 +333,17 @@ impl Changes {
 
     /// Gives all of the memory back to the kernel for good, and ends the layer's own threads. Only a thread of the
     /// program may call this, in the process whose memory it is.
+    ///
+    /// One of those threads may have been woken for a lock in the place of one of the program's, which then sleeps
+    /// on. So any other thread of the program must be nudged afterwards, or be about to end.
     pub fn stop_paging(&mut self, reason: impl Display) {
         messages::say_not_paged(reason);
         self.give_back(EVERYTHING);
         self.state.stage = Stage::Refused;
         self.state.watcher = None;
-        let _holds = self.memory.shared.holds.freeze();
         // SAFETY: nothing is paged any more. Of the locks that the program's threads still use, we have the
         // mappings' and the holds', and our own threads take the others only for one who has the first.
-        unsafe { threads::end_all() };
+        self.memory.shared.holds.outlive(|| unsafe { threads::end_all() });
     }
 
     /// For a call after which `range` cannot be paged.
@@ -380,7 +395,7 @@ impl Changes {
 
     /// The young mappings, less what is being visited.
     fn adoptable(&self) -> Vec<Range<usize>> {
-        let visited: RangeSet<_> = visit::visited().collect();
+        let visited: RangeSet<_> = visit::visited(self.memory.process).collect();
         self.state.mappings.young().iter().flat_map(|young| visited.gaps(young)).collect()
     }
 

@@ -20,9 +20,9 @@ const LOOK_AGAIN: Duration = Duration::from_millis(1);
 pub struct Snapshot {
     changes: Changes,
     fork: Option<Fork>,
-    /// Set if any page is stored, so that the child needs a pager from the start.
+    /// Set along with `fork`.
     birth: Option<Birth<'static>>,
-    /// What that pager needs, unless the child is to open it while the parent waits.
+    /// If any page is stored, the child needs a pager from the start. This is for that, unless the child is to open it while the parent waits.
     files: Option<Inheritance>,
     /// The child is not to have these. Paging by protection replaces mappings, so the kernel may have forgotten.
     unforked: Vec<Range<usize>>,
@@ -46,7 +46,8 @@ impl Changes {
         let fail = |cause: io::Error| {
             let name = messages::process_name();
             report(format_args!(
-                "{name} cannot fork while its memory is paged: {cause}; mount /proc, and allow more open files"
+                "{name} cannot fork while its memory is paged: {cause}; mount /proc, allow more open files, and if it has \
+                 given up root use a swap directory that is not on FUSE"
             ));
             error(libc::ENOMEM)
         };
@@ -54,16 +55,25 @@ impl Changes {
         let parts = self.state.mappings.parts(&EVERYTHING).into_iter();
         let unforked = parts.filter_map(|(part, kind)| kind.is_unforked.then_some(part)).collect();
         let mut snapshot = Snapshot { changes: self, fork, birth: None, files: None, unforked };
-        let Some(fork) = snapshot.fork.as_ref().filter(|fork| fork.has_stored()) else { return Ok(snapshot) };
+        let Some(fork) = &snapshot.fork else { return Ok(snapshot) };
         // The files pass through the program's own table, if it has room and the child gets a copy of it.
-        snapshot.files = match (!shares_descriptors).then(|| fork.open()) {
-            Some(Ok(files)) => Some(files),
-            Some(Err(cause)) if cause.raw_os_error() != Some(libc::EMFILE) || !is_dumpable() => {
-                return Err(fail(cause));
+        if fork.has_stored() {
+            snapshot.files = match (!shares_descriptors).then(|| fork.open()) {
+                Some(Ok(files)) => Some(files),
+                Some(Err(cause)) if cause.raw_os_error() != Some(libc::EMFILE) || !is_dumpable() => {
+                    return Err(fail(cause));
+                }
+                None if !is_dumpable() => return Err(fail(io::ErrorKind::PermissionDenied.into())),
+                _ => None,
+            };
+        }
+        // A mapping that grows while one of the pager's frames is being moved into it takes on the frame's flags.
+        for (part, kind) in snapshot.changes.state.mappings.parts(&EVERYTHING) {
+            if kind.holds_data && !kind.is_unforked {
+                // SAFETY: the advice changes no byte.
+                let _ = unsafe { call!(SYS_madvise, part.start, part.len(), libc::MADV_DOFORK).make() };
             }
-            None if !is_dumpable() => return Err(fail(io::ErrorKind::PermissionDenied.into())),
-            _ => None,
-        };
+        }
         while snapshot.birth.is_none() {
             snapshot.birth = Job::get().board.visits.expect_birth(thread_id() as u32, has_gone);
             snapshot.birth.is_none().then(|| std::thread::sleep(LOOK_AGAIN));
@@ -77,7 +87,8 @@ impl Snapshot {
     pub fn into_parent(self, child: u32) {
         let Some(birth) = self.birth else { return };
         birth.name(child);
-        if let Some(pager) = self.changes.pager().filter(|_| self.files.is_none() && child != 0) {
+        let child_opens = self.files.is_none() && self.fork.as_ref().is_some_and(Fork::has_stored);
+        if let Some(pager) = self.changes.pager().filter(|_| child_opens && child != 0) {
             // The pager's thread has descriptors to spare, with which to look at the child.
             pager.run(|_| {
                 while Job::get().board.visits.is_being_born(child) && !has_gone(child) {
@@ -111,21 +122,19 @@ impl Snapshot {
 
         let mut changes = Memory::new(mappings).lock();
         changes.memory.hold(&fixture, true);
-        match (fork, birth) {
-            (Some(fork), Some(birth)) => {
+        match fork {
+            Some(fork) if fork.has_stored() => {
                 changes.start(Some(Heritage { fork, files, ranges })).unwrap_or_else(|error| {
                     die(format_args!(
                         "{} cannot read its parent's paged memory: {error}",
                         messages::process_name()
                     ))
                 });
-                birth.end();
             }
-            (fork, _) => {
-                std::mem::forget(fork);
-                changes.review();
-            }
+            fork => std::mem::forget(fork),
         }
+        birth.into_iter().for_each(Birth::end);
+        changes.review();
         changes.memory
     }
 }

@@ -10,9 +10,12 @@ use crate::job::Job;
 /// Numbers outside this range are no addresses of the program's.
 pub const ADDRESSES: Range<usize> = 1 << 16..1 << 56;
 
+/// Whatever the limit is.
+pub const LONGEST_LOAN: usize = 8 << 20;
+
 /// The most that a transfer lends at a time. It is a power of two, which suits direct I/O.
 pub fn longest_loan() -> usize {
-    1 << (Job::get().board.limit.load(Relaxed) / 64).clamp(256 << 10, 8 << 20).ilog2()
+    1 << (Job::get().board.limit.load(Relaxed) / 64).clamp(256 << 10, LONGEST_LOAN).ilog2()
 }
 
 pub struct Loans {

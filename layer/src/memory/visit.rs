@@ -10,6 +10,7 @@ use std::time::Duration;
 use pagetide::internals::board::{self, Host};
 use pagetide::internals::spawn;
 
+use super::loans::LONGEST_LOAN;
 use crate::job::Job;
 use crate::kernel::{has_ended, is_own_thread, is_thread_of, thread_id};
 use crate::{PAGE, messages};
@@ -18,16 +19,17 @@ use crate::{PAGE, messages};
 const LOOK_AGAIN: Duration = Duration::from_millis(20);
 const IDLE: Duration = Duration::from_secs(24 * 60 * 60);
 
-/// Any process of the job can write to the board, so nothing is taken for granted.
+/// A slot that is read as it changes hands may show one visit's start and another's end.
 fn whole_pages(range: Range<usize>) -> Range<usize> {
     let start = range.start / PAGE * PAGE;
-    start..(range.end.saturating_add(PAGE - 1) / PAGE * PAGE).max(start)
+    let end = range.end.min(range.start.saturating_add(LONGEST_LOAN));
+    start..(end.saturating_add(PAGE - 1) / PAGE * PAGE).max(start)
 }
 
-/// What is being visited of this process, and must not be adopted.
-pub fn visited() -> impl Iterator<Item = Range<usize>> {
+/// What is being visited of `process`, and must not be adopted.
+pub fn visited(process: u32) -> impl Iterator<Item = Range<usize>> {
     let wishes = Job::get().board.visits.all().iter().filter_map(board::Visit::wish);
-    let own = wishes.filter(|&(target, _)| is_own_thread(target as usize));
+    let own = wishes.filter(move |&(target, _)| is_thread_of(process as usize, target as usize));
     own.map(|(_, range)| whole_pages(range)).filter(|range| !range.is_empty())
 }
 
@@ -85,7 +87,8 @@ impl Visit {
             let rings = self.0.bell.rings();
             // A birth ends only once there is a host, so it is looked at first.
             let is_being_born = board.visits.is_being_born(target);
-            match board.hosts().find(serves) {
+            let host = board.hosts().find(serves);
+            match host {
                 Some(host) => host.bell.ring(),
                 None if is_being_born && !has_ended(target as usize) => {}
                 None => return,
@@ -96,7 +99,8 @@ impl Visit {
             if self.0.is_granted() {
                 return;
             }
-            match state_of(target) {
+            // A tracer may have stopped the target alone, and the pager then goes on.
+            match state_of(host.map_or(target, |host| host.ids().1)) {
                 Some(b'Z') if is_being_born => return,
                 Some(b'T' | b't') => {
                     return messages::say_once(
