@@ -55,7 +55,7 @@ impl fmt::Display for Obstacle {
                 "a debugger is tracing it, so the programs that it starts are not paged either; run it without one"
             }
             Self::Filter => {
-                "it installs a seccomp filter, so the programs that it starts are not paged either; turn its sandbox off"
+                "it installs a seccomp filter, so the programs that it starts are not paged either; choose a limit that they fit in"
             }
             Self::EarlierThreads => {
                 "a library had started threads before pagetide could enter, which glibc before 2.34 allows; use a \

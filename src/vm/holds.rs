@@ -104,3 +104,21 @@ impl Drop for Exclusion<'_> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sys::sched::simulate;
+
+    /// Whoever spares the held pages would take it for a range.
+    #[test]
+    fn an_empty_hold_is_none() {
+        let check = || {
+            let holds = Holds::default();
+            holds.hold(&(4096..4096));
+            holds.hold(&(8192..12288));
+            assert_eq!(holds.all(), Vec::from_iter(Some(8192..12288)));
+        };
+        simulate(1, Duration::from_secs(1), check).unwrap();
+    }
+}

@@ -3,6 +3,7 @@
 mod binding;
 mod command;
 mod compare;
+mod control_block;
 mod early;
 mod jobs;
 mod programs;

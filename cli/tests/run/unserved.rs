@@ -66,6 +66,11 @@ fn a_program_under_address_sanitizer() {
 }
 
 #[test]
+fn a_program_with_its_sanitizer_linked_in() {
+    filler_is_left_alone("libasan", "cc", &["-fsanitize=address", "-static-libasan"], &["./filler"]);
+}
+
+#[test]
 fn a_program_under_thread_sanitizer() {
     filler_is_left_alone("libtsan", "cc", &["-fsanitize=thread"], &["./filler"]);
 }
@@ -124,4 +129,14 @@ fn a_seccomp_allow_list_after_the_memory_is_evicted() {
 #[test]
 fn a_seccomp_filter_for_all_threads() {
     scenario_is_left_alone("filter_all_threads");
+}
+
+#[test]
+fn a_seccomp_filter_leaves_other_threads_their_signals() {
+    scenario_is_left_alone("filter_beside_signal_state");
+}
+
+#[test]
+fn seccomps_strict_mode() {
+    scenario_is_left_alone("strict_mode");
 }

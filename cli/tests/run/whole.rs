@@ -68,15 +68,22 @@ scenarios! {
     a_process_ends_with_its_last_thread: "main_exits" "last_exits_raw" "inline_exit" "thread_forks",
     a_sparse_mapping_that_moves_while_page_tables_are_dropped_keeps_its_page: "sparse_moves",
     loading_half_an_extent_spares_a_new_mapping_in_the_other: "young_neighbours",
+    a_child_inherits_a_mapping_that_grew_while_it_was_loaded: "growth_before_a_fork",
+    a_discard_that_is_refused_in_part_leaves_zeros_in_the_rest: "partly_refused_discard",
     the_layer_puts_nothing_in_a_hole_of_the_programs: "refilled_hole",
     proc_mem_reads_and_writes_evicted_pages: "mem_at_offsets" "mem_after_seeking" "mem_with_vectors",
     proc_mem_is_known_by_any_name_or_descriptor: "mem_by_other_names",
     proc_mem_writes_code_and_constants: "mem_of_protected_pages",
     proc_mem_reaches_the_evicted_pages_of_a_child: "mem_of_a_child",
-    one_process_copies_from_and_to_the_evicted_pages_of_another: "cross_memory",
+    one_process_copies_from_and_to_the_evicted_pages_of_another: "cross_memory" "cross_memory_of_a_new_child",
     a_batch_of_zero_copy_sends_keeps_its_bytes: "zerocopy_batch",
     a_reset_after_a_long_read_is_no_clean_end: "reset_after_data",
     credentials_do_not_cut_a_long_read_short: "waitall_with_credentials",
+    a_long_transfer_wakes_when_the_kernels_would: "shutdown_under_a_writer" "tail_below_the_low_mark",
+    long_appends_stay_whole: "long_appends",
+    requests_of_drivers_take_evicted_structures: "extent_map" "own_userfaultfd",
+    a_failing_exec_does_not_hold_a_fork_up: "forks_beside_failing_execs",
+    a_child_of_vfork_may_return: "vfork_children_that_return",
     a_timer_does_not_cut_a_long_write_short: "write_under_a_timer",
     a_long_write_up_to_the_size_limit_raises_no_signal: "write_up_to_the_size_limit",
     futexes_that_are_not_private_work_in_evicted_memory: "shared_futex" "shared_futex_list" "priority_futex",
@@ -101,6 +108,28 @@ fn a_spawned_child_outlives_its_parent_with_its_arguments() {
         let outcome = sandbox.run(&mut stage(&sandbox, LIMIT, &[], "orphaned_spawn"));
         outcome.assert_says(0, "a child that it has spawned still runs in its memory");
         assert!(outcome.stdout == "its argument\npassed\n", "{sandbox} {outcome}");
+    }
+}
+
+#[test]
+fn threads_that_only_map_fill_and_check_read_no_zero() {
+    for sandbox in all_ways() {
+        let outcome = sandbox.run(&mut stage(&sandbox, 64 * MIB, &[], "filling_beside_a_stream"));
+        assert!(outcome.stdout == "passed\n", "{sandbox} {outcome}");
+    }
+}
+
+/// A line may say that the process is no longer paged, or why its child is ended.
+#[test]
+fn a_user_namespace_can_be_entered_and_a_killed_parent_leaves_its_child_no_wrong_byte() {
+    for sandbox in all_ways() {
+        for scenario in ["user_namespace", "vfork_child_of_a_killed_parent"] {
+            let outcome = sandbox.run(&mut stage(&sandbox, LIMIT, &[], scenario));
+            assert!(
+                outcome.stdout == "passed\n" && outcome.complaints().len() <= 1,
+                "{scenario}, {sandbox} {outcome}"
+            );
+        }
     }
 }
 

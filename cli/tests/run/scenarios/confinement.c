@@ -60,3 +60,53 @@ SCENARIO(filter_all_threads) {
     CHECK(pthread_join(thread, NULL) == 0);
     pass();
 }
+
+static char signal_stack[1 << 16];
+static atomic_int handled, sleeper;
+
+static void expect_own_stack(int signal) {
+    char local = signal;
+    CHECK((size_t)(&local - signal_stack) < sizeof signal_stack);
+    handled++;
+}
+
+static void *keep_signal_state(void *unused) {
+    sigset_t set;
+    CHECK(sigaltstack(&(stack_t){.ss_sp = signal_stack, .ss_size = sizeof signal_stack}, NULL) == 0);
+    sigemptyset(&set);
+    sigaddset(&set, SIGSEGV);
+    CHECK(pthread_sigmask(SIG_BLOCK, &set, NULL) == 0);
+    CHECK(raise(SIGSEGV) == 0);
+    sleeper = gettid();
+    await_go(is_confined);
+    CHECK(handled == 0);
+    CHECK(pthread_sigmask(SIG_UNBLOCK, &set, NULL) == 0);
+    CHECK(handled == 1);
+    return unused;
+}
+
+// Another thread sleeps on, and keeps its handler, its stack for that, its mask and the signal that was waiting.
+SCENARIO(filter_beside_signal_state) {
+    struct sock_filter rules[] = {LOAD_NUMBER, ON(sigaltstack, KILL_PROCESS), ANSWER(ALLOW)};
+    pthread_t thread;
+    char *block = evicted(MIB, 1);
+    CHECK(pipe(is_confined) == 0);
+    CHECK(sigaction(SIGSEGV, &(struct sigaction){.sa_handler = expect_own_stack, .sa_flags = SA_ONSTACK}, NULL) == 0);
+    CHECK(pthread_create(&thread, NULL, keep_signal_state, NULL) == 0);
+    while (!sleeper) usleep(200);
+    await_call(sleeper, SYS_poll);
+    CHECK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
+    CHECK(syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, SECCOMP_FILTER_FLAG_TSYNC, PROGRAM(rules)) == 0);
+    send_go(is_confined);
+    CHECK(pthread_join(thread, NULL) == 0);
+    CHECK(holds(block, MIB, 1));
+}
+
+SCENARIO(strict_mode) {
+    char *block = evicted(MIB, 1);
+    // A process that has a filter already cannot have this.
+    CHECK(syscall(SYS_seccomp, SECCOMP_SET_MODE_STRICT, 0, NULL) == 0 || errno == EINVAL);
+    CHECK(holds(block, MIB, 1));
+    CHECK(write(STDOUT_FILENO, "passed\n", 7) == 7);
+    syscall(SYS_exit, 0);
+}

@@ -148,3 +148,17 @@ SCENARIO(cross_memory) {
     send_go(is_done);
     reap(child);
 }
+
+// A child's memory is there as soon as its parent knows its id, before its pager has started.
+SCENARIO(cross_memory_of_a_new_child) {
+    char *block = evicted(MIB, 1), copy[4096];
+    for (int round = 0; round < 10; round++) {
+        pid_t child = fork();
+        if (child == 0) pause();
+        ssize_t count = process_vm_readv(child, &(struct iovec){copy, sizeof copy}, 1, &(struct iovec){block, sizeof copy}, 1, 0);
+        // Yama may forbid it.
+        CHECK(count == sizeof copy ? holds(copy, sizeof copy, 1) : errno == EPERM);
+        CHECK(kill(child, SIGKILL) == 0);
+        reap_killed(child, SIGKILL);
+    }
+}

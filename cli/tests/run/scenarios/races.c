@@ -97,3 +97,81 @@ SCENARIO(refilled_hole) {
         CHECK(holds(hole, hole_len, 9));
     }
 }
+
+#define FILLERS 3
+
+static void *fill_and_reserve(void *unused) {
+    // In a limit of 64 MiB it is just too small to be adopted by itself.
+    // The reservation has it adopted, and makes the survey long.
+    const size_t len = 3500 << 10, reserved = 8192 * MIB;
+    while (!is_over) {
+        char *block = memset(mapped(len), 7, len);
+        char *reservation = mmap(NULL, reserved, RW, PRIVATE | MAP_NORESERVE, -1, 0);
+        for (size_t offset = 0; offset < len; offset += PAGE) CHECK(block[offset] == 7);
+        CHECK(munmap(reservation, reserved) == 0);
+        CHECK(munmap(block, len) == 0);
+    }
+    return unused;
+}
+
+// Threads that only map, fill, check and unmap. A block that is being adopted lies beside the streamed one, whose
+// holes must not be taken to reach into it.
+SCENARIO(filling_beside_a_stream) {
+    pthread_t threads[FILLERS + 1];
+    evicted(MIB, 1);
+    CHECK(pthread_create(&threads[FILLERS], NULL, keep_the_pager_evicting, mapped(STREAMED)) == 0);
+    // By then the stream has most likely emptied some extents.
+    usleep(500000);
+    for (int index = 0; index < FILLERS; index++) CHECK(pthread_create(&threads[index], NULL, fill_and_reserve, NULL) == 0);
+    for (double end = end_of_race(); now() < end;) usleep(10000);
+    is_over = true;
+    for (int index = 0; index <= FILLERS; index++) CHECK(pthread_join(threads[index], NULL) == 0);
+}
+
+static atomic_size_t wanted_len, filled_len;
+
+static void *fill_as_it_grows(void *unused) {
+    while (!is_over) {
+        if (filled_len == wanted_len) {
+            usleep(1);
+            continue;
+        }
+        memset(HERE + filled_len, 1, EXTENT);
+        filled_len += EXTENT;
+    }
+    return unused;
+}
+
+// The pager's own memory is kept from children. A mapping that grows just as some is moved into it must not be.
+SCENARIO(growth_before_a_fork) {
+    pthread_t thread;
+    size_t len = EXTENTS * EXTENT;
+    CHECK(mmap(HERE, len, RW, PRIVATE | MAP_FIXED_NOREPLACE, -1, 0) == HERE);
+    memset(HERE, 1, len - EXTENT);
+    evict(HERE + len / 2, MIB);
+    filled_len = wanted_len = len - EXTENT;
+    CHECK(pthread_create(&thread, NULL, fill_as_it_grows, NULL) == 0);
+    for (double end = end_of_race(); now() < end; len += EXTENT) {
+        wanted_len = len;
+        for (;;) {
+            CHECK(mremap(HERE, len, len + PAGE, 0) == HERE);
+            if (filled_len == len) break;
+            CHECK(mremap(HERE, len + PAGE, len, 0) == HERE);
+        }
+        CHECK(mremap(HERE, len + PAGE, len + EXTENT, 0) == HERE);
+        pid_t child = fork();
+        if (child == 0) _exit(HERE[len + EXTENT - 1]);
+        reap(child);
+    }
+    is_over = true;
+    CHECK(pthread_join(thread, NULL) == 0);
+}
+
+// The kernel clears the first mapping and then refuses the second. The stored copy of the first must go too.
+SCENARIO(partly_refused_discard) {
+    char *block = fill(mapped(MIB + PAGE), MIB, 1);
+    CHECK(mlock(block + MIB, PAGE) == 0);
+    evict(block, MIB);
+    CHECK(madvise(block, MIB + PAGE, MADV_DONTNEED) == -1 && errno == EINVAL);
+    CHECK(is_zero(block, MIB));
+}

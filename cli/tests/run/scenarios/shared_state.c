@@ -51,3 +51,58 @@ SCENARIO(fork_without_descriptors) {
     if (child == 0) _exit(0);
     reap(child);
 }
+
+// The kernel refuses a process that has several threads.
+SCENARIO(user_namespace) {
+    char *block = evicted(MIB, 1);
+    if (unshare(CLONE_NEWUSER) != 0) CHECK(errno == EPERM || errno == ENOSPC);
+    CHECK(holds(block, MIB, 1));
+}
+
+static atomic_bool has_forked;
+
+static void *fail_to_exec(void *unused) {
+    while (!has_forked) CHECK(execl("/absent", "absent", NULL) == -1);
+    return unused;
+}
+
+// Both calls stop the layer's threads from starting, and look at the handlers.
+SCENARIO(forks_beside_failing_execs) {
+    pthread_t thread;
+    char *block = evicted(MIB, 1);
+    CHECK(pthread_create(&thread, NULL, fail_to_exec, NULL) == 0);
+    for (int round = 0; round < 60; round++) {
+        pid_t child = fork();
+        if (child == 0) _exit(0);
+        reap(child);
+    }
+    has_forked = true;
+    CHECK(pthread_join(thread, NULL) == 0);
+    CHECK(holds(block, MIB, 1));
+}
+
+static int check_block(void *block) { return !holds(block, MIB, 1); }
+
+// Such a child ends with `exit`, as a thread does, but it is its parent that cleans up.
+SCENARIO(vfork_children_that_return) {
+    char *block = evicted(MIB, 1), *stack = mapped(MIB);
+    for (int round = 0; round < 3; round++)
+        reap(clone(check_block, stack + MIB, CLONE_VM | CLONE_VFORK | SIGCHLD, block));
+}
+
+static int outlive_a_killed_parent(void *block) {
+    pid_t parent = getppid();
+    CHECK(kill(parent, SIGKILL) == 0);
+    while (getppid() == parent) continue;
+    return check_block(block);
+}
+
+// The pager dies with the parent. The child may be ended too, but it must neither hang nor read a wrong byte.
+SCENARIO(vfork_child_of_a_killed_parent) {
+    int status;
+    pid_t parent = fork();
+    if (parent == 0) clone(outlive_a_killed_parent, mapped(MIB) + MIB, CLONE_VM | CLONE_VFORK | SIGCHLD, evicted(MIB, 1));
+    reap_killed(parent, SIGKILL);
+    CHECK(wait(&status) > 0);
+    CHECK(status == 0 || (WIFSIGNALED(status) && WTERMSIG(status) == SIGABRT));
+}

@@ -121,3 +121,63 @@ SCENARIO(write_up_to_the_size_limit) {
     CHECK(sigpending(&pending) == 0);
     CHECK(!sigismember(&pending, SIGXFSZ));
 }
+
+static void *send_until_refused(void *socket) {
+    char *out = evicted(LEN, 1);
+    ssize_t sent = send(*(int *)socket, out, LEN, MSG_NOSIGNAL);
+    CHECK(sent >= MIB && sent < LEN);
+    return NULL;
+}
+
+// Guards the wait between two parts. This wakes a sender, but not `poll`.
+SCENARIO(shutdown_under_a_writer) {
+    int pair[2];
+    pthread_t thread;
+    CHECK(socketpair(AF_UNIX, SOCK_STREAM, 0, pair) == 0);
+    CHECK(pthread_create(&thread, NULL, send_until_refused, &pair[0]) == 0);
+    CHECK(recv(pair[1], mapped(MIB), MIB, MSG_WAITALL) == MIB);
+    // The sender has most likely filled the socket again by then.
+    usleep(100000);
+    CHECK(shutdown(pair[1], SHUT_RD) == 0);
+    CHECK(pthread_join(thread, NULL) == 0);
+}
+
+static void *send_a_little_more(void *socket) {
+    CHECK(send(*(int *)socket, fill(mapped(LEN), LEN, 1), MIB + 8, 0) == MIB + 8);
+    return NULL;
+}
+
+// Guards the same wait. The last bytes are too few to wake `poll`.
+SCENARIO(tail_below_the_low_mark) {
+    struct connection connection = connect_to_self(0);
+    pthread_t thread;
+    char *in = evicted(LEN, 2);
+    CHECK(pthread_create(&thread, NULL, send_a_little_more, &connection.sender) == 0);
+    CHECK(recv(connection.receiver, in, 8, MSG_PEEK | MSG_WAITALL) == 8);
+    CHECK(setsockopt(connection.receiver, SOL_SOCKET, SO_RCVLOWAT, &(int){64}, sizeof(int)) == 0);
+    CHECK(recv(connection.receiver, in, MIB + 8, MSG_WAITALL) == MIB + 8);
+    CHECK(holds(in, MIB + 8, 1));
+    CHECK(pthread_join(thread, NULL) == 0);
+}
+
+#define RECORDS 16
+
+static int journal;
+
+static void *append_records(void *seed) {
+    char *record = evicted(MIB, (intptr_t)seed);
+    for (int index = 0; index < RECORDS; index++) CHECK(write(journal, record, MIB) == MIB);
+    return NULL;
+}
+
+SCENARIO(long_appends) {
+    pthread_t threads[2];
+    char *record = mapped(MIB);
+    journal = open("journal", O_RDWR | O_CREAT | O_TRUNC | O_APPEND, 0600);
+    for (intptr_t seed = 0; seed < 2; seed++) CHECK(pthread_create(&threads[seed], NULL, append_records, (void *)seed) == 0);
+    for (int seed = 0; seed < 2; seed++) CHECK(pthread_join(threads[seed], NULL) == 0);
+    for (int index = 0; index < 2 * RECORDS; index++) {
+        CHECK(pread(journal, record, MIB, index * MIB) == MIB);
+        CHECK(holds(record, MIB, 0) || holds(record, MIB, 1));
+    }
+}
