@@ -2,7 +2,8 @@
 
 use std::fmt::Display;
 use std::fs::File;
-use std::io::Write;
+use std::io::{self, Write};
+use std::os::fd::{AsRawFd, FromRawFd};
 use std::time::Duration;
 
 use pagetide::internals::board::Notices;
@@ -18,13 +19,23 @@ fn notices() -> Option<&'static Notices> {
     Job::joined().filter(|job| job.estrangement.is_none()).map(|job| &job.board.notices)
 }
 
+/// The program's standard error, for one of our own threads, which do not have its descriptors.
+fn borrow_standard_error() -> io::Result<File> {
+    // SAFETY: the calls take no pointers, and each makes a descriptor for us.
+    let copy = unsafe {
+        call!(SYS_pidfd_open, std::process::id()).make().and_then(|process| {
+            let process = File::from_raw_fd(process as i32);
+            let copy = call!(SYS_pidfd_getfd, process.as_raw_fd(), libc::STDERR_FILENO).make()?;
+            Ok(File::from_raw_fd(copy as i32))
+        })
+    };
+    // Containers refuse that. This way does not reach a socket, or a file of another user's.
+    copy.or_else(|_| File::options().append(true).open("/proc/self/fd/2"))
+}
+
 fn print_directly(line: &str) {
     if Stack::current().is_helpers() {
-        // Our own threads do not have the program's descriptors.
-        let _ = File::options()
-            .append(true)
-            .open("/proc/self/fd/2")
-            .and_then(|mut file| file.write_all(line.as_bytes()));
+        let _ = borrow_standard_error().and_then(|mut file| file.write_all(line.as_bytes()));
     } else {
         // SAFETY: the kernel only reads the line.
         let _ = unsafe { call!(SYS_write, libc::STDERR_FILENO, line.as_ptr(), line.len()).make() };

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use pagetide::internals::lock;
 
 use crate::group::{Group, Member};
-use crate::kernel::{has_ended, thread_id};
+use crate::kernel::{call, has_ended, thread_id};
 use crate::memory::loans::Loans;
 use crate::memory::{Borrower, Memory, Pause, robust};
 use crate::runtime::stack::Stack;
@@ -80,7 +80,13 @@ impl Thread {
     }
 
     pub fn first(memory: &'static Memory, stack: &'static Stack) -> &'static Self {
-        Self::settle(stack, memory, Signals::default(), Arc::default())
+        let thread = Self::settle(stack, memory, Signals::default(), Arc::default());
+        // The loader has registered it before we came.
+        let (mut head, mut len) = (0usize, 0usize);
+        // SAFETY: the kernel writes the locals.
+        let _ = unsafe { call!(SYS_get_robust_list, 0, &raw mut head, &raw mut len).make() };
+        thread.member.robust_list.store(head, SeqCst);
+        thread
     }
 
     /// The state for a child that shares our memory, and is made with these flags of `clone`.

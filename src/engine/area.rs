@@ -316,6 +316,8 @@ impl<'a> Locked<'a> {
         area.count(parts, Counter::ReadAheadUsed, used);
         area.count(parts, Counter::ReadAheadWasted, wasted);
         if !std::mem::replace(&mut told.of_change, true) {
+            // The evictor would take it for one that has gone, never ask to be told again, and never evict from it.
+            debug_assert!(area.placement.capacity() > 0, "an area is locked before it is in the registry");
             parts.changed.leave(area.id);
         }
         let is_pressed = state.quota.is_pressed();

@@ -29,9 +29,10 @@ pub fn open(engine: &Engine) -> Result<Arc<Area>> {
     let parts = engine.parts();
     let settings = AreaSettings { is_oversized: true, ..AreaSettings::default() };
     let area = Arc::new(Area::new(parts, 0, settings, engine.backing(None))?);
-    area.lock(parts).coverage = Coverage::sparse();
     parts.budget.commit(true, |all| all.add_region(area.page_size(), 0))?;
     engine.areas().place(&area, 0..SPAN, false);
+    // Only now may it be locked: unlocking tells the evictor, which must be able to find it.
+    area.lock(parts).coverage = Coverage::sparse();
     engine.areas().set_span(&area, SPAN);
     Ok(area)
 }

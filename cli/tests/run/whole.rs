@@ -87,7 +87,7 @@ scenarios! {
     a_timer_does_not_cut_a_long_write_short: "write_under_a_timer",
     a_long_write_up_to_the_size_limit_raises_no_signal: "write_up_to_the_size_limit",
     futexes_that_are_not_private_work_in_evicted_memory: "shared_futex" "shared_futex_list" "priority_futex",
-    robust_mutexes_are_released_at_an_exit: "robust_exit" "robust_exit_by_another_thread",
+    robust_mutexes_are_released_at_an_exit: "robust_exit" "robust_exit_of_a_first_thread" "robust_exit_by_another_thread",
     robust_mutexes_are_released_at_an_exec: "robust_exec",
     robust_mutexes_are_released_at_a_fatal_signal: "robust_signal" "robust_crash",
     asynchronous_io_takes_an_evicted_list_of_buffers: "async_vectors",

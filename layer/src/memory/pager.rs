@@ -58,20 +58,18 @@ pub struct Pager {
     space: &'static Space,
 }
 
-/// A seat on the job's board, and the file that keeps it. Without one, the process has a budget that stays.
-fn take_seat(job: &'static Job) -> Option<(&'static Seat, File)> {
-    let sit = || job.directions.open().and_then(|file| Ok((job.board.sit(&file)?, file)));
-    let cause =
-        match job.estrangement.as_ref().map_or_else(sit, |cause| Err(io::Error::other(cause.to_string()))) {
-            Ok(seat) => return Some(seat),
-            Err(cause) => cause,
-        };
+fn say_alone(job: &Job, cause: &io::Error) {
     messages::say_once(format_args!(
         "is paged by itself, so the job as a whole may exceed its limit: it cannot use the job's file in {}: {cause}; \
          leave that in its reach and with room to grow, and keep `pagetide run` running",
         job.directions.path.parent().unwrap_or(&job.directions.path).display()
     ));
-    None
+}
+
+/// A seat on the job's board, and the file that keeps it. Without one, the process has a budget that stays.
+fn take_seat(job: &'static Job) -> Option<(&'static Seat, File)> {
+    let sit = || job.directions.open().and_then(|file| Ok((job.board.sit(&file)?, file)));
+    job.estrangement.is_none().then(sit)?.inspect_err(|cause| say_alone(job, cause)).ok()
 }
 
 impl Pager {
@@ -83,6 +81,8 @@ impl Pager {
         admit: impl Fn(Range<usize>) + Send + 'static,
     ) -> io::Result<(Self, Option<File>)> {
         let job = Job::get();
+        // With no supervisor to print it, this is for a thread that has standard error.
+        job.estrangement.iter().for_each(|cause| say_alone(job, cause));
         let service = Worker::start("pagetide-serve")?;
         let (space, file) = <dyn Runner>::call(service, || -> io::Result<_> {
             leave_descriptors(kept)?;

@@ -96,8 +96,14 @@ static void lock_behind_a_paged_mutex(pthread_mutex_t *shared) {
     evict_unless_kept();
 }
 
+static pthread_mutex_t *map_shared_mutex(void) {
+    int file = open("mutex", O_RDWR | O_CREAT, 0600);
+    CHECK(ftruncate(file, sizeof(pthread_mutex_t)) == 0);
+    return mmap(NULL, sizeof(pthread_mutex_t), RW, MAP_SHARED, file, 0);
+}
+
 static void end_as_owner(void (*end)(pthread_mutex_t *shared), int signal) {
-    pthread_mutex_t *shared = robust_mutex_at(mmap(NULL, sizeof *shared, RW, MAP_SHARED | MAP_ANONYMOUS, -1, 0));
+    pthread_mutex_t *shared = robust_mutex_at(map_shared_mutex());
     pid_t child = fork();
     if (child == 0) {
         end(shared);
@@ -147,6 +153,16 @@ static void exit_while_another_thread_owns(pthread_mutex_t *shared) {
     await_go(has_locked);
     _exit(0);
 }
+
+// The list of a program's first thread is registered before the layer starts, and that of a fork afterwards.
+static void lock_in_a_new_program(pthread_mutex_t *unused) {
+    (void)unused;
+    execl("/proc/self/exe", "scenarios", "robust_owner", NULL);
+}
+
+SCENARIO(robust_owner) { lock_and_exit(map_shared_mutex()); }
+
+SCENARIO(robust_exit_of_a_first_thread) { end_as_owner(lock_in_a_new_program, 0); }
 
 SCENARIO(robust_exit) { end_as_owner(lock_and_exit, 0); }
 
