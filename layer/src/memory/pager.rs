@@ -67,9 +67,12 @@ fn say_alone(job: &Job, cause: &io::Error) {
 }
 
 /// A seat on the job's board, and the file that keeps it. Without one, the process has a budget that stays.
-fn take_seat(job: &'static Job) -> Option<(&'static Seat, File)> {
-    let sit = || job.directions.open().and_then(|file| Ok((job.board.sit(&file)?, file)));
-    job.estrangement.is_none().then(sit)?.inspect_err(|cause| say_alone(job, cause)).ok()
+fn take_seat(job: &'static Job) -> io::Result<(&'static Seat, File)> {
+    if let Some(cause) = &job.estrangement {
+        return Err(io::Error::other(cause.to_string()));
+    }
+    let file = job.directions.open()?;
+    Ok((job.board.sit(&file)?, file))
 }
 
 impl Pager {
@@ -81,17 +84,18 @@ impl Pager {
         admit: impl Fn(Range<usize>) + Send + 'static,
     ) -> io::Result<(Self, Option<File>)> {
         let job = Job::get();
-        // With no supervisor to print it, this is for a thread that has standard error.
-        job.estrangement.iter().for_each(|cause| say_alone(job, cause));
         let service = Worker::start("pagetide-serve")?;
-        let (space, file) = <dyn Runner>::call(service, || -> io::Result<_> {
+        let (space, seat) = <dyn Runner>::call(service, || -> io::Result<_> {
             leave_descriptors(kept)?;
-            let (seat, file) = take_seat(job).unzip();
+            let taken = take_seat(job);
+            let seat = taken.as_ref().ok().map(|&(seat, _)| seat);
             let space = Space::start(job.board, seat, &shared.holds)?;
             seat.map(|seat| visit::start_host(&seat.host, admit)).transpose()?;
             shared.service.get_or_init(Stack::current);
-            Ok((space, file))
+            Ok((space, taken))
         })?;
+        // There may be no supervisor to print it, and this thread is the likelier to have standard error.
+        let file = seat.inspect_err(|cause| say_alone(job, cause)).ok().map(|(_, file)| file);
         Ok((Self { service, space: Box::leak(Box::new(space)) }, file))
     }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use pagetide::internals::board::LEAST_PAGED;
 use pagetide::internals::format_size;
 
-use super::census::Census;
+use super::census::{Census, Process};
 use crate::run::procfs::{kibibytes, of_live_thread};
 
 /// What the memory is, and the remedy beside a larger limit.
@@ -13,8 +13,10 @@ type Kind = (&'static str, &'static str);
 
 const CLOSED: Kind = (
     "a program that pagetide cannot enter",
-    "use a build that is linked dynamically to glibc and is not setuid",
+    "use a build that is linked dynamically to glibc, has no sanitizer and is not setuid",
 );
+const LEFT: Kind =
+    ("a program that pagetide has had to leave alone", "do what the line about that program says");
 const SMALL: Kind = ("processes that are each too small to page", "run fewer at a time");
 const SHARED: Kind = ("shared memory", "share a file on disk instead");
 const LOCKED: Kind = ("locked memory", "have the program lock less");
@@ -24,7 +26,12 @@ const OTHER: Kind =
     ("static data, pagetide's own tables and other memory that is left to the kernel", "run fewer processes");
 
 /// The unpaged bytes of each mapping.
-fn kinds(maps: &str, held: usize, by_signals: bool) -> Vec<(Kind, usize)> {
+fn kinds(id: u32, process: &Process, by_signals: bool) -> Vec<(Kind, usize)> {
+    let held = process.held();
+    let maps = &*of_live_thread(id, "smaps", "VmFlags:").unwrap_or_default();
+    if process.name == "pagetide-relay" {
+        return vec![(OTHER, held)];
+    }
     if !maps.contains("pagetide/layer-") && !maps.contains("libpagetide-layer") {
         return vec![(CLOSED, held)];
     }
@@ -54,6 +61,13 @@ fn kinds(maps: &str, held: usize, by_signals: bool) -> Vec<(Kind, usize)> {
         }
         follows_guard = !has("rd") && kibibytes(mapping, "Size:") <= Some(1 << 20);
     }
+    // With so much ordinary memory it would have a pager, if it could.
+    let named: usize = found.iter().filter(|&&(kind, _)| kind != OTHER).map(|&(_, bytes)| bytes).sum();
+    let ordinary = held.saturating_sub(named);
+    if ordinary >= LEAST_PAGED && of_live_thread(id, "comm", "pagetide-serve").is_none() {
+        found.retain(|&(kind, _)| kind != OTHER);
+        found.push((LEFT, ordinary));
+    }
     found
 }
 
@@ -61,9 +75,8 @@ pub fn describe(census: &Census, by_signals: bool) -> Option<String> {
     // For each kind: all of it, and the most that one process has, with its name.
     let mut totals = BTreeMap::<Kind, (usize, (usize, String))>::new();
     for (id, process) in census.processes() {
-        let (maps, mut own) =
-            (of_live_thread(id, "smaps", "VmFlags:").unwrap_or_default(), BTreeMap::<_, usize>::new());
-        kinds(&maps, process.held(), by_signals)
+        let mut own = BTreeMap::<_, usize>::new();
+        kinds(id, process, by_signals)
             .into_iter()
             .for_each(|(kind, bytes)| *own.entry(kind).or_default() += bytes);
         for (kind, bytes) in own {
