@@ -13,7 +13,7 @@ use crate::kernel::{call, has_ended, thread_id};
 use crate::memory::loans::Loans;
 use crate::memory::{Borrower, Memory, Pause, robust};
 use crate::runtime::stack::Stack;
-use crate::signals::Signals;
+use crate::signals::{Signals, carrier};
 
 /// Threads that have been seen to leave, or whose leaving would not be seen, by id and address.
 static LEAVING: Mutex<Vec<(usize, usize)>> = Mutex::new(Vec::new());
@@ -122,6 +122,13 @@ impl Thread {
         self.group.borrow().is_departing.load(SeqCst)
     }
 
+    /// A child of `vfork` does so for as long as it is under the layer.
+    pub fn watch_parent(&self, watches: bool) {
+        if self.is_awaited.get() {
+            carrier::watch_parent(watches);
+        }
+    }
+
     /// For the thread itself, once it runs.
     pub fn show_id(&self) {
         self.member.id.store(thread_id(), SeqCst);
@@ -190,6 +197,7 @@ impl Thread {
     pub fn begin_process(&self, memory: &'static Memory) {
         self.loans.move_to(memory);
         self.robust_locks.move_to(memory);
+        self.is_awaited.set(false);
         self.member.robust_list.store(0, SeqCst);
         // Both lead to the parent's state, whose locks other threads may have had.
         std::mem::forget(self.borrower.take());

@@ -76,6 +76,8 @@ extern "C" fn on_signal(_: i32, info: &Info, context: &mut Context) {
                 .was_rewound
                 .set(kernel::detour(context.rip).is_some() && kernel::is_end_of_call(context.rcx));
         }
+    } else if thread.is_awaited.get() && carrier::is_parents_end(info) {
+        thread.memory().note_owners_end();
     } else if is_in_layer && was_waiting(info, context) {
         thread.signals.note_sent(info);
     } else if is_for_pager(thread, info, context) {

@@ -135,6 +135,7 @@ unsafe extern "C" fn begin() -> ! {
     // SAFETY: `share` has put it there.
     let Start { context, flags } = unsafe { start_of(thread).read() };
     trap_anew(thread, flags);
+    thread.watch_parent(true);
     delivery::leave(context)
 }
 

@@ -32,8 +32,10 @@ pub fn execute(thread: &Thread, mut call: Call) -> Answer {
     change_mask(libc::SIG_BLOCK, thread.signals.blocked() & bit(CARRIER));
     // The kernel refuses new threads meanwhile, which a pager that is starting would take for the end.
     let no_new_threads = thread.memory().is_this_process().then(threads::freeze);
+    thread.watch_parent(false);
     // SAFETY: the call is the program's own, with two more variables.
     let answer = unsafe { thread.signals.make(call) };
+    thread.watch_parent(true);
     // A fork takes the lock of the actions before this one.
     drop(no_new_threads);
     thread.signals.take_over().and(answer)

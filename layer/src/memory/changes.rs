@@ -339,6 +339,7 @@ impl Changes {
     pub fn stop_paging(&mut self, reason: impl Display) {
         messages::say_not_paged(reason);
         self.give_back(EVERYTHING);
+        self.memory.shared.end_paging();
         self.state.stage = Stage::Refused;
         self.state.watcher = None;
         // SAFETY: nothing is paged any more. Of the locks that the program's threads still use, we have the

@@ -14,11 +14,12 @@ use std::ops::Range;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use pagetide::internals::{Monitor, die, lock};
+use pagetide::internals::{Monitor, lock};
 
 use self::changes::{Changes, State};
 use self::mappings::{Kind, Mappings};
 use self::pager::Shared;
+use crate::signals::end_by;
 use crate::{PAGE, messages};
 
 pub const EVERYTHING: Range<usize> = 0..usize::MAX;
@@ -98,11 +99,19 @@ impl Memory {
     /// Ends a borrower whose owner has been killed, pager and all. Its absent pages would read as zeros, or never
     /// come. Whatever it has read before this has passed was right, and nothing leaves it without a system call.
     pub fn require_pager(&self) {
-        if self.shared.has_lost_pager() && self.is_paged(&EVERYTHING) {
-            die(format_args!(
-                "{} runs in the paged memory of a parent that has been killed; run it again",
-                messages::process_name()
-            ));
+        if self.shared.has_lost_pager() {
+            self.note_owners_end();
+        }
+    }
+
+    /// For a borrower. The owner's threads may have died with any lock, so this takes none and allocates nothing.
+    pub fn note_owners_end(&self) {
+        if self.is_paging() {
+            messages::print(
+                "pagetide: a child runs in the paged memory of a parent that has been killed; run it again; ending the \
+                 process\n",
+            );
+            end_by(libc::SIGABRT)
         }
     }
 
@@ -123,7 +132,7 @@ impl Memory {
             return None;
         }
         let pause = self.pause();
-        if self.is_paged(&EVERYTHING) && *self.borrowers.lock_when(SPAWNING, |&count| count == 0) != 0 {
+        if self.is_paging() && *self.borrowers.lock_when(SPAWNING, |&count| count == 0) != 0 {
             self.lock().stop_paging("it is ending, and a child that it has spawned still runs in its memory");
         }
         Some(pause)

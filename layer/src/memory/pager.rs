@@ -33,6 +33,11 @@ impl Shared {
         self.is_paging.load(SeqCst)
     }
 
+    /// Nothing is adopted, or ever will be.
+    pub fn end_paging(&self) {
+        self.is_paging.store(false, SeqCst);
+    }
+
     pub fn has_lost_pager(&self) -> bool {
         self.service.get().is_some_and(|stack| stack.id.load(SeqCst) == 0)
     }

@@ -41,3 +41,24 @@ pub fn unpack(parcel: &Info) -> Option<Info> {
     let is_valid = info.signal == 0 || super::RESERVED_SIGNALS.contains(&info.signal);
     (parcel.signal == CARRIER && parcel.code == CARRIED && is_valid).then_some(info)
 }
+
+/// Has the kernel send a carrier when this thread's parent ends, or no longer. One that the program has asked for in
+/// that way goes first.
+///
+/// A child of `vfork` uses the layer's locks in its parent's memory. If the parent is killed while one of its
+/// threads has a lock, only a signal ends the child's wait.
+pub fn watch_parent(watches: bool) {
+    let mut current = 0i32;
+    // SAFETY: the kernel writes the local.
+    unsafe {
+        let _ = call!(SYS_prctl, libc::PR_GET_PDEATHSIG, &raw mut current).make();
+        if [0, CARRIER].contains(&current) {
+            let _ = call!(SYS_prctl, libc::PR_SET_PDEATHSIG, if watches { CARRIER } else { 0 }).make();
+        }
+    }
+}
+
+/// Whether it is what `watch_parent` has asked for. glibc sends its own to a thread.
+pub fn is_parents_end(info: &Info) -> bool {
+    info.signal == CARRIER && info.is_for_process()
+}

@@ -74,6 +74,7 @@ unsafe fn set_signal_stack(stack: &AltStack) {
 pub fn finish(thread: &Thread, context: &mut Context) {
     let group = thread.group();
     let signals = &thread.signals;
+    thread.watch_parent(false);
     change_mask(libc::SIG_SETMASK, !RESERVED);
     if !thread.has_asked_to_depart.get() {
         count_off_first(thread, context);
