@@ -167,3 +167,25 @@ pub fn thread_id() -> usize {
 pub fn is_own_thread(id: usize) -> bool {
     is_thread_of(std::process::id() as usize, id)
 }
+
+/// Changes the kernel's mask until the layer is left, and returns the old one.
+pub fn change_mask(how: i32, mut mask: u64) -> u64 {
+    // SAFETY: the kernel reads and writes the local.
+    let _ = unsafe { call!(SYS_rt_sigprocmask, how, &raw mut mask, &raw mut mask, 8).make() };
+    mask
+}
+
+/// Ends the process as `signal` does by default.
+pub fn end_by(signal: i32) -> ! {
+    let default_action = [0u64; 4];
+    // SAFETY: the kernel reads the local, which names no handler.
+    let _ = unsafe { call!(SYS_rt_sigaction, signal, &raw const default_action, 0, 8).make() };
+    change_mask(libc::SIG_UNBLOCK, 1 << (signal - 1));
+    loop {
+        // SAFETY: the calls take no pointers. The first process of a container cannot kill itself.
+        unsafe {
+            let _ = call!(SYS_tkill, thread_id(), signal).make();
+            let _ = call!(SYS_exit_group, 128 + signal).make();
+        }
+    }
+}

@@ -3,12 +3,12 @@
 use pagetide::internals::{die, fault_epoch, right_needed, serve_fault};
 
 use crate::calls;
-use crate::kernel::{self, Call, RESTART, call};
+use crate::kernel::{self, Call, RESTART, call, change_mask};
 use crate::memory::access;
 use crate::runtime::image::Image;
 use crate::runtime::threads::answer_echo;
 use crate::signals::frame::{AltStack, Context, Info};
-use crate::signals::{RESERVED, actions, bit, carrier, change_mask, delivery};
+use crate::signals::{RESERVED, actions, bit, carrier, delivery};
 use crate::thread::Thread;
 
 pub const PR_SET_SYSCALL_USER_DISPATCH: usize = 59;

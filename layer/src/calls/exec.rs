@@ -6,13 +6,13 @@ use pagetide::internals::board::VARIABLE;
 
 use super::{buffers, children};
 use crate::job::{Job, PRELOAD, value_of};
-use crate::kernel::{Answer, Call, call};
+use crate::kernel::{Answer, Call, call, change_mask};
 use crate::memory::access;
 use crate::memory::loans::Loans;
 use crate::messages;
 use crate::runtime::threads;
+use crate::signals::bit;
 use crate::signals::carrier::CARRIER;
-use crate::signals::{bit, change_mask};
 use crate::thread::Thread;
 
 pub fn execute(thread: &Thread, mut call: Call) -> Answer {

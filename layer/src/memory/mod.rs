@@ -19,7 +19,7 @@ use pagetide::internals::{Monitor, lock};
 use self::changes::{Changes, State};
 use self::mappings::{Kind, Mappings};
 use self::pager::Shared;
-use crate::signals::end_by;
+use crate::kernel::{change_mask, end_by};
 use crate::{PAGE, messages};
 
 pub const EVERYTHING: Range<usize> = 0..usize::MAX;
@@ -107,6 +107,8 @@ impl Memory {
     /// For a borrower. The owner's threads may have died with any lock, so this takes none and allocates nothing.
     pub fn note_owners_end(&self) {
         if self.is_paging() {
+            // The end of each of the owner's threads may bring another signal, and with it the message again.
+            change_mask(libc::SIG_SETMASK, u64::MAX);
             messages::print(
                 "pagetide: a child runs in the paged memory of a parent that has been killed; run it again; ending the \
                  process\n",

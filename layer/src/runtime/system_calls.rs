@@ -6,7 +6,7 @@ use nix::errno::Errno;
 use rustix::time::{ClockId, clock_gettime as read_clock};
 
 use super::{addresses, private};
-use crate::kernel::{Answer, Call, call, error};
+use crate::kernel::{Answer, Call, call, end_by, error};
 
 fn in_errno(answer: Answer) -> isize {
     answer.map_err(|error| Errno::set_raw(-error as i32)).map_or(-1, |value| value as isize)
@@ -126,6 +126,6 @@ private! {
         | _Unwind_GetIPInfo | _Unwind_GetLanguageSpecificData | _Unwind_GetRegionStart | _Unwind_GetTextRelBase
         | _Unwind_RaiseException | _Unwind_Resume | _Unwind_SetGR | _Unwind_SetIP | _Unwind_FindEnclosingFunction
         | _Unwind_GetCFA() -> () {
-        crate::signals::end_by(libc::SIGABRT)
+        end_by(libc::SIGABRT)
     }
 }

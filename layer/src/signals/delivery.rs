@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use super::actions::Action;
 use super::frame::{AltStack, Context, Frame, Info, RED_ZONE, VECTORS_HEADER, vectors_len};
-use super::{NUDGED, RESERVED, Signals, bit, carrier, change_mask, departure};
-use crate::kernel::{Answer, call, thread_id};
+use super::{NUDGED, RESERVED, Signals, bit, carrier, departure};
+use crate::kernel::{Answer, call, change_mask, thread_id};
 use crate::memory::access::{self, FAULT};
 use crate::thread::Thread;
 

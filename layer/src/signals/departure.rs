@@ -10,8 +10,8 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use super::frame::{AltStack, Context};
-use super::{RESERVED, carrier, change_mask, requeue};
-use crate::kernel::{Answer, RESTART, call};
+use super::{RESERVED, carrier, requeue};
+use crate::kernel::{Answer, RESTART, call, change_mask};
 use crate::thread::Thread;
 use crate::trap::PR_SET_SYSCALL_USER_DISPATCH;
 

@@ -16,7 +16,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use self::actions::{Action, Actions};
 use self::carrier::CARRIER;
 use self::frame::{AltStack, Context, Info};
-use crate::kernel::{Answer, Call, RESTART, call, error, thread_id};
+use crate::kernel::{Answer, Call, RESTART, call, change_mask, error, thread_id};
 
 pub const CLONE_CLEAR_SIGHAND: u64 = 1 << 32;
 
@@ -31,13 +31,6 @@ pub const fn bit(signal: i32) -> u64 {
     1 << (signal - 1)
 }
 
-/// Changes the kernel's mask until the layer is left, and returns the old one.
-pub fn change_mask(how: i32, mut mask: u64) -> u64 {
-    // SAFETY: the kernel reads and writes the local.
-    let _ = unsafe { call!(SYS_rt_sigprocmask, how, &raw mut mask, &raw mut mask, 8).make() };
-    mask
-}
-
 /// Gives a signal that we have taken back to the kernel, for this thread or for its process.
 fn requeue(info: &Info) {
     let (thread, address) = (thread_id(), &raw const *info);
@@ -48,19 +41,6 @@ fn requeue(info: &Info) {
     };
     // SAFETY: the kernel only reads the information.
     let _ = unsafe { call.make() };
-}
-
-/// Ends the process as `signal` does by default.
-pub fn end_by(signal: i32) -> ! {
-    let _ = Action::default().swap_in(signal);
-    change_mask(libc::SIG_UNBLOCK, bit(signal));
-    loop {
-        // SAFETY: the calls take no pointers. The first process of a container cannot kill itself.
-        unsafe {
-            let _ = call!(SYS_tkill, thread_id(), signal).make();
-            let _ = call!(SYS_exit_group, 128 + signal).make();
-        }
-    }
 }
 
 /// One thread's signals, as the program sees them.
