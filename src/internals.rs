@@ -3,10 +3,8 @@
 pub use crate::api::diagnosis::{Diagnosis, Finding, diagnose};
 pub use crate::base::size::{SizeError, format_size, parse_size};
 pub use crate::base::within;
-pub use crate::board;
 pub use crate::control::{Controller, Demand, Simulation, validate as validate_pff};
 pub use crate::engine::snapshot::Unwritten;
-pub use crate::handover;
 pub use crate::heap::fork::Snapshot;
 pub use crate::heap::worker::{Reservation, Worker, leave_descriptors};
 pub use crate::heap::{Heap, LEAST_THRESHOLD, Runner, THRESHOLD, is_paged, reset_access};
@@ -28,6 +26,16 @@ pub use crate::vm::{Exclusion, Holds};
 pub use swapfile::{Injector, Mishap, Operation};
 
 use crate::{Pager, PagerBuilder};
+
+/// What the processes of a job under `pagetide run --memory` share with its supervisor.
+pub mod control_block {
+    pub use crate::control_block::*;
+}
+
+/// What `pagetide run --budget` tells the library that it preloads.
+pub mod handover {
+    pub use crate::handover::*;
+}
 
 /// As [`Pager::builder`], for a library that must not link the Redis client.
 pub fn builder_without_client() -> PagerBuilder {

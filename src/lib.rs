@@ -27,6 +27,9 @@
 //!
 //! It needs Linux 5.11 or later. `pagetide doctor` says what a machine offers.
 
+// `internals` is the only door to much of the code. Without it the linker drops what is behind.
+#![cfg_attr(not(feature = "internals"), allow(dead_code, unused_imports))]
+
 #[cfg(not(all(target_os = "linux", target_pointer_width = "64")))]
 compile_error!("pagetide needs 64-bit Linux");
 
@@ -34,26 +37,21 @@ compile_error!("pagetide needs 64-bit Linux");
 mod allocator;
 mod api;
 mod base;
-#[cfg(feature = "internals")]
-#[doc(hidden)]
-pub mod board;
 #[cfg(target_env = "gnu")]
 #[doc(hidden)]
 pub mod bounce;
 mod budget;
 mod control;
+mod control_block;
 mod engine;
 mod evict;
-#[cfg(feature = "internals")]
-#[doc(hidden)]
-pub mod handover;
+mod handover;
 mod heap;
 pub mod policy;
 mod prefetch;
 mod runtime;
 #[cfg(test)]
 mod sim;
-#[cfg(feature = "internals")]
 mod space;
 mod store;
 mod sys;

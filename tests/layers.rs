@@ -9,7 +9,7 @@ const CORE: [&str; 12] = [
     "runtime",
 ];
 const ABOVE: [&str; 9] =
-    ["api", "heap", "allocator", "bounce", "handover", "board", "space", "internals", "sim"];
+    ["api", "heap", "allocator", "bounce", "handover", "control_block", "space", "internals", "sim"];
 
 /// These decide, and must work without a kernel. A table only names what the store holds.
 const PURE: [&str; 5] = ["table", "policy", "control", "evict", "prefetch"];

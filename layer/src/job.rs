@@ -5,19 +5,19 @@ use std::io;
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::SeqCst;
 
-use pagetide::internals::board::{Board, Directions, VARIABLE};
+use pagetide::internals::control_block::{ControlBlock, Directions, VARIABLE};
 
 pub const PRELOAD: &str = "LD_PRELOAD";
 
 static JOB: OnceLock<Job> = OnceLock::new();
 
 pub struct Job {
-    pub board: &'static Board,
+    pub control_block: &'static ControlBlock,
     pub directions: Directions,
     /// The variable that has the directions, as `NAME=value`.
-    pub board_entry: CString,
+    pub control_block_entry: CString,
     pub library: CString,
-    /// Why the job's board is out of reach, as when the supervisor has ended. `board` is then one of our own.
+    /// Why the job's control block is out of reach, as when the supervisor has ended. `control block` is then one of our own.
     pub estrangement: Option<io::Error>,
 }
 
@@ -28,17 +28,18 @@ pub fn value_of<'a>(name: &str, entry: &'a [u8]) -> Option<&'a [u8]> {
 
 impl Job {
     /// `None` if the variables are not those that `pagetide run` has set, or no address space is left.
-    pub fn join(board_entry: &CStr, preloads: &[u8]) -> Option<&'static Self> {
-        let directions = Directions::parse(value_of(VARIABLE, board_entry.to_bytes())?)?;
-        let (board, estrangement) = match directions.open().and_then(|file| Board::map(&file)) {
-            Ok(board) => (board, None),
-            Err(cause) => (Board::unsupervised(&directions).ok()?, Some(cause)),
+    pub fn join(control_block_entry: &CStr, preloads: &[u8]) -> Option<&'static Self> {
+        let directions = Directions::parse(value_of(VARIABLE, control_block_entry.to_bytes())?)?;
+        let (control_block, estrangement) = match directions.open().and_then(|file| ControlBlock::map(&file))
+        {
+            Ok(control_block) => (control_block, None),
+            Err(cause) => (ControlBlock::unsupervised(&directions).ok()?, Some(cause)),
         };
         let library = CString::new(preloads.split(|&byte| byte == b':').next()?).ok()?;
         Some(JOB.get_or_init(|| Self {
-            board,
+            control_block,
             directions,
-            board_entry: board_entry.into(),
+            control_block_entry: control_block_entry.into(),
             library,
             estrangement,
         }))
@@ -55,7 +56,7 @@ impl Job {
     /// Whether a process that could touch `mapped` bytes is to start paging.
     pub fn is_tight(&self, mapped: usize) -> bool {
         match self.estrangement {
-            None => self.board.is_tight.load(SeqCst),
+            None => self.control_block.is_tight.load(SeqCst),
             Some(_) => mapped > self.directions.limit / 2,
         }
     }

@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use std::os::fd::{AsRawFd, FromRawFd};
 use std::time::Duration;
 
-use pagetide::internals::board::Notices;
+use pagetide::internals::control_block::Notices;
 
 use crate::job::Job;
 use crate::kernel::call;
@@ -16,7 +16,7 @@ use crate::runtime::stack::Stack;
 const PATIENCE: Duration = Duration::from_secs(1);
 
 fn notices() -> Option<&'static Notices> {
-    Job::joined().filter(|job| job.estrangement.is_none()).map(|job| &job.board.notices)
+    Job::joined().filter(|job| job.estrangement.is_none()).map(|job| &job.control_block.notices)
 }
 
 /// The program's standard error, for one of our own threads, which do not have its descriptors.
@@ -70,7 +70,7 @@ pub fn process_name() -> String {
 /// Says something that follows this process's name, unless that has been said of a process of the same name.
 pub fn say_once(predicate: impl Display) {
     let predicate = predicate.to_string();
-    if Job::get().board.notices.is_new((program_name(), &predicate)) {
+    if Job::get().control_block.notices.is_new((program_name(), &predicate)) {
         let line = format!("pagetide: {} {predicate}\n", process_name());
         if !notices().is_some_and(|notices| notices.post(&line)) {
             print_directly(&line);

@@ -6,7 +6,7 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
-use pagetide::internals::board::VARIABLE;
+use pagetide::internals::control_block::VARIABLE;
 use pagetide::internals::{REPORTER, die};
 
 use crate::job::{Job, PRELOAD, value_of};
@@ -89,8 +89,8 @@ impl Surroundings {
     }
 
     /// Hides the two entries that were added for us, if they are still the last.
-    fn hide(self, preload: usize, board: usize) {
-        if [preload + 2, board + 1] == [self.entries.len(); 2] {
+    fn hide(self, preload: usize, control_block: usize) {
+        if [preload + 2, control_block + 1] == [self.entries.len(); 2] {
             // SAFETY: whoever walks on past the end of the environment finds an auxiliary vector that begins with
             // an entry to ignore.
             unsafe { self.first.add(preload).cast::<[usize; 2]>().write([0, AT_IGNORE]) };
@@ -141,17 +141,17 @@ unsafe extern "C" fn begin(start: &mut Start) {
     };
     // SAFETY: the list is the environment.
     let surroundings = unsafe { Surroundings::at(first) };
-    let Some(((preload, preloads), (board, _))) =
+    let Some(((preload, preloads), (control_block, _))) =
         surroundings.variable(PRELOAD).zip(surroundings.variable(VARIABLE))
     else {
         return;
     };
-    let Some(job) = Job::join(surroundings.entries[board], preloads) else { return };
+    let Some(job) = Job::join(surroundings.entries[control_block], preloads) else { return };
     let program = has_glibc.then(|| surroundings.program()).flatten();
     let stand_ins = start.stand_ins.take().expect("the constructor has installed them");
     let Some(obstacle) = Obstacle::find(program.as_ref(), stand_ins.imported_memcpy()) else {
         stand_ins.remove();
-        surroundings.hide(preload, board);
+        surroundings.hide(preload, control_block);
         return enter(job, program);
     };
     messages::say_not_paged(obstacle);
@@ -159,7 +159,7 @@ unsafe extern "C" fn begin(start: &mut Start) {
         Obstacle::Sanitizer => {
             surroundings.run_again(start.arguments, &surroundings.without_layer(preload, preloads));
         }
-        Obstacle::Tracer | Obstacle::Filter => surroundings.hide(preload, board),
+        Obstacle::Tracer | Obstacle::Filter => surroundings.hide(preload, control_block),
         // The variables stay, so that the programs that it starts are paged.
         Obstacle::OtherLibc | Obstacle::EarlierThreads => {}
     }

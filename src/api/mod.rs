@@ -1,7 +1,6 @@
 //! The public interface: `Pager`, `Region` and what goes with them.
 
 pub mod cursor;
-#[cfg(feature = "internals")]
 pub mod diagnosis;
 pub mod kind;
 pub mod pager;

@@ -15,7 +15,6 @@ use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::settings::{Advice, Changes};
 use crate::base::stats::Stats;
 use crate::control::{self, Pff};
-#[cfg(feature = "internals")]
 use crate::engine::snapshot::{Image, Unwritten};
 use crate::engine::{Area, Engine, OwnedArea};
 use crate::sys::thread::Inside;
@@ -286,7 +285,6 @@ impl Region<Anonymous> {
     ///
     /// # Safety
     /// As for [`Image::restore`].
-    #[cfg(feature = "internals")]
     pub(crate) unsafe fn restore(&mut self, image: Image) -> Result<Unwritten> {
         // SAFETY: the caller makes the same promise.
         let (len, unwritten) = unsafe { image.restore(&mut self.owned) }?;

@@ -5,7 +5,6 @@
 pub mod error;
 pub mod mechanism;
 pub mod settings;
-#[cfg_attr(not(feature = "internals"), allow(dead_code))]
 pub mod size;
 pub mod small_map;
 pub mod stats;

@@ -195,7 +195,6 @@ impl Waited {
         self.nanoseconds.fetch_add(wait.end.saturating_sub(start), Relaxed);
     }
 
-    #[cfg(feature = "internals")]
     pub fn nanoseconds(&self) -> u64 {
         self.nanoseconds.load(Relaxed)
     }

@@ -63,7 +63,6 @@ pub const SWEEP_AT: usize = 64;
 /// Units that a discard drops with one hold of the lock, which faults elsewhere in the region wait for.
 pub const DISCARD_BATCH: usize = 512;
 /// An extent that is adopted with this much in RAM becomes one unit. Its holes cost about what 512 would.
-#[cfg(feature = "internals")]
 pub const ADOPTED_WHOLE: usize = EXTENT / 8 * 7;
 /// The kernel may report a direct transfer as done just before it unpins the pages.
 pub const UNPIN_ATTEMPTS: usize = 16;
@@ -390,22 +389,18 @@ pub const SIGNAL_DELAY: Duration = Duration::from_millis(50);
 // ---- A whole process.
 
 /// New mappings are left to the kernel, whose first touches are faster, until there are this many bytes.
-#[cfg(feature = "internals")]
 pub fn young_bytes(budget: usize) -> usize {
     (budget / 16).clamp(256 * KIB, 8 * MIB)
 }
 
 /// Memory is adopted this much at a time, so that the lists of its pages stay small.
-#[cfg(feature = "internals")]
 pub const ADOPTION_STEP: usize = 32 * EXTENT;
 /// A store to a shared unit copies this much of it at once, which takes about as long as the fault.
 pub const COPIED_FOR_STORE: usize = 64 * KIB;
-/// A supervisor that runs at all renews the brake many times in this long.
-pub const BRAKE_LAPSE: u64 = 2_000 * MILLISECOND;
+/// A supervisor that runs at all renews the throttle many times in this long.
+pub const THROTTLE_LAPSE: u64 = 2_000 * MILLISECOND;
 /// How often the supervisor is told a pager's figures. A busy one's change by megabytes in this time.
-#[cfg(feature = "internals")]
 pub const BUSY_REPORTS: Duration = Duration::from_millis(5);
-#[cfg(feature = "internals")]
 pub const IDLE_REPORTS: Duration = Duration::from_secs(5);
 
 // ---- The evictor's timers.
@@ -495,7 +490,7 @@ pub mod tier {
 }
 
 /// Stores on other machines.
-#[cfg_attr(not(all(feature = "internals", feature = "redis")), allow(dead_code))]
+#[cfg_attr(not(feature = "redis"), allow(dead_code))]
 pub mod remote {
     use super::{Duration, KIB, MILLISECOND};
 

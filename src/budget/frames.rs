@@ -191,7 +191,6 @@ impl Frames {
         }
     }
 
-    #[cfg(feature = "internals")]
     pub fn warm_bytes(&self) -> usize {
         lock(&self.pool).warm_bytes
     }

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::brake::Brake;
+use super::throttle::Throttle;
 
 /// Decides a budget's size. It is asked at every tick of the controller, and must not block.
 ///
@@ -14,8 +14,8 @@ pub trait Grant: Send + Sync {
     /// The size until the next call. The pager keeps more if its pins and minimums take more.
     fn renew(&self) -> usize;
 
-    /// The brake, while the process shares pages with others.
-    fn brake(&self) -> Option<&Brake> {
+    /// The throttle, while the process shares pages with others.
+    fn throttle(&self) -> Option<&Throttle> {
         None
     }
 }

@@ -3,9 +3,9 @@
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::brake::Brake;
 use super::commitments::{Commitments, capacity};
 use super::grant::Grant;
+use super::throttle::Throttle;
 use crate::base::error::Result;
 use crate::base::tuning::tier::PLAIN_SHARE;
 use crate::base::tuning::{BYTES_PER_UNIT, FAULT_RESERVE_PAGES, low_watermark};
@@ -181,19 +181,17 @@ impl Budget {
         ledger.leaving as isize / if self.chosen_marks.is_some() { 1 } else { 2 }
     }
 
-    #[cfg(feature = "internals")]
     pub fn used(&self) -> usize {
         lock(&self.ledger).used
     }
 
     /// What is charged, and what the tables and the compressed tier take.
-    #[cfg(feature = "internals")]
     pub fn footprint(&self) -> usize {
         self.used() + self.aside.load(Relaxed) + self.most_units.load(Relaxed) * BYTES_PER_UNIT
     }
 
-    pub fn brake(&self) -> Option<&Brake> {
-        self.grant.brake()
+    pub fn throttle(&self) -> Option<&Throttle> {
+        self.grant.throttle()
     }
 
     pub fn is_exceeded(&self) -> bool {

@@ -4,16 +4,16 @@
 //! frame. Moving pages between the two moves the charge with them.
 
 mod address_space;
-mod brake;
 mod commitments;
 mod frames;
 mod grant;
 mod ledger;
 mod quota;
+mod throttle;
 
-pub use brake::Brake;
 pub use commitments::Commitments;
 pub use frames::{Frame, Frames};
 pub use grant::{Fixed, Grant};
 pub use ledger::{Budget, Urgency, Watermarks};
 pub use quota::{Holding, Quota};
+pub use throttle::Throttle;

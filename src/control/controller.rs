@@ -31,7 +31,6 @@ pub struct Plan {
     /// minimums do not.
     pub shares: Vec<Share>,
     /// Frames that the regions need between them.
-    #[cfg(any(test, feature = "internals"))]
     pub demand: usize,
     /// Whether that has been above the budget for a while, with pages faulting back in.
     pub thrashing: bool,
@@ -78,7 +77,6 @@ impl Controller {
             accounts.iter().flat_map(|account| [Some(account.interval_end()), account.paused_until]);
         Plan {
             shares: accounts.iter().map(share).collect(),
-            #[cfg(any(test, feature = "internals"))]
             demand: super::load::total_need(accounts),
             thrashing: self.load.thrashing,
             next_tick: deadlines.flatten().min().filter(|_| !self.asleep),

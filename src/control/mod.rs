@@ -16,19 +16,15 @@ mod market;
 mod meter;
 mod returns;
 mod settings;
-#[cfg(any(test, feature = "internals"))]
 mod simulation;
 #[cfg(test)]
 mod tests;
-#[cfg(feature = "internals")]
 mod words;
 
 pub use account::Demand;
-#[cfg(any(test, feature = "internals"))]
 use controller::Plan;
 pub use controller::{Controller, Share};
 pub use meter::{Meter, Reading};
 pub use returns::Returns;
 pub use settings::{Pff, Replacement, validate};
-#[cfg(any(test, feature = "internals"))]
 pub use simulation::Simulation;

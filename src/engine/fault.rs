@@ -72,7 +72,7 @@ pub fn hear(parts: &Parts, areas: &Registry, tap: &FaultTap, trap: Trap) -> Opti
 pub fn serve(parts: &Parts, area: &Arc<Area>, fault: &mut Fault, urgency: Urgency) -> Outcome {
     let (mut state, waiter) = (area.lock(parts), Waiter { offset: fault.offset, since: fault.since });
     let may_wait = fault.thread != 0 && urgency != Urgency::Overdraft;
-    if state.is_closed || may_wait && parts.budget.brake().is_some_and(|brake| brake.holds()) {
+    if state.is_closed || may_wait && parts.budget.throttle().is_some_and(|throttle| throttle.holds()) {
         return Outcome::Blocked(Obstacle::Paused);
     }
     if let Some((start, _)) = state.resident.unit_at(fault.offset) {
@@ -238,8 +238,8 @@ fn serve_minor(parts: &Parts, area: &Area, mut state: Locked<'_>, start: usize, 
         return refuse_store(parts, area, claim, fault);
     }
     let was_trapped = fault.protected && claim.frame.is_none() && claim.change.is_dirty();
-    if let Some(brake) = parts.budget.brake().filter(|_| was_trapped) {
-        brake.take(mapper.unshare(&claim, fault.offset));
+    if let Some(throttle) = parts.budget.throttle().filter(|_| was_trapped) {
+        throttle.take(mapper.unshare(&claim, fault.offset));
     } else if fault.change.is_dirty() && !read_only {
         let was_clean = !claim.change.is_dirty();
         mapper.make_writable(&mut claim, fault.change);

@@ -132,7 +132,7 @@ impl Load {
         let held = state.held();
         state.feedback.note_miss(&range, held, !merged.is_empty() && !purpose.streamed);
         area.count(parts, Counter::Loaded, added);
-        parts.budget.brake().inspect(|brake| brake.take(added));
+        parts.budget.throttle().inspect(|throttle| throttle.take(added));
         parts.loads_in_flight.fetch_add(1, Relaxed);
         let may_grow = state.quota.limit(holding).is_none() && holding.resident + GROWTH_AHEAD < holding.len;
         Ok(Self {

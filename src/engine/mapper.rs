@@ -224,7 +224,6 @@ impl<'a> Mapper<'a> {
     }
 
     /// Protects a mapped unit although it is dirty, until the next store.
-    #[cfg(feature = "internals")]
     pub fn trap_stores(&self, claim: &Claim) {
         if claim.frame.is_none()
             && !claim.is_pinned()
@@ -248,7 +247,6 @@ impl<'a> Mapper<'a> {
     }
 
     /// A copy of the unit's bytes. If it is mapped, stores to it wait until `thaw`.
-    #[cfg(feature = "internals")]
     pub fn freeze(&self, claim: &mut Claim) -> Vec<u8> {
         if let Some(frame) = &claim.frame {
             return frame.bytes().to_vec();
@@ -261,7 +259,6 @@ impl<'a> Mapper<'a> {
         bytes
     }
 
-    #[cfg(feature = "internals")]
     pub fn thaw(&self, claim: &Claim) {
         if claim.frame.is_none() {
             self.vm.protect(self.addresses(claim), self.watches(claim));

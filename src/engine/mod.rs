@@ -24,9 +24,7 @@ mod registry;
 mod regulation;
 pub mod regulator;
 mod requests;
-#[cfg(feature = "internals")]
 pub mod snapshot;
-#[cfg(feature = "internals")]
 pub mod sparse;
 mod ticket;
 mod tiering;

@@ -140,7 +140,6 @@ impl OwnedArea {
     }
 
     /// Moves an untouched area to addresses that are reserved already, for `len` bytes.
-    #[cfg(feature = "internals")]
     pub(super) fn move_to(&mut self, mapping: Mapping, len: usize) -> Result<()> {
         let failed = |cause| Error::io("cannot map the parent's memory", &cause, "raise vm.max_map_count");
         self.relocate(open(&self.engine, &self.area, mapping, len).map_err(failed)?)

@@ -46,6 +46,6 @@ pub struct Parts {
 impl Parts {
     /// Batches to write at once. A page that is shared with another process takes a copy to leave.
     pub fn most_writes(&self) -> usize {
-        if self.budget.brake().is_some() { 1 } else { MOST_WRITES }
+        if self.budget.throttle().is_some() { 1 } else { MOST_WRITES }
     }
 }

@@ -12,7 +12,7 @@ use super::write_back::{self, Fate, WriteBack};
 use super::write_errors::cannot_write;
 use crate::base::EXTENT;
 use crate::base::tuning::{MOST_CLEANED, SAMPLES_AT_ONCE};
-use crate::budget::Brake;
+use crate::budget::Throttle;
 use crate::control::Replacement;
 use crate::evict::{Donors, Shield};
 use crate::store::queue::Jobs;
@@ -194,11 +194,11 @@ fn evict(
 
 /// Takes some mapped units to standby, to learn whether they are still in use.
 fn sample(parts: &Parts, area: &Area, is_bystander: bool) {
-    let (token_pages, brake) = (parts.token.pages_in(area.id()), parts.budget.brake());
+    let (token_pages, throttle) = (parts.token.pages_in(area.id()), parts.budget.throttle());
     let mut locked = area.lock(parts);
     let state = &mut *locked;
     // The sample of a shared page may be a copy, while the others keep the original.
-    if state.is_closed || brake.is_some_and(Brake::holds) {
+    if state.is_closed || throttle.is_some_and(Throttle::holds) {
         return;
     }
     let is_in_window = |range: &_, now| state.prefetcher.is_in_window(range, now);
@@ -209,7 +209,7 @@ fn sample(parts: &Parts, area: &Area, is_bystander: bool) {
         let mut few: Vec<_> = samples.drain(..samples.len().min(SAMPLES_AT_ONCE)).collect();
         few.iter_mut().for_each(|claim| _ = area.mapper(parts).detach_sample(claim));
         let detached = few.iter().filter(|claim| claim.frame.is_some()).map(Claim::bytes);
-        brake.inspect(|brake| brake.take(detached.sum()));
+        throttle.inspect(|throttle| throttle.take(detached.sum()));
         let mut state = area.lock(parts);
         let State { replacer, resident, .. } = &mut *state;
         few.into_iter().for_each(|claim| replacer.settle_sample(resident, claim));

@@ -33,7 +33,6 @@ impl Regulation {
         Self { doorbell, is_requested, is_asleep, is_thrashing, turn, listener }
     }
 
-    #[cfg(feature = "internals")]
     pub fn listen(&self, listener: Listener) {
         self.listener.get_or_init(|| listener);
     }

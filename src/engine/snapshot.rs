@@ -91,7 +91,7 @@ impl Drop for Frozen {
         let parts = self.engine.parts();
         for area in &self.areas {
             for claim in claim_changed(parts, area) {
-                match parts.budget.brake() {
+                match parts.budget.throttle() {
                     Some(_) if claim.change.is_dirty() => area.mapper(parts).trap_stores(&claim),
                     _ => area.mapper(parts).thaw(&claim),
                 }
@@ -129,7 +129,7 @@ fn clean(parts: &Parts, area: &Arc<Area>, jobs: &mut Jobs<WriteBack>) {
         batch.push(claim);
         if bytes >= EXTENT || batch.len() == BATCH_UNITS || claims.peek().is_none() {
             // The evictor cannot work on a closed area, and what an earlier fork shares would stay as a copy.
-            let has_room = !parts.budget.is_exceeded() && parts.budget.brake().is_none();
+            let has_room = !parts.budget.is_exceeded() && parts.budget.throttle().is_none();
             let fate = if has_room { Fate::Cleaned } else { Fate::Released };
             write_back::start(parts, area, std::mem::take(&mut batch), &fate, Some(&ticket), jobs);
             finish_writes(parts, jobs, parts.most_writes());

@@ -42,14 +42,12 @@ impl Blocks {
     }
 
     /// The part of each allocated block that lies in `addresses`.
-    #[cfg(feature = "internals")]
     pub fn parts(&self, addresses: &Range<usize>) -> impl Iterator<Item = Range<usize>> {
         let first = self.around(addresses.start).map_or(addresses.start, |block| block.start);
         let clip = |(start, end): (&usize, &usize)| addresses.start.max(*start)..addresses.end.min(*end);
         self.allocated.range(first..addresses.end).map(clip).filter(|part| !part.is_empty())
     }
 
-    #[cfg(feature = "internals")]
     pub fn mappings(&self) -> impl Iterator<Item = &Mapping> {
         self.mappings.values()
     }

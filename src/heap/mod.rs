@@ -7,17 +7,13 @@
 //! that faults holds nothing that another needs.
 
 mod addresses;
-#[cfg(feature = "internals")]
 mod advice;
 mod blocks;
-#[cfg(feature = "internals")]
 pub mod fork;
 mod holes;
 mod mapping;
-#[cfg(feature = "internals")]
 mod pins;
 mod room;
-#[cfg(feature = "internals")]
 pub mod worker;
 
 use std::ops::Range;
@@ -26,7 +22,6 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use addresses::is_paged;
 use blocks::Blocks;
-#[cfg(feature = "internals")]
 pub use mapping::reset_access;
 use mapping::{Mapping, length_for};
 

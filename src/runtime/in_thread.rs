@@ -33,7 +33,7 @@ fn serve(Refusal { address, right, was_present }: Refusal) -> bool {
     drop(engines);
     let (thread, write) = (nix::unistd::gettid().as_raw() as u32, right == libc::PROT_WRITE);
     let (parts, trap) = (engine.parts(), Trap { address, thread, write, protected: write && was_present });
-    parts.vm.beds().expect("only such an engine is enrolled").wait_after(address, || {
+    parts.vm.wait_queues().expect("only such an engine is enrolled").wait_after(address, || {
         engine.faults().handle_here(parts, engine.areas(), trap);
         true
     })

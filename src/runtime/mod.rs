@@ -65,7 +65,7 @@ impl Runtime {
                 handler::run(engine, jobs, polling, partner.as_deref(), stop);
             })?;
         }
-        if runtime.engine.parts().vm.beds().is_some() {
+        if runtime.engine.parts().vm.wait_queues().is_some() {
             in_thread::enrol(&runtime.engine)?;
         }
         Ok(runtime)

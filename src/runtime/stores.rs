@@ -74,7 +74,6 @@ impl Opener<'_> {
             }
             (Place::Nowhere, _) => Arc::new(Nowhere { io_uring }),
             (Place::Redis(url), Some(dial)) => dial(url).map_err(cannot_reach).and_then(remote)?,
-            #[cfg(feature = "internals")]
             (Place::Relay(address), _) => {
                 let failed = |cause| {
                     Error::io(

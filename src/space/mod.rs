@@ -2,7 +2,7 @@
 //!
 //! One thread calls the methods, and tells them of every change to the mappings that they have adopted.
 
-mod seat;
+mod slot;
 
 use std::fs::File;
 use std::io;
@@ -10,12 +10,12 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use self::seat::Granted;
+use self::slot::Granted;
 use crate::base::error::{Error, Result};
 use crate::base::extent_of;
 use crate::base::mechanism::Mechanism;
 use crate::base::tuning::{ADOPTION_STEP, LONGEST_RUN, SHRINK_POLL, young_bytes};
-use crate::board::{Board, LEAST_GRANT, Seat};
+use crate::control_block::{ControlBlock, LEAST_GRANT, Slot};
 use crate::engine::snapshot::Frozen;
 pub use crate::engine::sparse::{Carried, Seizure};
 use crate::engine::{Area, Parts, Platform, Settings, sparse};
@@ -35,8 +35,8 @@ pub struct Space {
     runtime: Runtime,
     area: Arc<Area>,
     holds: &'static Holds,
-    board: &'static Board,
-    seat: &'static Seat,
+    control_block: &'static ControlBlock,
+    slot: &'static Slot,
     pagemap: Option<Pagemap>,
 }
 
@@ -79,31 +79,36 @@ fn runs(pages: Vec<usize>) -> Vec<Range<usize>> {
 
 impl Space {
     /// Starts with the whole limit as its budget, until it has adopted what there is and calls `settle_in`.
-    /// Without a `seat`, its budget then stays as it is.
-    pub fn start(board: &'static Board, seat: Option<&'static Seat>, holds: &'static Holds) -> Result<Self> {
-        // SAFETY: all zeros is a free seat.
-        let seat = seat.unwrap_or_else(|| Box::leak(Box::new(unsafe { std::mem::zeroed() })));
+    /// Without a `slot`, its budget then stays as it is.
+    pub fn start(
+        control_block: &'static ControlBlock,
+        slot: Option<&'static Slot>,
+        holds: &'static Holds,
+    ) -> Result<Self> {
+        // SAFETY: all zeros is a free slot.
+        let slot = slot.unwrap_or_else(|| Box::leak(Box::new(unsafe { std::mem::zeroed() })));
         let mut wanted = Wanted { relays_signals: true, ..Wanted::default() };
         wanted.disabled.set(Mechanism::InThreadFaults, true);
         let (platform, _) = wanted.open()?;
         let platform = Platform {
-            grant: Box::new(Granted { seat, holds, brake: &board.brake }),
+            grant: Box::new(Granted { slot, holds, throttle: &control_block.throttle }),
             holds: Some(holds),
             ..platform
         };
-        let settings = Settings { budget: board.limit.load(SeqCst).max(LEAST_GRANT), ..Settings::default() };
+        let settings =
+            Settings { budget: control_block.limit.load(SeqCst).max(LEAST_GRANT), ..Settings::default() };
         let runtime = Runtime::start(&settings, platform, &allowed_cpus()).map_err(cannot_start)?;
         let (area, parts) = (sparse::open(runtime.engine())?, runtime.engine().parts());
         parts.store.snapshots().inspect(|store| store.expect_leases());
         parts.regulation.listen(Box::new(|demand| {
-            seat.post(demand);
-            seat.bell.ring();
+            slot.post(demand);
+            slot.futex.wake_all();
         }));
         if address_limit().is_some() {
             // The program may leave none for later. If it has left none already, frames are got as they can be.
             let _ = parts.frames.reserve_addresses(settings.budget / 2);
         }
-        Ok(Self { runtime, area, holds, board, seat, pagemap: Pagemap::open().ok() })
+        Ok(Self { runtime, area, holds, control_block, slot, pagemap: Pagemap::open().ok() })
     }
 
     /// Whether it cannot tell a hole from a page in the kernel's swap, and so must take every page to be there.
@@ -114,14 +119,14 @@ impl Space {
 
     /// Makes do with what it holds and some of the spare memory, and then with what the supervisor grants.
     pub fn settle_in(&self, lock: Option<File>, process: &str) -> Result<()> {
-        let (engine, board) = (self.runtime.engine(), self.board);
-        let share = || seat::figures(engine).kept() + board.spare.load(SeqCst) / 4;
-        let is_shared = board.is_divided() && board.is_supervised();
-        self.seat.grant.store(if is_shared { share() } else { board.limit.load(SeqCst) }, SeqCst);
-        if self.parts().budget.brake().is_some() {
+        let (engine, control_block) = (self.runtime.engine(), self.control_block);
+        let share = || slot::figures(engine).kept() + control_block.spare.load(SeqCst) / 4;
+        let is_shared = control_block.is_divided() && control_block.is_supervised();
+        self.slot.grant.store(if is_shared { share() } else { control_block.limit.load(SeqCst) }, SeqCst);
+        if self.parts().budget.throttle().is_some() {
             sparse::trap_stores(self.parts(), &self.area);
         }
-        seat::keep(engine.clone(), self.seat, lock, process).map_err(cannot_start)
+        slot::keep(engine.clone(), self.slot, lock, process).map_err(cannot_start)
     }
 
     fn parts(&self) -> &Parts {
@@ -294,8 +299,8 @@ impl Space {
         let frozen = Frozen::new(self.runtime.engine(), vec![self.area.clone()]);
         let stored = frozen.sparse_image()?;
         // Otherwise the child reads its pages from the store, and shares none.
-        if stored.is_none() && self.board.is_divided() && self.board.is_supervised() {
-            self.board.brake.engage(now());
+        if stored.is_none() && self.control_block.is_divided() && self.control_block.is_supervised() {
+            self.control_block.throttle.engage(now());
         }
         self.adoption().prepare_fork();
         Ok(Fork { stored, _frozen: frozen })

@@ -7,7 +7,6 @@ use crate::base::error::{Error, ErrorKind, Result};
 /// The variable that names the store.
 pub const STORE: &str = "PAGETIDE_STORE";
 /// The variable with the password for the store's servers.
-#[cfg(any(feature = "redis", feature = "internals"))]
 pub const PASSWORD: &str = "PAGETIDE_STORE_PASSWORD";
 /// The variable that turns compression `on` or `off`.
 pub const COMPRESS: &str = "PAGETIDE_COMPRESS";

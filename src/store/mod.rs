@@ -8,13 +8,11 @@ mod carrier;
 pub mod choice;
 pub mod file;
 pub mod fingerprint;
-#[cfg(feature = "internals")]
 mod lease;
 pub mod nowhere;
 pub mod queue;
 #[cfg(feature = "redis")]
 pub mod redis;
-#[cfg_attr(not(any(feature = "internals", feature = "redis")), allow(dead_code))]
 pub mod remote;
 mod request;
 pub mod supplied;
@@ -29,7 +27,6 @@ use std::sync::Arc;
 
 pub use swapfile::{Doorbell, Injector, is_zero};
 
-#[cfg(feature = "internals")]
 pub use self::lease::{Inheritance, Lease};
 pub use self::request::Request;
 
@@ -108,7 +105,6 @@ pub trait Store: Send + Sync {
     }
 
     /// The store's part in a fork. `None` if a child cannot read from it.
-    #[cfg(feature = "internals")]
     fn snapshots(&self) -> Option<&dyn Snapshots> {
         None
     }
@@ -162,7 +158,6 @@ pub trait Ram: Send + Sync {
 }
 
 /// Lets a forked child read its parent's blocks as they were at the fork.
-#[cfg(feature = "internals")]
 pub trait Snapshots {
     /// Lets leases be opened even after the process has given up root.
     fn expect_leases(&self) {}

@@ -44,13 +44,11 @@ impl Store for Nowhere {
         0
     }
 
-    #[cfg(feature = "internals")]
     fn snapshots(&self) -> Option<&dyn super::Snapshots> {
         Some(self)
     }
 }
 
-#[cfg(feature = "internals")]
 mod fork {
     use super::*;
     use crate::store::lease::Lent;

@@ -103,13 +103,11 @@ impl Store for Swap {
         self.file.stored_bytes()
     }
 
-    #[cfg(feature = "internals")]
     fn snapshots(&self) -> Option<&dyn super::Snapshots> {
         Some(self)
     }
 }
 
-#[cfg(feature = "internals")]
 impl super::Snapshots for Swap {
     fn expect_leases(&self) {
         self.file.device().outlast_root();
@@ -124,7 +122,6 @@ impl super::Snapshots for Swap {
     }
 }
 
-#[cfg(feature = "internals")]
 impl super::lease::Lent for swapfile::Lease {
     fn open(&self) -> io::Result<super::Inheritance> {
         self.open().map(|files| super::Inheritance::new(files.descriptors(), files))

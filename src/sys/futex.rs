@@ -38,7 +38,6 @@ pub fn wake(groups: u32, word: &AtomicU32, most: i32) -> bool {
 }
 
 /// Has the kernel store to the first word of a page what it holds, atomically. Nothing happens if it may not.
-#[cfg(feature = "internals")]
 pub fn rewrite(page: usize) {
     let what = libc::FUTEX_WAKE_OP | libc::FUTEX_PRIVATE_FLAG;
     let add_zero = libc::FUTEX_OP(libc::FUTEX_OP_ADD, 0, libc::FUTEX_OP_CMP_EQ, 0);

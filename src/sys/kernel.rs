@@ -40,14 +40,12 @@ pub trait Kernel: Send + Sync {
     unsafe fn open(&self, range: Range<usize>, role: Role, huge: bool) -> io::Result<()>;
 
     /// Registers a range as it is.
-    #[cfg(feature = "internals")]
     fn adopt(&self, range: Range<usize>, huge: bool) -> io::Result<()>;
 
     /// `UFFDIO_UNREGISTER`.
     ///
     /// # Safety
     /// The pages that are absent must be zeros.
-    #[cfg(feature = "internals")]
     unsafe fn disown(&self, range: Range<usize>) -> io::Result<()>;
 
     /// Readable while there are traps.

@@ -54,7 +54,6 @@ impl Mapping {
     ///
     /// # Safety
     /// Nobody else may own the range.
-    #[cfg(feature = "internals")]
     pub unsafe fn adopt(range: Range<usize>) -> Self {
         Self::at(range)
     }
@@ -147,7 +146,6 @@ pub fn fault_in_writable(address: usize, len: usize) -> io::Result<()> {
 }
 
 /// Does all that a load from one page would. False if the program has forbidden loads.
-#[cfg(feature = "internals")]
 pub fn fault_in(page: usize) -> bool {
     // SAFETY: the advice changes no byte.
     unsafe { advise(page, page_size(), libc::MADV_POPULATE_READ) }.is_ok()
@@ -173,7 +171,6 @@ pub fn read_protected(address: usize, bytes: &mut [u8]) -> io::Result<()> {
 ///
 /// # Safety
 /// They must be mapped, and stay so.
-#[cfg(feature = "internals")]
 pub unsafe fn read_regardless(address: usize, bytes: &mut [u8]) {
     if read_protected(address, bytes).is_err() {
         // SAFETY: the caller vouches for the pages.

@@ -19,7 +19,6 @@ impl Entry {
     }
 
     /// Whether there is a page at all, wherever the kernel has it.
-    #[cfg(feature = "internals")]
     pub fn is_occupied(self) -> bool {
         self.0 >> 62 != 0
     }

@@ -49,7 +49,6 @@ pub fn is_one_mapping(range: &Range<usize>) -> bool {
 }
 
 /// The end of the mapping that a mapped range starts in, or of the range.
-#[cfg(feature = "internals")]
 pub fn end_of_mapping(range: &Range<usize>) -> usize {
     let (mut inside, mut beyond, mut end) = (range.start + page_size(), range.end + page_size(), range.end);
     while inside + page_size() < beyond {

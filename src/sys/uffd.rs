@@ -88,13 +88,11 @@ impl Kernel for Uffd {
         self.register(range, role)
     }
 
-    #[cfg(feature = "internals")]
     fn adopt(&self, range: Range<usize>, huge: bool) -> io::Result<()> {
         self.register(range.clone(), Role::Region)?;
         memory::advise_for_paging(range.start, range.len(), huge)
     }
 
-    #[cfg(feature = "internals")]
     unsafe fn disown(&self, range: Range<usize>) -> io::Result<()> {
         nix::ioctl_read!(unregister, abi::USERFAULTFD_IOC, abi::_UFFDIO_UNREGISTER, abi::uffdio_range);
         // SAFETY: the argument is the ioctl's type, and the caller vouches for the absent pages.

@@ -4,7 +4,6 @@
 
 #![forbid(unsafe_code)]
 
-#[cfg_attr(not(feature = "internals"), allow(dead_code))]
 mod coverage;
 mod handles;
 mod unit;

@@ -7,19 +7,18 @@
 //! step, with the bytes that it last held. So filling an absent page and taking a present one away are
 //! `unsafe`, and their callers promise to keep the contents. Protecting and waking change no byte.
 
-mod beds;
-#[cfg_attr(not(feature = "internals"), allow(dead_code))]
 mod holds;
 pub mod protection;
 pub mod userfault;
+mod wait_queues;
 
 use std::io;
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::time::Duration;
 
-pub use self::beds::Beds;
 pub use self::holds::{Exclusion, Holds};
+pub use self::wait_queues::WaitQueues;
 pub use crate::sys::kernel::{Role, Trap};
 pub use crate::sys::memory::Mapping;
 
@@ -61,7 +60,6 @@ pub trait Vm: Send + Sync {
     /// Nobody may use the range or need its contents.
     unsafe fn open(&self, range: Range<usize>, role: Role, huge: bool) -> io::Result<()>;
 
-    #[cfg(feature = "internals")]
     fn adoption(&self) -> &dyn Adoption;
 
     /// Sleeps until there may be traps to hear. A thread that `is_busy` has I/O in flight, and sleeps in `wait`.
@@ -74,7 +72,7 @@ pub trait Vm: Send + Sync {
     fn hear(&self, traps: &mut Vec<Trap>);
 
     /// Where threads wait that have served their own trap as far as they can. `None` if all traps are heard.
-    fn beds(&self) -> Option<&Beds> {
+    fn wait_queues(&self) -> Option<&WaitQueues> {
         None
     }
 
@@ -153,7 +151,6 @@ pub trait Vm: Send + Sync {
 }
 
 /// How a range is adopted.
-#[cfg(feature = "internals")]
 #[derive(Clone, Copy)]
 pub struct Manner {
     pub rights: i32,
@@ -164,7 +161,6 @@ pub struct Manner {
 }
 
 /// Pages private anonymous memory that the program has mapped itself. Rights are `PROT_` bits.
-#[cfg(feature = "internals")]
 pub trait Adoption {
     /// Has the faults of a range come to us. Its pages stay, and those that are held stay within the kernel's reach.
     fn adopt(&self, range: Range<usize>, manner: Manner, holds: &'static Holds) -> io::Result<()>;

@@ -30,7 +30,7 @@ fn as_root() -> Option<Sandbox> {
     sandboxes().next().filter(|_| is_root)
 }
 
-/// Only a pager that has a seat is in the statistics.
+/// Only a pager that has a slot is in the statistics.
 #[track_caller]
 fn assert_shared_the_limit(outcome: &Outcome) {
     assert!(outcome.stdout == "passed\n" && outcome.stderr.contains("\nscenarios ("), "{outcome}");
@@ -77,11 +77,11 @@ fn roots_has_a_name_that_nobody_can_learn_and_does_not_say_where_pages_go() {
     sandbox.wait_until(&job, || !sandbox.output("stdout").is_empty());
     let descriptors = std::fs::read_dir(format!("/proc/{}/fd", job.id())).unwrap();
     let mut files = descriptors.filter_map(|entry| entry.ok()?.path().read_link().ok());
-    let board: PathBuf = files.find(|path| path.starts_with("/dev/shm")).unwrap();
-    let name = board.file_name().unwrap().to_str().unwrap();
+    let control_block: PathBuf = files.find(|path| path.starts_with("/dev/shm")).unwrap();
+    let name = control_block.file_name().unwrap().to_str().unwrap();
     assert!(name.len() == 32 && name.chars().all(|digit| digit.is_ascii_hexdigit()), "{name}");
-    assert_eq!(board.parent().unwrap().metadata().unwrap().mode() & 0o777, 0o711);
-    let bytes = std::fs::read(&board).unwrap();
+    assert_eq!(control_block.parent().unwrap().metadata().unwrap().mode() & 0o777, 0o711);
+    let bytes = std::fs::read(&control_block).unwrap();
     assert!(memchr::memmem::find(&bytes, b"PAGETIDE_SWAP_DIR").is_none());
     drop(job.stdin.take());
     sandbox.finish(job);

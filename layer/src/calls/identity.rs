@@ -106,5 +106,6 @@ pub fn depart(thread: &Thread, reason: Obstacle) -> Answer {
 /// A ring's buffers pass us by, so it takes a kernel that waits for absent pages and shows which are pinned.
 pub fn may_use_rings() -> bool {
     // SAFETY: the call takes no pointers.
-    unsafe { call!(SYS_geteuid).make() }.is_ok_and(|user| Job::get().board.ring_user.load(SeqCst) == user + 1)
+    unsafe { call!(SYS_geteuid).make() }
+        .is_ok_and(|user| Job::get().control_block.ring_user.load(SeqCst) == user + 1)
 }

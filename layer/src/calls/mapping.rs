@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use libc::*;
-use pagetide::internals::board::LEAST_PAGED;
+use pagetide::internals::control_block::LEAST_PAGED;
 use pagetide::internals::end_of_mapping;
 use rangemap::RangeSet;
 
@@ -60,7 +60,7 @@ fn make_way(range: &Range<usize>) -> Result<(), isize> {
 pub fn map(thread: &Thread, mut call: Call) -> Answer {
     let ([start, len, rights, _, fd, _], flags) = (call.args, call.args[3] as i32);
     let is_pageable = flags & MAP_TYPE == MAP_PRIVATE
-        && len >= Job::get().board.threshold.load(Relaxed)
+        && len >= Job::get().control_block.threshold.load(Relaxed)
         && flags & (MAP_STACK | MAP_GROWSDOWN | MAP_HUGETLB) == 0
         && (flags & MAP_ANONYMOUS != 0 || file_kind(fd) == Some((S_IFCHR, DEV_ZERO)));
     if is_pageable && len >= LEAST_PAGED {

@@ -8,7 +8,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::MutexGuard;
 
-use pagetide::internals::board::LEAST_PAGED;
+use pagetide::internals::control_block::LEAST_PAGED;
 use pagetide::internals::{Carried, Exclusion, Fork, Handle, Inheritance, Past, Seizure, Space, die, within};
 use rangemap::RangeSet;
 
@@ -453,10 +453,10 @@ impl Changes {
         let files = heritage.as_ref().and_then(|heritage| heritage.files.as_ref());
         let descriptors = files.map(Inheritance::descriptors).unwrap_or_default();
         let memory = self.memory;
-        let (pager, seat) =
+        let (pager, slot) =
             Pager::start(&memory.shared, &descriptors, |range| memory.lock().admit_visitor(range))?;
         if heritage.is_none() && pager.run(Space::is_blind) {
-            pager.run(|_| drop(seat));
+            pager.run(|_| drop(slot));
             return Err(io::Error::other(
                 "swap is on, and it cannot read its page map; mount /proc, and run pagetide as the user that the \
                  program becomes",
@@ -473,7 +473,7 @@ impl Changes {
             self.adopt(ranges, Some(&carried))?;
         }
         self.adopt_young();
-        pager.settle_in(seat).unwrap_or_else(|error| die(error));
+        pager.settle_in(slot).unwrap_or_else(|error| die(error));
         Ok(())
     }
 }

@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 use std::time::Duration;
 
-use pagetide::internals::board::Birth;
+use pagetide::internals::control_block::Birth;
 use pagetide::internals::{Fork, Inheritance, Space, die, report};
 
 use super::changes::{Changes, Heritage, cannot_adopt};
@@ -75,7 +75,7 @@ impl Changes {
             }
         }
         while snapshot.birth.is_none() {
-            snapshot.birth = Job::get().board.visits.expect_birth(thread_id() as u32, has_gone);
+            snapshot.birth = Job::get().control_block.visits.expect_birth(thread_id() as u32, has_gone);
             snapshot.birth.is_none().then(|| std::thread::sleep(LOOK_AGAIN));
         }
         Ok(snapshot)
@@ -91,7 +91,7 @@ impl Snapshot {
         if let Some(pager) = self.changes.pager().filter(|_| child_opens && child != 0) {
             // The pager's thread has descriptors to spare, with which to look at the child.
             pager.run(|_| {
-                while Job::get().board.visits.is_being_born(child) && !has_gone(child) {
+                while Job::get().control_block.visits.is_being_born(child) && !has_gone(child) {
                     std::thread::sleep(LOOK_AGAIN);
                 }
             });

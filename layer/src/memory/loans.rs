@@ -15,7 +15,7 @@ pub const LONGEST_LOAN: usize = 8 << 20;
 
 /// The most that a transfer lends at a time. It is a power of two, which suits direct I/O.
 pub fn longest_loan() -> usize {
-    1 << (Job::get().board.limit.load(Relaxed) / 64).clamp(256 << 10, LONGEST_LOAN).ilog2()
+    1 << (Job::get().control_block.limit.load(Relaxed) / 64).clamp(256 << 10, LONGEST_LOAN).ilog2()
 }
 
 pub struct Loans {

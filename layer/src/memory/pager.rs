@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{OnceLock, PoisonError, RwLock};
 
-use pagetide::internals::board::Seat;
+use pagetide::internals::control_block::Slot;
 use pagetide::internals::{Holds, Runner, Space, Worker, leave_descriptors, within};
 use rangemap::RangeSet;
 
@@ -71,13 +71,13 @@ fn say_alone(job: &Job, cause: &io::Error) {
     ));
 }
 
-/// A seat on the job's board, and the file that keeps it. Without one, the process has a budget that stays.
-fn take_seat(job: &'static Job) -> io::Result<(&'static Seat, File)> {
+/// A slot in the job's control block, and the file that keeps it. Without one, the process has a budget that stays.
+fn take_slot(job: &'static Job) -> io::Result<(&'static Slot, File)> {
     if let Some(cause) = &job.estrangement {
         return Err(io::Error::other(cause.to_string()));
     }
     let file = job.directions.open()?;
-    Ok((job.board.sit(&file)?, file))
+    Ok((job.control_block.take_slot(&file)?, file))
 }
 
 impl Pager {
@@ -90,17 +90,17 @@ impl Pager {
     ) -> io::Result<(Self, Option<File>)> {
         let job = Job::get();
         let service = Worker::start("pagetide-serve")?;
-        let (space, seat) = <dyn Runner>::call(service, || -> io::Result<_> {
+        let (space, slot) = <dyn Runner>::call(service, || -> io::Result<_> {
             leave_descriptors(kept)?;
-            let taken = take_seat(job);
-            let seat = taken.as_ref().ok().map(|&(seat, _)| seat);
-            let space = Space::start(job.board, seat, &shared.holds)?;
-            seat.map(|seat| visit::start_host(&seat.host, admit)).transpose()?;
+            let taken = take_slot(job);
+            let slot = taken.as_ref().ok().map(|&(slot, _)| slot);
+            let space = Space::start(job.control_block, slot, &shared.holds)?;
+            slot.map(|slot| visit::start_host(&slot.host, admit)).transpose()?;
             shared.service.get_or_init(Stack::current);
             Ok((space, taken))
         })?;
         // There may be no supervisor to print it, and this thread is the likelier to have standard error.
-        let file = seat.inspect_err(|cause| say_alone(job, cause)).ok().map(|(_, file)| file);
+        let file = slot.inspect_err(|cause| say_alone(job, cause)).ok().map(|(_, file)| file);
         Ok((Self { service, space: Box::leak(Box::new(space)) }, file))
     }
 
@@ -113,8 +113,8 @@ impl Pager {
     }
 
     /// Joins in sharing the limit, once all that there was has been adopted.
-    pub fn settle_in(self, seat: Option<File>) -> io::Result<()> {
+    pub fn settle_in(self, slot: Option<File>) -> io::Result<()> {
         let name = messages::process_name();
-        Ok(self.run(|space| space.settle_in(seat, &name))?)
+        Ok(self.run(|space| space.settle_in(slot, &name))?)
     }
 }

@@ -1,13 +1,13 @@
 //! Memory that the kernel reaches without a fault, for `process_vm_readv` or a process's `mem` file in /proc.
 //!
 //! It finds an evicted page absent, or with page protection reads zeros from it and stores to it unseen. So the
-//! process that has the memory gives it back to the kernel first. `board::Visits` has the protocol.
+//! process that has the memory gives it back to the kernel first. `control_block::Visits` has the protocol.
 
 use std::io;
 use std::ops::Range;
 use std::time::Duration;
 
-use pagetide::internals::board::{self, Host};
+use pagetide::internals::control_block::{self, Host};
 use pagetide::internals::spawn;
 
 use super::loans::LONGEST_LOAN;
@@ -28,7 +28,7 @@ fn whole_pages(range: Range<usize>) -> Range<usize> {
 
 /// What is being visited of `process`, and must not be adopted.
 pub fn visited(process: u32) -> impl Iterator<Item = Range<usize>> {
-    let wishes = Job::get().board.visits.all().iter().filter_map(board::Visit::wish);
+    let wishes = Job::get().control_block.visits.all().iter().filter_map(control_block::Visit::wish);
     let own = wishes.filter(move |&(target, _)| is_thread_of(process as usize, target as usize));
     own.map(|(_, range)| whole_pages(range)).filter(|range| !range.is_empty())
 }
@@ -37,13 +37,13 @@ pub fn visited(process: u32) -> impl Iterator<Item = Range<usize>> {
 pub fn start_host(host: &'static Host, admit: impl Fn(Range<usize>) + Send + 'static) -> io::Result<()> {
     spawn("pagetide-visits", move || {
         loop {
-            let rings = host.bell.rings();
-            for visit in Job::get().board.visits.all() {
+            let sequence = host.futex.sequence();
+            for visit in Job::get().control_block.visits.all() {
                 visit.grant(|target, range| {
                     is_own_thread(target as usize).then(|| admit(whole_pages(range))).is_some()
                 });
             }
-            host.bell.wait(rings, IDLE);
+            host.futex.wait(sequence, IDLE);
         }
     })?;
     host.announce(std::process::id(), thread_id() as u32);
@@ -57,12 +57,12 @@ pub fn state_of(thread: u32) -> Option<u8> {
 }
 
 /// While this lasts, a range of some process's memory is the kernel's.
-pub struct Visit(&'static board::Visit);
+pub struct Visit(&'static control_block::Visit);
 
 impl Visit {
     /// `target` is any thread of that process. If that is this one, `admit` is called in place of its host.
     pub fn begin(target: u32, range: Range<usize>, admit: impl FnOnce(Range<usize>)) -> Self {
-        let visits = &Job::get().board.visits;
+        let visits = &Job::get().control_block.visits;
         let visit = loop {
             match visits.post(thread_id() as u32, target, range.clone(), |id| has_ended(id as usize)) {
                 Some(visit) => break Self(visit),
@@ -78,23 +78,23 @@ impl Visit {
     }
 
     fn await_host(&self, target: u32) {
-        let board = Job::get().board;
+        let control_block = Job::get().control_block;
         let serves = |host: &&Host| {
             let (process, thread) = host.ids();
             [target, thread].into_iter().all(|id| is_thread_of(process as usize, id as usize))
         };
         loop {
-            let rings = self.0.bell.rings();
+            let sequence = self.0.futex.sequence();
             // A birth ends only once there is a host, so it is looked at first.
-            let is_being_born = board.visits.is_being_born(target);
-            let host = board.hosts().find(serves);
+            let is_being_born = control_block.visits.is_being_born(target);
+            let host = control_block.hosts().find(serves);
             match host {
-                Some(host) => host.bell.ring(),
+                Some(host) => host.futex.wake_all(),
                 None if is_being_born && !has_ended(target as usize) => {}
                 None => return,
             }
             if !self.0.is_granted() {
-                self.0.bell.wait(rings, LOOK_AGAIN);
+                self.0.futex.wait(sequence, LOOK_AGAIN);
             }
             if self.0.is_granted() {
                 return;

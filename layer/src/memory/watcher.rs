@@ -21,7 +21,7 @@ pub struct Watcher {
 impl Watcher {
     /// Calls `on_tight` once. Without a supervisor nobody would say that the limit is near, so it is taken to be.
     pub fn start(on_tight: impl FnOnce() + Send + 'static) -> std::io::Result<Self> {
-        let (board, is_dismissed) = (Job::get().board, Arc::new(AtomicBool::new(false)));
+        let (control_block, is_dismissed) = (Job::get().control_block, Arc::new(AtomicBool::new(false)));
         let dismissed = is_dismissed.clone();
         let watch = move || {
             // It must not keep the program's descriptors open, should the program's threads get a new table. If
@@ -29,15 +29,16 @@ impl Watcher {
             let _ = leave_descriptors(&[]);
             let mut silences = 0;
             loop {
-                let (rings, pulse) = (board.bell.rings(), board.pulse.load(SeqCst));
+                let (sequence, pulse) = (control_block.futex.sequence(), control_block.pulse.load(SeqCst));
                 if dismissed.load(SeqCst) {
                     return;
                 }
-                if board.is_tight.fetch_or(silences == SILENCES, SeqCst) || silences == SILENCES {
+                if control_block.is_tight.fetch_or(silences == SILENCES, SeqCst) || silences == SILENCES {
                     return on_tight();
                 }
-                board.bell.wait(rings, PATIENCE);
-                let is_silent = (rings, pulse) == (board.bell.rings(), board.pulse.load(SeqCst));
+                control_block.futex.wait(sequence, PATIENCE);
+                let is_silent =
+                    (sequence, pulse) == (control_block.futex.sequence(), control_block.pulse.load(SeqCst));
                 silences = if is_silent { silences + 1 } else { 0 };
             }
         };
@@ -47,7 +48,7 @@ impl Watcher {
     /// Returns once the kernel no longer counts the thread. The caller must not hold what `on_tight` needs.
     pub fn dismiss(self) {
         self.is_dismissed.store(true, SeqCst);
-        Job::get().board.bell.ring();
+        Job::get().control_block.futex.wake_all();
         let _ = self.thread.join();
     }
 }

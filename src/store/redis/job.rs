@@ -138,7 +138,6 @@ impl Job {
     }
 
     /// Waits up to `patience` for there to be holders, or none. Returns whether that came about.
-    #[cfg(feature = "internals")]
     pub fn await_holders(&self, wanted: bool, patience: Duration) -> bool {
         let is_so = |state: &State| state.holders.is_empty() != wanted;
         is_so(&self.state.lock_when(patience, is_so))

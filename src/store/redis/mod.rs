@@ -7,10 +7,8 @@ mod client;
 mod cluster;
 pub mod direct;
 mod job;
-#[cfg(feature = "internals")]
 mod lobby;
 mod node;
-#[cfg(feature = "internals")]
 pub mod proxy;
 mod refusal;
 mod rehearsal;

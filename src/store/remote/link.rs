@@ -3,7 +3,6 @@
 use std::io::{self, Write};
 use std::ops::Range;
 
-#[cfg(feature = "internals")]
 use crate::store::{Inheritance, Lease};
 
 /// One pager's share of a job's values.
@@ -21,13 +20,11 @@ pub trait Link: Send + Sync {
     fn forget(&self, values: &[u64]);
 
     /// Keeps `values` for a forked child.
-    #[cfg(feature = "internals")]
     fn lease(&self, _values: Vec<u64>) -> io::Result<Lease> {
         Err(io::ErrorKind::Unsupported.into())
     }
 
     /// Takes over the values of a lease. The link must be unused.
-    #[cfg(feature = "internals")]
     fn inherit(&self, _inheritance: Inheritance) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
     }

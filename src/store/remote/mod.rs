@@ -5,12 +5,10 @@
 //! server that answers with anything but the block that was written cannot be believed by mistake.
 
 pub mod link;
-#[cfg(feature = "internals")]
 pub mod relay;
 mod seal;
 mod transport;
 mod values;
-#[cfg(feature = "internals")]
 pub mod wire;
 
 pub use values::Remote;

@@ -165,13 +165,11 @@ impl Store for Remote {
         lock(&self.tally).blocks * self.transport.block_size as u64
     }
 
-    #[cfg(feature = "internals")]
     fn snapshots(&self) -> Option<&dyn crate::store::Snapshots> {
         Some(self)
     }
 }
 
-#[cfg(feature = "internals")]
 mod fork {
     use super::*;
     use crate::store::lease::{Lent, unpack};

@@ -116,7 +116,6 @@ impl Store for Compressed {
         Some(self)
     }
 
-    #[cfg(feature = "internals")]
     fn snapshots(&self) -> Option<&dyn crate::store::Snapshots> {
         Some(&self.shared)
     }

@@ -5,7 +5,6 @@
 
 mod admit;
 mod compressed;
-#[cfg(feature = "internals")]
 mod fork;
 mod gauge;
 mod pages;

@@ -140,13 +140,11 @@ impl Table {
         &mut self.entries[id as usize]
     }
 
-    #[cfg(feature = "internals")]
     pub fn ids(&self) -> impl Iterator<Item = Id> {
         self.entries.iter().map(|(id, _)| id as Id)
     }
 
     /// All that it has in the next store.
-    #[cfg(feature = "internals")]
     pub fn stored(&self) -> impl Iterator<Item = Handle> {
         self.packs.iter().map(|(_, pack)| pack.handle)
     }

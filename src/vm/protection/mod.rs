@@ -3,7 +3,6 @@
 //! An absent page has no rights. It is filled while it has none, and so appears in one step when it gets
 //! them. A whole extent moves in and out as a mapping of its own.
 
-#[cfg(feature = "internals")]
 mod adoption;
 mod process;
 mod seams;
@@ -49,7 +48,6 @@ pub fn is_protected(address: usize) -> bool {
 }
 
 /// Changes whenever memory stops being paged. A fault that is refused after that deserves another try.
-#[cfg(feature = "internals")]
 pub fn fault_epoch() -> u64 {
     Process::current().map_or(0, |process| process.tenures.endings())
 }
@@ -160,7 +158,6 @@ impl Vm for Protection {
         Ok(())
     }
 
-    #[cfg(feature = "internals")]
     fn adoption(&self) -> &dyn super::Adoption {
         self
     }

@@ -49,7 +49,6 @@ impl Tenures {
     }
 
     /// How often one has ended. A fault from before that may have been a pager's, and seem not to be.
-    #[cfg(feature = "internals")]
     pub fn endings(&self) -> u64 {
         self.endings.load(SeqCst)
     }

@@ -10,7 +10,7 @@ use crossbeam_queue::ArrayQueue;
 use crate::base::tuning::MOST_SIGNAL_TRAPS;
 use crate::sys::futex;
 use crate::sys::sched::yield_now;
-use crate::vm::beds::{Bed, Beds};
+use crate::vm::wait_queues::{WaitQueue, WaitQueues};
 
 /// An access that page protection has stopped.
 #[derive(Clone, Copy)]
@@ -23,20 +23,25 @@ pub struct Stop {
 
 pub struct Traps {
     stops: ArrayQueue<Stop>,
-    beds: Beds,
-    handlers: Bed,
+    wait_queues: WaitQueues,
+    handlers: WaitQueue,
     is_dismissed: AtomicBool,
 }
 
 impl Traps {
     pub fn new() -> Self {
         let stops = ArrayQueue::new(MOST_SIGNAL_TRAPS);
-        Self { stops, beds: Beds::new(), handlers: Bed::default(), is_dismissed: false.into() }
+        Self {
+            stops,
+            wait_queues: WaitQueues::new(),
+            handlers: WaitQueue::default(),
+            is_dismissed: false.into(),
+        }
     }
 
     /// Returns when the access may work, or when the thread's other signals have waited long enough.
     pub fn raise(&self, stop: Stop) {
-        if !self.beds.wait_after(stop.address, || self.tell_handler(stop)) {
+        if !self.wait_queues.wait_after(stop.address, || self.tell_handler(stop)) {
             yield_now();
         }
     }
@@ -55,7 +60,7 @@ impl Traps {
     }
 
     pub fn wake(&self, range: Range<usize>) {
-        self.beds.wake(range);
+        self.wait_queues.wake(range);
     }
 
     /// Sleeps until there may be one to take.

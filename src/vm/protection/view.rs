@@ -81,7 +81,6 @@ impl View {
         }
     }
 
-    #[cfg(feature = "internals")]
     pub fn heed(&mut self, holds: &'static Holds) {
         self.holds = Some(holds);
     }
@@ -108,7 +107,6 @@ impl View {
     }
 
     /// Records that of `range` only the `present` runs are there.
-    #[cfg(feature = "internals")]
     pub fn note_survey(&mut self, range: Range<usize>, present: &[Range<usize>]) {
         self.pages.remove(range);
         present.iter().for_each(|run| self.add(run.clone(), Page::Writable));
@@ -157,7 +155,6 @@ impl View {
         }
     }
 
-    #[cfg(feature = "internals")]
     pub fn shown(&self, range: &Range<usize>) -> Vec<Range<usize>> {
         parts(&self.shown, range).into_iter().map(|(part, _)| part).collect()
     }

@@ -13,7 +13,7 @@ use nix::errno::Errno;
 
 use self::calls::{Calls, fail};
 use self::mover::Mover;
-use super::{Beds, Cause, Mapping, Role, Stopped, Trap, Vm, Wait};
+use super::{Cause, Mapping, Role, Stopped, Trap, Vm, Wait, WaitQueues};
 use crate::base::EXTENT;
 use crate::base::mechanism::{Mechanism, Mechanisms};
 use crate::sys::flaws::Flaws;
@@ -25,7 +25,7 @@ pub struct Userfault {
     calls: Arc<Calls>,
     mover: Option<Mover>,
     /// The kernel answers a fault with `SIGBUS`, and keeps no thread waiting.
-    beds: Option<Beds>,
+    wait_queues: Option<WaitQueues>,
     /// Releasing pages frees their page tables too.
     reclaims_page_tables: bool,
     /// Whether KSM was on for the process before anything was mapped.
@@ -50,8 +50,15 @@ impl Userfault {
         let calls = Arc::new(Calls::new(kernel));
         let mover = || Mover::start(calls.clone(), flaws, required.contains(Mechanism::PageMove));
         let mover = mechanisms.contains(Mechanism::PageMove).then(mover).transpose()?;
-        let beds = mechanisms.contains(Mechanism::InThreadFaults).then(Beds::new);
-        Ok(Self { calls, mover, beds, reclaims_page_tables, began_merging, has_met_merging: false.into() })
+        let wait_queues = mechanisms.contains(Mechanism::InThreadFaults).then(WaitQueues::new);
+        Ok(Self {
+            calls,
+            mover,
+            wait_queues,
+            reclaims_page_tables,
+            began_merging,
+            has_met_merging: false.into(),
+        })
     }
 
     fn kernel(&self) -> &dyn Kernel {
@@ -76,7 +83,6 @@ impl Vm for Userfault {
         self.remap(role == Role::Region, || unsafe { self.kernel().open(range, role, huge) })
     }
 
-    #[cfg(feature = "internals")]
     fn adoption(&self) -> &dyn super::Adoption {
         self
     }
@@ -93,13 +99,13 @@ impl Vm for Userfault {
         }
     }
 
-    fn beds(&self) -> Option<&Beds> {
-        self.beds.as_ref()
+    fn wait_queues(&self) -> Option<&WaitQueues> {
+        self.wait_queues.as_ref()
     }
 
     fn wake(&self, range: Range<usize>) {
-        if let Some(beds) = &self.beds {
-            return beds.wake(range);
+        if let Some(wait_queues) = &self.wait_queues {
+            return wait_queues.wake(range);
         }
         let woke = self.kernel().wake(range);
         woke.unwrap_or_else(|error| die(format_args!("cannot wake a faulting thread: {error}")));
@@ -212,7 +218,6 @@ impl Vm for Userfault {
     }
 }
 
-#[cfg(feature = "internals")]
 impl super::Adoption for Userfault {
     fn adopt(&self, range: Range<usize>, manner: super::Manner, _: &'static super::Holds) -> io::Result<()> {
         self.remap(true, || self.kernel().adopt(range, manner.huge))

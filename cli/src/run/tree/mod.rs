@@ -2,8 +2,8 @@
 
 mod advice;
 mod available;
-mod board_file;
 mod census;
+mod control_file;
 mod headroom;
 mod obstacle;
 mod record;
@@ -18,13 +18,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use pagetide::Mechanism;
-use pagetide::internals::board::{Figures, LEAST_GRANT, Seat, VARIABLE};
+use pagetide::internals::control_block::{Figures, LEAST_GRANT, Slot, VARIABLE};
 use pagetide::internals::{format_size, now};
 
 use self::advice::Advice;
 use self::available::Available;
-use self::board_file::BoardFile;
 use self::census::Census;
+use self::control_file::ControlFile;
 use self::headroom::Headroom;
 use self::record::{LiveLine, Record};
 use self::sharing::{Claimant, Sharing};
@@ -66,9 +66,9 @@ struct Moment {
     lost: Duration,
 }
 
-/// The pager in a seat.
+/// The pager in a slot.
 #[derive(Default)]
-struct Sitter {
+struct SlotUser {
     id: u64,
     figures: Figures,
     /// How much of its waiting has been taken into account.
@@ -88,7 +88,7 @@ impl Median {
 }
 
 pub struct Tree {
-    shared: BoardFile,
+    shared: ControlFile,
     directions: OsString,
     library: Library,
     /// Where the limit comes from, unless it was given.
@@ -100,7 +100,7 @@ pub struct Tree {
     unpaged: Median,
     sharing: Sharing,
     headroom: Headroom,
-    seats: HashMap<usize, Sitter>,
+    slots: HashMap<usize, SlotUser>,
     next_id: u64,
     start: (Instant, u64),
     moment: Moment,
@@ -141,12 +141,12 @@ impl Tree {
         );
         // SAFETY: the call takes no arguments.
         let user = unsafe { libc::geteuid() };
-        let shared = BoardFile::create(paging, user == 0)?;
+        let shared = ControlFile::create(paging, user == 0)?;
         if [Mechanism::KernelFaults, Mechanism::PageMove].into_iter().all(|it| paging.mechanisms.contains(it))
         {
-            shared.board.ring_user.store(user as usize + 1, SeqCst);
+            shared.control_block.ring_user.store(user as usize + 1, SeqCst);
         }
-        shared.board.threshold.store(args.budget.map_or(Ok(0), |_| args.threshold())?, SeqCst);
+        shared.control_block.threshold.store(args.budget.map_or(Ok(0), |_| args.threshold())?, SeqCst);
         let cores = std::thread::available_parallelism().map_or(1, usize::from).min(MOST_CORES);
         // A difference of sizes must not overflow.
         let limit = limit.min(isize::MAX as usize / 4);
@@ -165,7 +165,7 @@ impl Tree {
             unpaged: Median::default(),
             sharing: Sharing::new(),
             headroom: Headroom::default(),
-            seats: HashMap::new(),
+            slots: HashMap::new(),
             next_id: 0,
             start: (Instant::now(), now()),
             moment: Moment { limit, ..Moment::default() },
@@ -185,39 +185,40 @@ impl Tree {
     }
 
     fn announce(&self) {
-        let (board, Moment { limit, held, .. }) = (self.shared.board, self.moment);
-        board.limit.store(limit, SeqCst);
-        board.spare.store(limit.saturating_sub(held), SeqCst);
-        board.pulse.fetch_add(1, SeqCst);
+        let (control_block, Moment { limit, held, .. }) = (self.shared.control_block, self.moment);
+        control_block.limit.store(limit, SeqCst);
+        control_block.spare.store(limit.saturating_sub(held), SeqCst);
+        control_block.pulse.fetch_add(1, SeqCst);
         let is_tight = held >= self.threshold() || self.each.is_some();
-        if !board.is_tight.swap(is_tight, SeqCst) && is_tight {
-            board.bell.ring();
+        if !control_block.is_tight.swap(is_tight, SeqCst) && is_tight {
+            control_block.futex.wake_all();
         }
     }
 
-    /// Reads the seats into the moment and the record, and returns the pagers that are alive.
-    fn read_seats(&mut self, elapsed: Duration, is_last: bool) -> Vec<(&'static Seat, Claimant)> {
+    /// Reads the slots into the moment and the record, and returns the pagers that are alive.
+    fn read_slots(&mut self, elapsed: Duration, is_last: bool) -> Vec<(&'static Slot, Claimant)> {
         let (mut pagers, mut alive, mut waited) = (Vec::new(), Vec::new(), Duration::ZERO);
-        for (index, seat, is_alive) in self.shared.board.taken(&self.shared.file) {
-            self.next_id += u64::from(!self.seats.contains_key(&index));
-            let sitter = self.seats.entry(index).or_insert(Sitter { id: self.next_id, ..Sitter::default() });
-            let (id, figures) = (sitter.id, seat.figures());
-            let before = std::mem::replace(&mut sitter.figures, figures);
+        for (index, slot, is_alive) in self.shared.control_block.taken(&self.shared.file) {
+            self.next_id += u64::from(!self.slots.contains_key(&index));
+            let user =
+                self.slots.entry(index).or_insert(SlotUser { id: self.next_id, ..SlotUser::default() });
+            let (id, figures) = (user.id, slot.figures());
+            let before = std::mem::replace(&mut user.figures, figures);
             // A wait is told when it ends, and may have been longer than a tick.
-            let own = Duration::from_nanos(figures.waited).saturating_sub(sitter.counted).min(elapsed);
-            (sitter.counted, waited) = (sitter.counted + own, waited.max(own));
+            let own = Duration::from_nanos(figures.waited).saturating_sub(user.counted).min(elapsed);
+            (user.counted, waited) = (user.counted + own, waited.max(own));
             let moved = |figures: Figures| figures.bytes_read + figures.bytes_written;
             self.moment.moved += moved(figures).saturating_sub(moved(before));
             self.changed_at = if figures == before { self.changed_at } else { self.moment.time };
             pagers.push((id, figures, is_last || !is_alive));
             if is_alive {
                 alive.push((
-                    seat,
-                    Claimant { id, figures, grant: seat.grant.load(SeqCst), demand: seat.take_demand() },
+                    slot,
+                    Claimant { id, figures, grant: slot.grant.load(SeqCst), demand: slot.take_demand() },
                 ));
             } else {
-                self.seats.remove(&index);
-                seat.vacate();
+                self.slots.remove(&index);
+                slot.vacate();
             }
         }
         self.moment.lost += waited;
@@ -227,7 +228,7 @@ impl Tree {
     }
 
     /// Moves the grants. Returns what processes that share pages may take until the next look.
-    fn share(&mut self, seats: Vec<&Seat>, mut claimants: Vec<Claimant>) -> usize {
+    fn share(&mut self, slots: Vec<&Slot>, mut claimants: Vec<Claimant>) -> usize {
         let footprints: usize = claimants.iter().map(|claimant| claimant.figures.footprint).sum();
         // Pages that processes share are in each one's footprint, so this can be negative. It rises fast then.
         let reading = self.moment.held as isize - footprints as isize;
@@ -237,11 +238,11 @@ impl Tree {
             + claimants.len().saturating_sub(1) * LEAST_GRANT;
         let pool = (self.moment.limit as isize - unpaged).max(least as isize) as usize;
         let grants = self.sharing.divide(self.moment.time, pool, &mut claimants);
-        for ((seat, claimant), grant) in seats.into_iter().zip(claimants).zip(grants) {
+        for ((slot, claimant), grant) in slots.into_iter().zip(claimants).zip(grants) {
             // A change wakes several of the pager's threads.
             if grant.abs_diff(claimant.grant) > grant / 128 + (128 << 10) {
-                seat.grant.store(grant, SeqCst);
-                seat.bell.ring();
+                slot.grant.store(grant, SeqCst);
+                slot.futex.wake_all();
             }
         }
         let Moment { time, limit, held, .. } = self.moment;
@@ -257,14 +258,14 @@ impl Tree {
     }
 
     fn look(&mut self, is_last: bool) {
-        self.shared.board.notices.drain(|line| {
+        self.shared.control_block.notices.drain(|line| {
             self.printing(|| _ = io::stderr().write_all(format!("{line}\n").as_bytes()));
         });
-        let brake = &self.shared.board.brake;
-        let taken = brake.taken();
+        let throttle = &self.shared.control_block.throttle;
+        let taken = throttle.taken();
         let held = self.census.take(self.threshold(), taken, self.moment.limit / UNMEASURED_SHARE);
         if self.each.is_none() && self.census.forks_share_pages() {
-            brake.engage(now());
+            throttle.engage(now());
         }
         let before = std::mem::replace(&mut self.moment.held, held);
         let last_time = std::mem::replace(&mut self.moment.time, self.start.0.elapsed());
@@ -275,9 +276,9 @@ impl Tree {
             self.moment.limit = (readings.with(limit as isize) as usize).max(LEAST_LIMIT);
         }
         self.announce();
-        let (seats, claimants) = self.read_seats(self.moment.time - last_time, is_last).into_iter().unzip();
+        let (slots, claimants) = self.read_slots(self.moment.time - last_time, is_last).into_iter().unzip();
         if self.each.is_none() {
-            brake.allow(taken + self.share(seats, claimants));
+            throttle.allow(taken + self.share(slots, claimants));
         }
     }
 }
@@ -311,7 +312,7 @@ impl Overseer for Tree {
         let is_calm = self.moment.time - self.changed_at > LONGEST_TICK * 5;
         let least = if is_calm && room == 0.0 { CALM_TICK } else { BUSY_TICK };
         let wanted = Duration::from_secs_f64(room / self.growth).clamp(least, LONGEST_TICK);
-        if self.seats.is_empty() || is_calm { wanted } else { BUSY_TICK }
+        if self.slots.is_empty() || is_calm { wanted } else { BUSY_TICK }
     }
 
     fn finish(mut self: Box<Self>, ending: &Ending) -> Result<Option<Summary>> {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use pagetide::internals::board::LEAST_PAGED;
+use pagetide::internals::control_block::LEAST_PAGED;
 use pagetide::internals::format_size;
 
 use super::census::{Census, Process};

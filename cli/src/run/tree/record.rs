@@ -5,7 +5,7 @@ use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use pagetide::internals::board::Figures;
+use pagetide::internals::control_block::Figures;
 use pagetide::internals::handover::Sample;
 use pagetide::internals::{format_size, now};
 

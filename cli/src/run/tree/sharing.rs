@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use pagetide::internals::board::{Figures, LEAST_GRANT};
+use pagetide::internals::control_block::{Figures, LEAST_GRANT};
 use pagetide::internals::{Controller, Demand, system_page_size};
 
 /// A busy pager is offered a quarter more than it has, and at least this: what it can fill before we look again.

@@ -11,16 +11,16 @@ pub const VARIABLE: &str = "PAGETIDE_RUN_BOARD";
 /// ASCII's unit separator.
 const SEPARATOR: u8 = 0x1f;
 
-/// Where the board is, and what a pager needs with or without it.
+/// Where the control block is, and what a pager needs with or without it.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Directions {
-    /// The board's file.
+    /// The control block's file.
     pub path: PathBuf,
     /// The supervisor's descriptor for it, in /proc, which still leads there once the name has been removed.
     pub descriptor: PathBuf,
-    /// The board's limit when the job began.
+    /// The control block's limit when the job began.
     pub limit: usize,
-    /// The board's threshold.
+    /// The control block's threshold.
     pub threshold: usize,
     /// The pagers' environment, each entry as `NAME=value`.
     pub settings: Vec<CString>,
@@ -53,15 +53,15 @@ impl Directions {
         })
     }
 
-    /// Opens the board's file, by either way.
+    /// Opens the control block's file, by either way.
     pub fn open(&self) -> io::Result<File> {
         // Another process may have the supervisor's id by now.
-        let is_board = |link: PathBuf| {
+        let is_control_block = |link: PathBuf| {
             let name = self.path.file_name().unwrap_or_default();
             link.file_name().is_some_and(|found| found.as_bytes().starts_with(name.as_bytes()))
         };
         match open(&self.path) {
-            Err(_) if self.descriptor.read_link().is_ok_and(is_board) => open(&self.descriptor),
+            Err(_) if self.descriptor.read_link().is_ok_and(is_control_block) => open(&self.descriptor),
             result => result,
         }
     }
@@ -84,15 +84,15 @@ mod tests {
         let directions = to("/a b/c:d".as_ref(), 3);
         assert_eq!(Directions::parse(&directions.to_bytes().unwrap()), Some(directions));
         assert_eq!(to("/a\x1fb".as_ref(), 3).to_bytes(), None);
-        assert_eq!(Directions::parse(b"/dev/shm/board"), None);
+        assert_eq!(Directions::parse(b"/dev/shm/control_block"), None);
     }
 
     #[test]
-    fn a_board_without_a_name_is_found_and_no_other_file() {
-        let board = tempfile::NamedTempFile::new().unwrap();
+    fn a_control_block_without_a_name_is_found_and_no_other_file() {
+        let control_block = tempfile::NamedTempFile::new().unwrap();
         let other = tempfile::tempfile().unwrap();
-        std::fs::remove_file(board.path()).unwrap();
-        assert!(to(board.path(), board.as_raw_fd()).open().is_ok());
-        assert!(to(board.path(), other.as_raw_fd()).open().is_err());
+        std::fs::remove_file(control_block.path()).unwrap();
+        assert!(to(control_block.path(), control_block.as_raw_fd()).open().is_ok());
+        assert!(to(control_block.path(), other.as_raw_fd()).open().is_err());
     }
 }

@@ -8,7 +8,7 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
-use super::bell::Bell;
+use super::futex::Futex;
 
 const SLOTS: usize = 128;
 /// No process id has this bit.
@@ -19,7 +19,7 @@ const UNBORN: u32 = 1 << 31;
 pub struct Host {
     ids: AtomicU64,
     /// Rung by a visitor.
-    pub bell: Bell,
+    pub futex: Futex,
 }
 
 impl Host {
@@ -48,7 +48,7 @@ pub struct Visit {
     ticket: AtomicU32,
     granted: AtomicU32,
     /// Rung by the host.
-    pub bell: Bell,
+    pub futex: Futex,
 }
 
 impl Visit {
@@ -68,7 +68,7 @@ impl Visit {
         let ticket = self.ticket.load(SeqCst);
         if !self.is_granted() && self.wish().is_some_and(|(target, range)| prepare(target, range)) {
             self.granted.store(ticket, SeqCst);
-            self.bell.ring();
+            self.futex.wake_all();
         }
     }
 

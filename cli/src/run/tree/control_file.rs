@@ -1,4 +1,4 @@
-//! The file through which the supervisor and the processes share their board.
+//! The file through which the supervisor and the processes share their control block.
 
 use std::env;
 use std::ffi::{CString, OsString};
@@ -11,14 +11,14 @@ use std::path::PathBuf;
 use std::sync::atomic::Ordering::SeqCst;
 
 use anyhow::{Context, Result};
-use pagetide::internals::board::{Board, Directions};
+use pagetide::internals::control_block::{ControlBlock, Directions};
 use pagetide::internals::{COMPRESS, STORE, random_key};
 use tempfile::{Builder, TempDir};
 
 use crate::run::paging::Paging;
 
-pub struct BoardFile {
-    pub board: &'static Board,
+pub struct ControlFile {
+    pub control_block: &'static ControlBlock,
     pub file: File,
     path: PathBuf,
     _directory: TempDir,
@@ -35,7 +35,7 @@ fn settings(paging: &Paging) -> Vec<CString> {
     store.chain(ours).filter_map(entry).collect()
 }
 
-impl BoardFile {
+impl ControlFile {
     pub fn create(paging: &Paging, is_root: bool) -> Result<Self> {
         let attempt = |place| Self::create_in(place, is_root);
         attempt("/dev/shm".into())
@@ -55,12 +55,12 @@ impl BoardFile {
             .tempdir_in(std::path::absolute(place)?)?;
         let path = directory.path().join(format!("{:032x}", u128::from_ne_bytes(random_key()?)));
         let file = File::options().read(true).write(true).create_new(true).mode(0o600).open(&path)?;
-        let board = Board::create(&file)?;
+        let control_block = ControlBlock::create(&file)?;
         if is_root {
             file.set_permissions(Permissions::from_mode(0o666))?;
             fs::set_permissions(&directory, Permissions::from_mode(0o711))?;
         }
-        Ok(Self { board, file, path, _directory: directory })
+        Ok(Self { control_block, file, path, _directory: directory })
     }
 
     /// The value of the variable that leads a process here, for a job that begins with `limit`.
@@ -70,7 +70,7 @@ impl BoardFile {
             path: self.path.clone(),
             descriptor: own.join("fd").join(self.file.as_raw_fd().to_string()),
             limit,
-            threshold: self.board.threshold.load(SeqCst),
+            threshold: self.control_block.threshold.load(SeqCst),
             settings: settings(paging),
         };
         let value = directions.to_bytes().context(

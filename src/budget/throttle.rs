@@ -7,22 +7,21 @@
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
-use crate::base::tuning::BRAKE_LAPSE;
+use crate::base::tuning::THROTTLE_LAPSE;
 
 /// It lies in memory that the processes share. All zeros is one that is not engaged.
 #[derive(Default)]
 #[repr(C)]
-pub struct Brake {
+pub struct Throttle {
     engaged_until: AtomicU64,
     taken: AtomicUsize,
     allowed: AtomicUsize,
 }
 
-#[cfg_attr(not(feature = "internals"), allow(dead_code))]
-impl Brake {
+impl Throttle {
     /// Pages are shared, or are about to be. This lapses, so nobody waits for a supervisor that has gone.
     pub fn engage(&self, now: u64) {
-        self.engaged_until.fetch_max(now + BRAKE_LAPSE, SeqCst);
+        self.engaged_until.fetch_max(now + THROTTLE_LAPSE, SeqCst);
     }
 
     /// Whether pages have been shared lately.

@@ -8,25 +8,25 @@ use nix::sys::time::TimeSpec;
 /// A word that processes can sleep on.
 #[derive(Default)]
 #[repr(transparent)]
-pub struct Bell(AtomicU32);
+pub struct Futex(AtomicU32);
 
-impl Bell {
-    /// Read this before looking at whatever the bell announces.
-    pub fn rings(&self) -> u32 {
+impl Futex {
+    /// Read this before looking at whatever the futex announces.
+    pub fn sequence(&self) -> u32 {
         self.0.load(SeqCst)
     }
 
     /// Wakes every sleeper.
-    pub fn ring(&self) {
+    pub fn wake_all(&self) {
         self.0.fetch_add(1, SeqCst);
         // SAFETY: the kernel only looks the word up.
         unsafe { libc::syscall(libc::SYS_futex, self.0.as_ptr(), libc::FUTEX_WAKE, i32::MAX) };
     }
 
-    /// Sleeps for up to `patience`, unless the count has moved on from `rings`.
-    pub fn wait(&self, rings: u32, patience: Duration) {
+    /// Sleeps for up to `patience`, unless the count has moved on from `sequence`.
+    pub fn wait(&self, sequence: u32, patience: Duration) {
         let time = TimeSpec::from(patience);
         // SAFETY: the kernel only reads the word and the time.
-        unsafe { libc::syscall(libc::SYS_futex, self.0.as_ptr(), libc::FUTEX_WAIT, rings, time.as_ref()) };
+        unsafe { libc::syscall(libc::SYS_futex, self.0.as_ptr(), libc::FUTEX_WAIT, sequence, time.as_ref()) };
     }
 }

@@ -7,7 +7,7 @@ use std::hash::{BuildHasher, Hash};
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use super::bell::Bell;
+use super::futex::Futex;
 use crate::sys::sched::now;
 
 const SLOTS: usize = 16;
@@ -39,7 +39,7 @@ impl Slot {
 #[repr(C)]
 pub struct Notices {
     slots: [Slot; SLOTS],
-    printed: Bell,
+    printed: Futex,
     /// The hashes of what has been said.
     topics: [AtomicU64; TOPICS],
 }
@@ -79,12 +79,12 @@ impl Notices {
         let Some((slot, posted)) = self.write(line) else { return false };
         let deadline = now() + patience.as_nanos() as u64;
         loop {
-            let rings = self.printed.rings();
+            let sequence = self.printed.sequence();
             if slot.state.load(SeqCst) > posted - POSTED + PRINTING {
                 return true;
             }
             let Some(left) = deadline.checked_sub(now()) else { return !slot.advance(posted, 2) };
-            self.printed.wait(rings, Duration::from_nanos(left));
+            self.printed.wait(sequence, Duration::from_nanos(left));
         }
     }
 
@@ -96,7 +96,7 @@ impl Notices {
                 let bytes = slot.text.iter().map(|cell| cell.load(SeqCst)).take_while(|&byte| byte != 0);
                 print(String::from_utf8_lossy(&Vec::from_iter(bytes)).trim_end());
                 slot.advance(state + 1, 1);
-                self.printed.ring();
+                self.printed.wake_all();
             }
         }
     }

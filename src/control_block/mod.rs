@@ -1,12 +1,12 @@
 //! The memory that `pagetide run --memory` shares with the processes that it supervises.
 //!
-//! Each pager takes a seat, and locks that seat's byte of the file for as long as it lives. So the supervisor
+//! Each pager takes a slot, and locks that slot's byte of the file for as long as it lives. So the supervisor
 //! sees it end however it does, and needs no process id. Nothing here is a lock, as any process may be killed.
 //!
 //! Whichever user a process of the job becomes can write to it. So it says nothing of where pages go.
 
-mod bell;
 mod directions;
+mod futex;
 mod notices;
 mod visits;
 
@@ -20,11 +20,11 @@ use bytemuck::{Pod, Zeroable};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, fallocate, fcntl};
 
-pub use self::bell::Bell;
 pub use self::directions::{Directions, VARIABLE};
+pub use self::futex::Futex;
 pub use self::notices::Notices;
 pub use self::visits::{Birth, Host, Visit, Visits};
-use crate::budget::Brake;
+use crate::budget::Throttle;
 use crate::control::Demand;
 use crate::sys::memory::READ_WRITE;
 
@@ -33,9 +33,9 @@ pub const LEAST_PAGED: usize = 6 << 20;
 /// No pager is given less.
 pub const LEAST_GRANT: usize = 2 << 20;
 
-const SEATS: usize = 4096;
+const SLOTS: usize = 4096;
 /// These have their memory from the start, so that they can be taken once the job has filled the file system.
-const ALLOCATED_SEATS: usize = 64;
+const ALLOCATED_SLOTS: usize = 64;
 const DEMAND_WORDS: usize = 224;
 
 /// What a pager says of itself. Sizes are in bytes, and counts run from its start.
@@ -71,12 +71,12 @@ impl Figures {
 
 /// One pager's place. All zeros is a free one.
 #[repr(C)]
-pub struct Seat {
+pub struct Slot {
     is_taken: AtomicBool,
     /// The pager's budget.
     pub grant: AtomicUsize,
     /// Rung when the grant changes.
-    pub bell: Bell,
+    pub futex: Futex,
     /// Who lets other processes into this one's memory.
     pub host: Host,
     figures: [AtomicU64; size_of::<Figures>() / 8],
@@ -93,13 +93,13 @@ fn load(cells: &[AtomicU64]) -> Vec<u64> {
     cells.iter().map(|cell| cell.load(SeqCst)).collect()
 }
 
-impl Seat {
+impl Slot {
     /// Each figure is recent, though they need not be of one moment.
     pub fn figures(&self) -> Figures {
         bytemuck::cast_slice(&load(&self.figures))[0]
     }
 
-    /// The first call shows the seat to the supervisor.
+    /// The first call shows the slot to the supervisor.
     pub fn publish(&self, figures: Figures) {
         store(&self.figures, bytemuck::cast_slice(&[figures]));
         self.is_taken.store(true, SeqCst);
@@ -130,7 +130,7 @@ impl Seat {
 
 /// All zeros is a new one.
 #[repr(C)]
-pub struct Board {
+pub struct ControlBlock {
     /// In bytes.
     pub limit: AtomicUsize,
     /// How far the tree is below it.
@@ -138,9 +138,9 @@ pub struct Board {
     /// The limit is near, so every process that could page is to start.
     pub is_tight: AtomicBool,
     /// Rung when that becomes so.
-    pub bell: Bell,
+    pub futex: Futex,
     /// For as long as forks share pages.
-    pub brake: Brake,
+    pub throttle: Throttle,
     /// Changes several times a second while the supervisor runs.
     pub pulse: AtomicU32,
     /// One more than the user for whom io_uring is safe on paged memory. Zero if there is none.
@@ -152,19 +152,19 @@ pub struct Board {
     pub notices: Notices,
     /// The memory that one process is using of another's.
     pub visits: Visits,
-    /// No seat from this one on has been used, and such a seat may have no memory behind it.
-    seats_reached: AtomicUsize,
-    seats: [Seat; SEATS],
+    /// No slot from this one on has been used, and such a slot may have no memory behind it.
+    slots_reached: AtomicUsize,
+    slots: [Slot; SLOTS],
 }
 
-fn seat_lock(seat: usize) -> libc::flock {
+fn slot_lock(slot: usize) -> libc::flock {
     let (l_type, l_whence) = (libc::F_WRLCK as i16, libc::SEEK_SET as i16);
-    libc::flock { l_type, l_whence, l_start: seat as i64, l_len: 1, l_pid: 0 }
+    libc::flock { l_type, l_whence, l_start: slot as i64, l_len: 1, l_pid: 0 }
 }
 
-/// Gives the file memory for all that comes before seat `end`. A touch that found none would be a `SIGBUS`.
+/// Gives the file memory for all that comes before slot `end`. A touch that found none would be a `SIGBUS`.
 fn allocate(file: &File, end: usize) -> io::Result<()> {
-    let len = offset_of!(Board, seats) + end * size_of::<Seat>();
+    let len = offset_of!(ControlBlock, slots) + end * size_of::<Slot>();
     match fallocate(file, FallocateFlags::empty(), 0, len as i64) {
         // Such a file system cannot promise space.
         Err(Errno::EOPNOTSUPP) => Ok(()),
@@ -172,8 +172,8 @@ fn allocate(file: &File, end: usize) -> io::Result<()> {
     }
 }
 
-impl Board {
-    /// Maps a board's file for good.
+impl ControlBlock {
+    /// Maps a control block's file for good.
     pub fn map(file: &File) -> io::Result<&'static Self> {
         if file.metadata()?.len() != size_of::<Self>() as u64 {
             return Err(io::ErrorKind::InvalidData.into());
@@ -183,27 +183,27 @@ impl Board {
 
     fn map_shared(flags: i32, fd: i32) -> io::Result<&'static Self> {
         let flags = flags | libc::MAP_SHARED;
-        // SAFETY: nothing is replaced, and only such boards write to the memory, atomically.
+        // SAFETY: nothing is replaced, and only such control blocks write to the memory, atomically.
         unsafe {
             let start = libc::mmap(std::ptr::null_mut(), size_of::<Self>(), READ_WRITE, flags, fd, 0);
             Ok(&*Errno::result(start)?.cast())
         }
     }
 
-    /// Makes a new board in an empty file.
+    /// Makes a new control block in an empty file.
     pub fn create(file: &File) -> io::Result<&'static Self> {
         file.set_len(size_of::<Self>() as u64)?;
-        allocate(file, ALLOCATED_SEATS)?;
+        allocate(file, ALLOCATED_SLOTS)?;
         Self::map(file)
     }
 
-    /// A board that no supervisor looks at, for a process that cannot reach the job's.
+    /// A control block that no supervisor looks at, for a process that cannot reach the job's.
     pub fn unsupervised(directions: &Directions) -> io::Result<&'static Self> {
-        let board = Self::map_shared(libc::MAP_ANONYMOUS | libc::MAP_NORESERVE, -1)?;
-        board.is_unsupervised.store(true, SeqCst);
-        board.limit.store(directions.limit, SeqCst);
-        board.threshold.store(directions.threshold, SeqCst);
-        Ok(board)
+        let control_block = Self::map_shared(libc::MAP_ANONYMOUS | libc::MAP_NORESERVE, -1)?;
+        control_block.is_unsupervised.store(true, SeqCst);
+        control_block.limit.store(directions.limit, SeqCst);
+        control_block.threshold.store(directions.threshold, SeqCst);
+        Ok(control_block)
     }
 
     /// Whether it has ever had a supervisor.
@@ -216,37 +216,37 @@ impl Board {
         self.threshold.load(SeqCst) == 0
     }
 
-    /// A seat that stays ours while `file`, which we have opened ourselves, stays open.
-    pub fn sit(&self, file: &File) -> io::Result<&Seat> {
-        for (index, seat) in self.seats.iter().enumerate() {
-            if index >= self.seats_reached.load(SeqCst).max(ALLOCATED_SEATS) {
+    /// A slot that stays ours while `file`, which we have opened ourselves, stays open.
+    pub fn take_slot(&self, file: &File) -> io::Result<&Slot> {
+        for (index, slot) in self.slots.iter().enumerate() {
+            if index >= self.slots_reached.load(SeqCst).max(ALLOCATED_SLOTS) {
                 allocate(file, index + 1)?;
             }
-            let is_free = || !seat.is_taken.load(SeqCst);
-            if is_free() && fcntl(file, FcntlArg::F_OFD_SETLK(&seat_lock(index))).is_ok() && is_free() {
-                self.seats_reached.fetch_max(index + 1, SeqCst);
-                return Ok(seat);
+            let is_free = || !slot.is_taken.load(SeqCst);
+            if is_free() && fcntl(file, FcntlArg::F_OFD_SETLK(&slot_lock(index))).is_ok() && is_free() {
+                self.slots_reached.fetch_max(index + 1, SeqCst);
+                return Ok(slot);
             }
         }
-        Err(io::Error::other("no seat in it is free"))
+        Err(io::Error::other("no slot in it is free"))
     }
 
-    /// Those of all the pagers that there have been, unless their seats have been taken again.
+    /// Those of all the pagers that there have been, unless their slots have been taken again.
     pub fn hosts(&self) -> impl Iterator<Item = &Host> {
-        self.seats.iter().take(self.seats_reached.load(SeqCst)).map(|seat| &seat.host)
+        self.slots.iter().take(self.slots_reached.load(SeqCst)).map(|slot| &slot.host)
     }
 
-    /// The seats that are taken, by number, and whether each one's pager is still there.
-    pub fn taken(&self, file: &File) -> Vec<(usize, &Seat, bool)> {
+    /// The slots that are taken, by number, and whether each one's pager is still there.
+    pub fn taken(&self, file: &File) -> Vec<(usize, &Slot, bool)> {
         let is_locked = |index| {
-            let mut probe = seat_lock(index);
+            let mut probe = slot_lock(index);
             fcntl(file, FcntlArg::F_OFD_GETLK(&mut probe)).is_err()
                 || i32::from(probe.l_type) != libc::F_UNLCK
         };
-        let seats = self.seats.iter().enumerate().take(self.seats_reached.load(SeqCst));
-        seats
-            .filter(|(_, seat)| seat.is_taken.load(SeqCst))
-            .map(|(index, seat)| (index, seat, is_locked(index)))
+        let slots = self.slots.iter().enumerate().take(self.slots_reached.load(SeqCst));
+        slots
+            .filter(|(_, slot)| slot.is_taken.load(SeqCst))
+            .map(|(index, slot)| (index, slot, is_locked(index)))
             .collect()
     }
 }

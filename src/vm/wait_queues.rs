@@ -7,16 +7,16 @@ use crate::base::tuning::SIGNAL_DELAY;
 use crate::sys::futex;
 use crate::sys::memory::page_size;
 
-/// Threads that wait for different pages seldom share a bed.
-const BEDS: usize = 251;
+/// Threads that wait for different pages seldom share a wait queue.
+const QUEUES: usize = 251;
 
 #[derive(Default)]
-pub struct Bed {
+pub struct WaitQueue {
     pub wakes: AtomicU32,
     sleepers: AtomicU32,
 }
 
-impl Bed {
+impl WaitQueue {
     pub fn sleep(&self, wait: impl FnOnce(&AtomicU32)) {
         self.sleepers.fetch_add(1, SeqCst);
         wait(&self.wakes);
@@ -30,32 +30,32 @@ impl Bed {
     }
 }
 
-pub struct Beds {
-    all: [Bed; BEDS],
+pub struct WaitQueues {
+    all: [WaitQueue; QUEUES],
     page_size: usize,
 }
 
-impl Beds {
+impl WaitQueues {
     pub fn new() -> Self {
-        Self { all: std::array::from_fn(|_| Bed::default()), page_size: page_size() }
+        Self { all: std::array::from_fn(|_| WaitQueue::default()), page_size: page_size() }
     }
 
     /// Calls `ask`. If that returns true, sleeps until `address` has been woken since, or the thread's other signals
     /// have waited long enough.
     pub fn wait_after(&self, address: usize, ask: impl FnOnce() -> bool) -> bool {
-        let bed = &self.all[address / self.page_size % BEDS];
-        let (seen, has_asked) = (bed.wakes.load(SeqCst), ask());
-        if has_asked && bed.wakes.load(SeqCst) == seen {
-            bed.sleep(|wakes| futex::wait(wakes, seen, SIGNAL_DELAY));
+        let queue = &self.all[address / self.page_size % QUEUES];
+        let (seen, has_asked) = (queue.wakes.load(SeqCst), ask());
+        if has_asked && queue.wakes.load(SeqCst) == seen {
+            queue.sleep(|wakes| futex::wait(wakes, seen, SIGNAL_DELAY));
         }
         has_asked
     }
 
     pub fn wake(&self, range: Range<usize>) {
-        for page in (range.start / self.page_size..range.end.div_ceil(self.page_size)).take(BEDS) {
-            let bed = &self.all[page % BEDS];
-            if bed.stir() {
-                futex::wake(futex::ANY, &bed.wakes, i32::MAX);
+        for page in (range.start / self.page_size..range.end.div_ceil(self.page_size)).take(QUEUES) {
+            let queue = &self.all[page % QUEUES];
+            if queue.stir() {
+                futex::wake(futex::ANY, &queue.wakes, i32::MAX);
             }
         }
     }

@@ -1,4 +1,4 @@
-//! Keeps a pager and its seat on the board in step.
+//! Keeps a pager and its slot in the control block in step.
 
 use std::fs::File;
 use std::io;
@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use crate::base::tuning::{BUSY_REPORTS, IDLE, IDLE_REPORTS};
-use crate::board::{Figures, LEAST_GRANT, Seat};
-use crate::budget::{Brake, Grant};
+use crate::budget::{Grant, Throttle};
+use crate::control_block::{Figures, LEAST_GRANT, Slot};
 use crate::engine::Engine;
 use crate::sys::sched::now;
 use crate::sys::thread::spawn;
@@ -15,23 +15,23 @@ use crate::vm::Holds;
 
 /// What the supervisor gives, or what the pages in system calls take if that is more.
 pub struct Granted {
-    pub seat: &'static Seat,
+    pub slot: &'static Slot,
     pub holds: &'static Holds,
-    pub brake: &'static Brake,
+    pub throttle: &'static Throttle,
 }
 
 impl Grant for Granted {
     fn request(&self, bytes: usize) {
-        self.seat.grant.store(bytes, SeqCst);
+        self.slot.grant.store(bytes, SeqCst);
     }
 
     fn renew(&self) -> usize {
         let held: usize = self.holds.all().iter().map(|range| range.len()).sum();
-        self.seat.grant.load(SeqCst).max(LEAST_GRANT + held + held / 2)
+        self.slot.grant.load(SeqCst).max(LEAST_GRANT + held + held / 2)
     }
 
-    fn brake(&self) -> Option<&Brake> {
-        self.brake.is_engaged(now()).then_some(self.brake)
+    fn throttle(&self) -> Option<&Throttle> {
+        self.throttle.is_engaged(now()).then_some(self.throttle)
     }
 }
 
@@ -55,17 +55,17 @@ pub fn figures(engine: &Engine) -> Figures {
     }
 }
 
-/// Publishes the figures and follows the grant from now on. `lock` keeps the seat.
-pub fn keep(engine: Arc<Engine>, seat: &'static Seat, lock: Option<File>, process: &str) -> io::Result<()> {
+/// Publishes the figures and follows the grant from now on. `lock` keeps the slot.
+pub fn keep(engine: Arc<Engine>, slot: &'static Slot, lock: Option<File>, process: &str) -> io::Result<()> {
     let mut name = [0; 32];
     name.iter_mut().zip(process.bytes()).for_each(|(to, byte)| *to = byte);
     let work = move || {
         let (_lock, parts, mut last, mut changed_at) = (lock, engine.parts(), Figures::default(), 0);
         loop {
-            let (rings, before) = (seat.bell.rings(), parts.budget.size());
+            let (sequence, before) = (slot.futex.sequence(), parts.budget.size());
             let figures = Figures { name, ..figures(&engine) };
             if std::mem::replace(&mut last, figures) != figures {
-                seat.publish(figures);
+                slot.publish(figures);
                 changed_at = now();
             }
             parts.budget.renew();
@@ -74,7 +74,7 @@ pub fn keep(engine: Arc<Engine>, seat: &'static Seat, lock: Option<File>, proces
                 parts.evictor.ring();
                 continue;
             }
-            seat.bell.wait(rings, if now() - changed_at < IDLE { BUSY_REPORTS } else { IDLE_REPORTS });
+            slot.futex.wait(sequence, if now() - changed_at < IDLE { BUSY_REPORTS } else { IDLE_REPORTS });
         }
     };
     spawn("pagetide-share", work).map(drop)
