@@ -9,13 +9,14 @@ use super::parts::Parts;
 use crate::base::extent_of;
 use crate::sys::memory::page_size;
 use crate::sys::soft_dirty::SoftDirty;
-use crate::table::Change;
+use crate::table::DirtyState;
 
 pub fn collect(parts: &Parts, area: &Area, bits: &SoftDirty) {
     let (cleared, mut cursor) = (SoftDirty::last_cleared(), 0);
     let candidates = |state: &State, extent| {
         let units = state.resident.units_in(extent).filter(|_| !state.is_closed);
-        let unseen = units.filter(|(_, unit)| unit.is_mapped() && unit.change() == Change::Unseen);
+        let unseen =
+            units.filter(|(_, unit)| unit.is_mapped() && unit.dirty_state() == DirtyState::MaybeDirty);
         let old = unseen.filter(|(_, unit)| unit.usage.placed_at() < cleared);
         Vec::from_iter(old.map(|(start, unit)| start..start + unit.bytes()))
     };
@@ -34,7 +35,7 @@ pub fn collect(parts: &Parts, area: &Area, bits: &SoftDirty) {
                 if written[page(unit.start)..page(unit.end)].contains(&true) {
                     let mut claim = state.resident.claim(unit.start).expect("it is mapped");
                     // The bit is also set by mapping a page, so the comparison still has the last word.
-                    claim.change = Change::Expected;
+                    claim.dirty.note_write_predicted();
                     state.resident.settle(claim);
                 }
             }

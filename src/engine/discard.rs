@@ -7,8 +7,7 @@ use super::area::{Area, State};
 use super::parts::{Claim, Parts};
 use super::{page_tables, read_ahead};
 use crate::base::tuning::DISCARD_BATCH;
-use crate::store::backing::Stored;
-use crate::table::Change;
+use crate::table::Intent;
 
 /// Makes `pages` read as zeros. The program has no reference to them.
 pub fn discard(parts: &Parts, area: &Area, pages: Range<usize>) {
@@ -87,13 +86,8 @@ pub fn split(parts: &Parts, area: &Area, mut whole: Claim) -> bool {
     mapper.compare(&mut whole);
     let (mut pages, frame) = (whole.pieces(area.page_size()), whole.frame.take().expect("it is detached"));
     for (page, bytes) in pages.iter_mut().zip(frame.bytes().chunks(area.page_size())) {
-        // A changed extent may hold changed pages anywhere, and they were not fingerprinted singly.
-        page.stored = if whole.change == Change::Unchanged {
-            area.backing().fingerprint(bytes)
-        } else {
-            Stored::Unknown
-        };
-        page.change = whole.change;
+        page.dirty.note_split_from(&whole.dirty);
+        page.dirty.take_fingerprint(|| area.backing().fingerprint(bytes));
     }
     parts.frames.copy_out(frame, |bytes| mapper.attach_copy(&mut pages, bytes));
     area.lock(parts).resident.replace(whole, pages);
@@ -103,11 +97,13 @@ pub fn split(parts: &Parts, area: &Area, mut whole: Claim) -> bool {
 /// Turns a whole extent into mapped pages where it is. Unlike [`split`] this cannot fail, but they count as changed.
 pub fn split_in_place(parts: &Parts, area: &Area, mut whole: Claim) {
     let mapper = area.mapper(parts);
-    mapper.make_writable(&mut whole, Change::Written);
+    mapper.make_writable(&mut whole, Intent::Write);
     if whole.frame.is_some() {
         mapper.attach(&mut whole);
     }
     let mut pages = whole.pieces(area.page_size());
-    pages.iter_mut().for_each(|page| page.change = Change::Written);
+    for page in &mut pages {
+        page.dirty.note_split_from(&whole.dirty);
+    }
     area.lock(parts).resident.replace(whole, pages);
 }

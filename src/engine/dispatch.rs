@@ -15,7 +15,7 @@ use crate::budget::Urgency;
 use crate::prefetch::Reach;
 use crate::store::Doorbell;
 use crate::sys::sched::{lock, now};
-use crate::table::Change;
+use crate::table::Intent;
 use crate::vm::Trap;
 
 pub struct Dispatcher {
@@ -78,12 +78,12 @@ impl Dispatcher {
         parts: &Parts,
         area: &Arc<Area>,
         offset: usize,
-        change: Change,
+        intent: Intent,
         reach: Reach,
     ) {
         let decision = Some(Decision { reach, expects_write: false, streamed: false });
         let mut fault =
-            Fault { area: area.id(), offset, since: now(), thread: 0, change, protected: false, decision };
+            Fault { area: area.id(), offset, since: now(), thread: 0, intent, protected: false, decision };
         let outcome = fault::serve(parts, area, &mut fault, Urgency::Fault);
         self.pass_on(parts, area, fault, outcome);
     }

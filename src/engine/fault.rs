@@ -21,7 +21,7 @@ use crate::budget::Urgency;
 use crate::prefetch::{self, Access, Plan, Reach};
 use crate::sys::process::die;
 use crate::sys::sched::now;
-use crate::table::{Change, Waiter};
+use crate::table::{Intent, Waiter};
 use crate::vm::Trap;
 
 /// A need for the page at `offset`.
@@ -32,8 +32,7 @@ pub struct Fault {
     pub since: u64,
     /// Zero if the engine itself needs the page.
     pub thread: u32,
-    /// What the access does to the page.
-    pub change: Change,
+    pub intent: Intent,
     /// The page was mapped and write-protected.
     pub protected: bool,
     /// It is made once, however often the fault then waits.
@@ -63,8 +62,8 @@ pub fn hear(parts: &Parts, areas: &Registry, tap: &FaultTap, trap: Trap) -> Opti
     let (Trap { thread, write, protected, .. }, since) = (trap, now());
     tap.note(since, area.id(), offset / parts.block_size, write);
     parts.token.note_fault(thread, (area.id(), offset), false, since);
-    let change = if write { Change::Written } else { Change::Unchanged };
-    let fault = Fault { area: area.id(), offset, since, thread, change, protected, decision: None };
+    let intent = if write { Intent::Write } else { Intent::Read };
+    let fault = Fault { area: area.id(), offset, since, thread, intent, protected, decision: None };
     Some((area, fault))
 }
 
@@ -171,12 +170,12 @@ fn charge(
     };
     // A store says nothing certain of the other pages in its cluster.
     let is_cluster = decision.reach != Reach::Extent && !is_one && range != page;
-    let change = match fault.change {
-        _ if area.backing().is_read_only() => Change::Unchanged,
-        change if decision.expects_write || is_cluster && change.is_dirty() => Change::Expected,
-        change => change,
+    let intent = match fault.intent {
+        _ if area.backing().is_read_only() => Intent::Read,
+        intent if decision.expects_write || is_cluster && intent.writes() => Intent::PredictedWrite,
+        intent => intent,
     };
-    let purpose = Purpose { urgency, change, streamed: decision.streamed, marker: false, is_one };
+    let purpose = Purpose { urgency, intent, streamed: decision.streamed, marker: false, is_one };
     Load::begin(parts, area, state, range, purpose)
 }
 
@@ -191,7 +190,7 @@ pub fn complete(parts: &Parts, mut read: Read, result: io::Result<()>) {
     match result.and_then(|()| read.check(parts)).map(|()| read.absorb_merged(parts)) {
         Ok(true) => {
             if let Some((area, extent)) = read.wanted_by_tier(parts) {
-                read_ahead::hint(parts, area, extent, Change::Unchanged);
+                read_ahead::hint(parts, area, extent, Intent::Read);
             }
             let (area, mut claims) = read.map(parts);
             let mut state = area.lock(parts);
@@ -237,12 +236,12 @@ fn serve_minor(parts: &Parts, area: &Area, mut state: Locked<'_>, start: usize, 
     if read_only && fault.protected && claim.frame.is_none() {
         return refuse_store(parts, area, claim, fault);
     }
-    let was_trapped = fault.protected && claim.frame.is_none() && claim.change.is_dirty();
+    let was_trapped = fault.protected && claim.frame.is_none() && claim.dirty_state().is_dirty();
     if let Some(throttle) = parts.budget.throttle().filter(|_| was_trapped) {
         throttle.take(mapper.unshare(&claim, fault.offset));
-    } else if fault.change.is_dirty() && !read_only {
-        let was_clean = !claim.change.is_dirty();
-        mapper.make_writable(&mut claim, fault.change);
+    } else if fault.intent.writes() && !read_only {
+        let was_clean = !claim.dirty_state().is_dirty();
+        mapper.make_writable(&mut claim, fault.intent);
         if was_clean {
             tiering::drop_copies(parts, area, std::slice::from_mut(&mut claim));
         }
@@ -270,6 +269,6 @@ fn refuse_store(parts: &Parts, area: &Area, claim: Claim, fault: &Fault) {
 
 impl Fault {
     fn access(&self) -> Access {
-        Access { offset: self.offset, is_write: self.change.is_dirty(), time: self.since }
+        Access { offset: self.offset, is_write: self.intent.writes(), time: self.since }
     }
 }

@@ -15,11 +15,10 @@ use crate::base::tuning::{GROWTH_AHEAD, LARGEST_CLUSTER, LARGEST_COPIED};
 use crate::base::{EXTENT, extent_of};
 use crate::budget::{Frame, Urgency};
 use crate::prefetch::Outlook;
-use crate::store::backing::Stored;
 use crate::store::queue::Jobs;
 use crate::store::{Handle, Request};
 use crate::sys::process::report;
-use crate::table::Change;
+use crate::table::{DirtyState, Intent};
 
 /// Why a load cannot start yet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,8 +34,7 @@ pub enum Obstacle {
 #[derive(Clone, Copy, Debug)]
 pub struct Purpose {
     pub urgency: Urgency,
-    /// What the pages start as.
-    pub change: Change,
+    pub intent: Intent,
     pub streamed: bool,
     /// Leave the unit on standby, so that the stream's arrival shows.
     pub marker: bool,
@@ -207,8 +205,8 @@ impl Read {
         let (len, blank) = (claims[0].bytes(), self.frame.is_blank());
         let units = handles.chunks(len / parts.block_size).zip(self.frame.bytes_mut().chunks_mut(len));
         for (claim, (handles, bytes)) in claims.iter_mut().zip(units) {
-            claim.stored = area.backing().finish_read(claim.offset(), handles, bytes, blank)?;
-            claim.change = purpose.change;
+            let stored = area.backing().finish_read(claim.offset(), handles, bytes, blank)?;
+            claim.dirty.note_loaded(stored, purpose.intent);
         }
         area.count(parts, Counter::BytesRead, self.bytes_read);
         Ok(())
@@ -237,7 +235,10 @@ impl Read {
             return false;
         };
         mapper.review(merged);
-        if !merged.iter_mut().all(|page| page.change == Change::Unchanged || mapper.detach(page).is_ok()) {
+        if !merged
+            .iter_mut()
+            .all(|page| page.dirty_state() == DirtyState::Clean || mapper.detach(page).is_ok())
+        {
             return false;
         }
         parts.budget.refund(mapper.unmap(merged));
@@ -245,14 +246,11 @@ impl Read {
             let range = page.range();
             let Some(frame) = page.frame else { continue };
             let bytes = &mut self.frame.bytes_mut()[range.start % EXTENT..][..range.len()];
-            if bytes != frame.bytes() {
+            let differs = bytes != frame.bytes();
+            if differs {
                 bytes.copy_from_slice(frame.bytes());
-                whole.change = Change::Written;
             }
-            // After a failed write, what was read back may never have reached the disk.
-            if page.stored == Stored::Unknown && page.change != Change::Unchanged {
-                (whole.stored, whole.change) = (Stored::Unknown, Change::Written);
-            }
+            whole.dirty.note_merged(&page.dirty, differs);
             detached.push(frame);
         }
         parts.frames.release(detached);

@@ -18,7 +18,7 @@ use crate::budget::{Frame, Frames};
 use crate::store::backing::Backing;
 use crate::sys::memory::{page_size, read_protected};
 use crate::sys::process::die;
-use crate::table::Change;
+use crate::table::{DirtyState, Intent};
 use crate::vm::{Cause, Exclusion, Holds, Role, Stopped, Vm};
 
 pub struct Mapper<'a> {
@@ -44,7 +44,7 @@ impl<'a> Mapper<'a> {
 
     /// Whether the unit is to be write-protected while mapped.
     fn watches(&self, claim: &Claim) -> bool {
-        self.protects && !claim.change.is_dirty()
+        self.protects && !claim.dirty_state().is_dirty()
     }
 
     fn addresses(&self, claim: &Claim) -> Range<usize> {
@@ -62,7 +62,7 @@ impl<'a> Mapper<'a> {
         // A system call could find moved pages writable, and begin, before they are protected.
         let exclusion = (claim.bytes() > LARGEST_COPIED && self.watches(claim)).then(|| self.exclude(claim));
         if matches!(exclusion, Some(Err(_))) {
-            claim.change = Change::Expected;
+            claim.dirty.note_write_predicted();
         }
         let frame = claim.frame.take().expect("only a unit in a frame is attached");
         let (to, protect) = (self.addresses(claim), self.watches(claim));
@@ -98,25 +98,25 @@ impl<'a> Mapper<'a> {
     }
 
     fn doubt(&self, claim: &mut Claim) {
-        if claim.change == Change::Unchanged && !self.backing.is_read_only() {
-            claim.change = Change::Unseen;
+        if !self.backing.is_read_only() {
+            claim.dirty.note_unprotected();
         }
     }
 
     /// Withdraws the proof that mapped units are unchanged, if they may have lost their protection.
     pub fn review(&self, claims: &mut [Claim]) {
-        let is_proven = |claim: &&mut Claim| claim.frame.is_none() && claim.change == Change::Unchanged;
+        let is_proven =
+            |claim: &&mut Claim| claim.frame.is_none() && claim.dirty_state() == DirtyState::Clean;
         let mut proven = claims.iter_mut().filter(is_proven).peekable();
         if proven.peek().is_some() && self.vm.may_lose_protection() {
             proven.for_each(|claim| self.doubt(claim));
         }
     }
 
-    /// Settles whether a detached unit has changed: it ends up `Unchanged` or `Written`.
+    /// Settles whether a detached unit has changed: it ends up `Clean` or `Dirty`.
     pub fn compare(&self, claim: &mut Claim) {
-        if let (Change::Unseen | Change::Expected, Some(frame)) = (claim.change, &claim.frame) {
-            let is_same = self.backing.matches(claim.stored, frame.bytes());
-            claim.change = if is_same { Change::Unchanged } else { Change::Written };
+        if let Some(frame) = &claim.frame {
+            claim.dirty.compare(|stored| self.backing.matches(stored, frame.bytes()));
         }
     }
 
@@ -213,14 +213,12 @@ impl<'a> Mapper<'a> {
     }
 
     /// Lets stores to a mapped unit through.
-    pub fn make_writable(&self, claim: &mut Claim, change: Change) {
+    pub fn make_writable(&self, claim: &mut Claim, intent: Intent) {
         // Where there are holds, `trap_stores` may have protected any unit.
         if claim.frame.is_none() && (self.watches(claim) || self.holds.is_some()) {
             self.vm.protect(self.addresses(claim), false);
         }
-        if claim.change != Change::Written {
-            claim.change = change;
-        }
+        claim.dirty.note_intent(intent);
     }
 
     /// Protects a mapped unit although it is dirty, until the next store.
@@ -279,7 +277,7 @@ impl<'a> Mapper<'a> {
             });
             // SAFETY: see the module's comment.
             if unsafe { self.vm.fill_hole(page, &bytes, read_only.is_some()) } && read_only.is_none() {
-                self.make_writable(claim, Change::Written);
+                self.make_writable(claim, Intent::Write);
             }
         }
     }
@@ -288,7 +286,7 @@ impl<'a> Mapper<'a> {
     pub fn zero_in_place(&self, claim: &mut Claim, range: Range<usize>) {
         let addresses = self.placement.addresses(range.clone());
         self.fill_holes(claim, range.clone());
-        self.make_writable(claim, Change::Written);
+        self.make_writable(claim, Intent::Write);
         if self.vm.fault_in_writable(addresses.clone()) {
             // SAFETY: the pages are mapped and writable, and stay so while we have the claim.
             unsafe { std::ptr::write_bytes(addresses.start as *mut u8, 0, range.len()) };

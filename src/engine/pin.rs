@@ -13,7 +13,7 @@ use crate::base::tuning::{PIN_RETRY, ROUNDED_PIN_SHARE, look_ahead};
 use crate::base::{EXTENT, extent_of};
 use crate::prefetch::Reach;
 use crate::sys::thread::Inside;
-use crate::table::Change;
+use crate::table::Intent;
 
 /// Pins every unit that overlaps `pages`.
 pub fn pin(
@@ -34,7 +34,7 @@ pub fn pin(
         if hinted < pages.end.min(cursor + stride) && pages.len() > page_size {
             let end = hinted + stride;
             let end = if stride >= EXTENT { end - end % EXTENT } else { end }.min(pages.end);
-            read_ahead::hint(parts, area, hinted..end, pinned_change(area));
+            read_ahead::hint(parts, area, hinted..end, pinned_intent(area));
             hinted = end;
         }
         area.lock(parts).resident.hold(cursor);
@@ -66,8 +66,8 @@ fn commit(parts: &Parts, state: &Locked<'_>, bytes: usize, keep: bool) -> Result
     parts.budget.commit(keep, |all| all.pin(bytes))
 }
 
-fn pinned_change(area: &Area) -> Change {
-    if area.backing().is_read_only() { Change::Unchanged } else { Change::Expected }
+fn pinned_intent(area: &Area) -> Intent {
+    if area.backing().is_read_only() { Intent::Read } else { Intent::PredictedWrite }
 }
 
 /// Pins the unit at `offset`, which is held, and returns where it ends.
@@ -79,7 +79,7 @@ fn pin_unit(
     pages: &Range<usize>,
     inside: &Inside,
 ) -> Result<usize> {
-    let (change, extent) = (pinned_change(area), extent_of(offset));
+    let (intent, extent) = (pinned_intent(area), extent_of(offset));
     let covers_extent = pages.start <= extent.start && extent.end <= pages.end;
     let is_settled =
         |state: &State| state.resident.unit_at(offset).is_some_and(|(_, unit)| !unit.is_claimed());
@@ -92,7 +92,7 @@ fn pin_unit(
                 parts,
                 area,
                 offset,
-                change,
+                intent,
                 if covers_extent { Reach::Extent } else { Reach::Page },
             );
             inside.admit_signals();
@@ -113,7 +113,7 @@ fn pin_unit(
             let claim = state.resident.claim(start).expect("it is idle");
             drop(state);
             may_split = discard::split(parts, area, claim);
-        } else if unit.is_mapped() && (unit.change().is_dirty() || !change.is_dirty()) {
+        } else if unit.is_mapped() && (unit.dirty_state().is_dirty() || !intent.writes()) {
             if is_new {
                 commit(parts, &state, len, true)?;
             }
@@ -121,7 +121,7 @@ fn pin_unit(
             return Ok(start + len);
         } else {
             drop(state);
-            faults.demand(parts, area, offset, change, Reach::Page);
+            faults.demand(parts, area, offset, intent, Reach::Page);
         }
     }
 }

@@ -19,7 +19,7 @@ use crate::prefetch::Reach;
 use crate::store::queue::Jobs;
 use crate::sys::sched::now;
 use crate::sys::thread::Inside;
-use crate::table::Change;
+use crate::table::Intent;
 
 /// Has the evictor do `task`, and waits for that and all its writes.
 pub fn run(parts: &Parts, area: &Area, task: Task, range: Range<usize>, inside: &Inside) -> Result<()> {
@@ -134,7 +134,7 @@ impl RangeJob {
                 _ if unit.is_pinned() => false,
                 Task::PageOut => true,
                 Task::Retire => start >= range.start && self.cursor <= range.end,
-                Task::WriteBack | Task::Clean => unit.change().is_dirty(),
+                Task::WriteBack | Task::Clean => unit.dirty_state().is_dirty(),
             };
             if unit.is_lost() && spills {
                 let had_changes = state.handles.any_in(start..self.cursor);
@@ -166,10 +166,10 @@ impl RangeJob {
         let blocks: Vec<_> =
             state.handles.offsets_in(offset..self.request.range.end).take(following).collect();
         drop(state);
-        faults.demand(parts, area, offset, Change::Unchanged, Reach::Page);
+        faults.demand(parts, area, offset, Intent::Read, Reach::Page);
         for run in blocks.chunk_by(|a, b| a + block == *b).take(MOST_RECALLED_RUNS) {
             self.recalled_to = (run[run.len() - 1] + block).next_multiple_of(page);
-            read_ahead::hint(parts, area, run[0]..self.recalled_to, Change::Unchanged);
+            read_ahead::hint(parts, area, run[0]..self.recalled_to, Intent::Read);
         }
     }
 }

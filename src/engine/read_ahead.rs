@@ -14,7 +14,7 @@ use crate::budget::Urgency;
 use crate::evict::Pass;
 use crate::prefetch::{self, Outlook, Progress, Walk};
 use crate::sys::sched::now;
-use crate::table::Change;
+use crate::table::Intent;
 
 /// What is left to do about a fault's read-ahead once its area is unlocked.
 pub enum Ahead {
@@ -45,12 +45,12 @@ impl Ahead {
     /// Asks for what lies ahead to be read, and for what lies behind to be written.
     pub fn send(&self, parts: &Parts, area: &Area) {
         let ask = |walk: Walk, reason, writes: bool, made| {
-            let change =
-                if writes && !area.backing().is_read_only() { Change::Expected } else { Change::Unchanged };
+            let intent =
+                if writes && !area.backing().is_read_only() { Intent::PredictedWrite } else { Intent::Read };
             if walk.count > 0 {
                 request(
                     parts,
-                    ReadAhead { area: area.id(), walk, bounds: 0..area.span(), reason, change, made },
+                    ReadAhead { area: area.id(), walk, bounds: 0..area.span(), reason, intent, made },
                 );
             }
         };
@@ -70,7 +70,7 @@ impl Ahead {
 }
 
 /// Has the start of `pages` loaded in the background: as much as a hint may take of the room.
-pub fn hint(parts: &Parts, area: &Area, pages: Range<usize>, change: Change) {
+pub fn hint(parts: &Parts, area: &Area, pages: Range<usize>, intent: Intent) {
     let mut end = pages.end;
     if pages.len() > area.page_size() {
         let most = area.lock(parts).outlook().room / HINT_SHARE;
@@ -90,7 +90,7 @@ pub fn hint(parts: &Parts, area: &Area, pages: Range<usize>, change: Change) {
             walk,
             bounds: pages.start..end,
             reason: Reason::Hint,
-            change,
+            intent,
             made: now(),
         },
     );
@@ -166,7 +166,7 @@ impl ReadAheadJob {
         range: Range<usize>,
         loads: &mut Vec<Load>,
     ) -> Result<(), Obstacle> {
-        let (&ReadAhead { walk, reason, change, .. }, page_size) = (&self.request, area.page_size());
+        let (&ReadAhead { walk, reason, intent, .. }, page_size) = (&self.request, area.page_size());
         let mut state = area.lock(parts);
         let range = range.start..range.end.min(area.span());
         if !self.is_wanted(&state, &range) {
@@ -181,7 +181,7 @@ impl ReadAheadJob {
             Reason::Hint | Reason::Convoy => (false, false),
         };
         let mut begin = |state: &mut Locked<'_>, range, marker, is_one| {
-            let purpose = Purpose { urgency: Urgency::Speculative, change, streamed, marker, is_one };
+            let purpose = Purpose { urgency: Urgency::Speculative, intent, streamed, marker, is_one };
             Load::begin(parts, area, state, range, purpose).map(|load| loads.push(load))
         };
         if range.len() == EXTENT && !state.resident.is_held(&range) && Load::may_be_whole(&state, &range)? {

@@ -8,7 +8,7 @@ use crossbeam_queue::SegQueue;
 use super::ticket::Ticket;
 use crate::prefetch::Walk;
 use crate::store::Doorbell;
-use crate::table::Change;
+use crate::table::Intent;
 
 pub type AreaId = u64;
 
@@ -48,8 +48,7 @@ pub struct ReadAhead {
     pub walk: Walk,
     pub bounds: Range<usize>,
     pub reason: Reason,
-    /// What the pages start as.
-    pub change: Change,
+    pub intent: Intent,
     pub made: u64,
 }
 

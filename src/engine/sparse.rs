@@ -16,7 +16,7 @@ use crate::base::tuning::{ADOPTED_WHOLE, DISCARD_BATCH};
 use crate::base::{EXTENT, extent_of};
 use crate::budget::Urgency;
 use crate::store::Handle;
-use crate::table::{Change, Coverage, Unit};
+use crate::table::{Coverage, Intent, Unit};
 
 /// Above every address that a program is given.
 pub const SPAN: usize = 1 << 57;
@@ -68,7 +68,7 @@ pub fn adopt(
         for unit in units {
             parts.budget.charge(0, unit.len(), Urgency::Overdraft);
             let mut claim = state.resident.admit(unit);
-            claim.change = Change::Written;
+            claim.dirty.note_write();
             state.resident.settle(claim);
         }
         state.resident.note_page_table(extent.start, true);
@@ -85,7 +85,7 @@ pub fn trap_stores(parts: &Parts, area: &Area) {
         let units: Vec<_> = state.resident.units_in(cursor..SPAN).take(DISCARD_BATCH).collect();
         let Some((last, unit)) = units.last().filter(|_| !state.is_closed) else { return };
         cursor = last + unit.bytes();
-        let writable = units.iter().filter(|(_, unit)| unit.is_mapped() && unit.change().is_dirty());
+        let writable = units.iter().filter(|(_, unit)| unit.is_mapped() && unit.dirty_state().is_dirty());
         let starts = writable.map(|&(start, _)| start).collect();
         let claims = state.resident.claim_each(starts);
         drop(state);
@@ -170,7 +170,7 @@ impl Seizure {
     pub fn withdraw(mut self, parts: &Parts, area: &Area) -> Carried {
         let mapper = area.mapper(parts);
         for claim in &mut self.claims {
-            mapper.make_writable(claim, Change::Written);
+            mapper.make_writable(claim, Intent::Write);
             if claim.frame.is_some() {
                 mapper.attach(claim);
             }

@@ -5,9 +5,8 @@ use super::parts::{Claim, Parts};
 use crate::base::EXTENT;
 use crate::base::stats::Counter;
 use crate::base::tuning::tier::{READ_SHARE, RETURNING_SHARE, UNSAMPLED_TURNOVERS};
-use crate::store::backing::Stored;
 use crate::store::{Block, Handle};
-use crate::table::Change;
+use crate::table::DirtyState;
 
 /// Clean blocks that the tier wants a copy of, by number and in order.
 #[derive(Default)]
@@ -18,7 +17,7 @@ impl Wanted {
     pub fn among(parts: &Parts, area: &Area, claims: &[Claim]) -> Self {
         let Some(tier) = parts.store.tier() else { return Self::default() };
         let (state, size) = (area.lock(parts), parts.block_size);
-        let clean = claims.iter().filter(|claim| claim.change != Change::Written);
+        let clean = claims.iter().filter(|claim| claim.dirty_state() != DirtyState::Dirty);
         let entries = clean.flat_map(|claim| state.handles.entries(claim.range()));
         let blocks: Vec<_> = entries.map(|(offset, handle)| ((offset / size) as u64, handle)).collect();
         drop(state);
@@ -54,22 +53,22 @@ pub fn drop_copies(parts: &Parts, area: &Area, claims: &mut [Claim]) {
     let Some(tier) = parts.store.tier() else { return };
     let is_cramped = tier.is_cramped();
     // A guess that a whole extent will be written is not worth writing it for.
-    let will_change =
-        |claim: &Claim| claim.change == Change::Written || claim.change.is_dirty() && claim.bytes() < EXTENT;
+    let will_change = |claim: &Claim| {
+        claim.dirty_state() == DirtyState::Dirty || claim.dirty_state().is_dirty() && claim.bytes() < EXTENT
+    };
     let mut freed: Vec<Handle> = Vec::new();
     for claim in claims.iter_mut().filter(|claim| is_cramped || will_change(claim)) {
         let mut state = area.lock(parts);
         if state.handles.entries(claim.range()).any(|(_, handle)| handle.is_tiered()) {
             state.handles.take(claim.range(), &mut freed);
-            (claim.change, claim.stored) = (Change::Written, Stored::Unknown);
+            claim.dirty.note_copy_dropped();
         }
     }
     if !freed.is_empty() {
         // Units that are mapped together are protected alike.
-        claims
-            .iter_mut()
-            .filter(|claim| !claim.change.is_dirty())
-            .for_each(|claim| claim.change = Change::Expected);
+        for claim in claims {
+            claim.dirty.note_write_predicted();
+        }
         parts.store.release(freed);
     }
 }

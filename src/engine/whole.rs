@@ -25,7 +25,7 @@ use crate::store::{Doorbell, Source, Store};
 use crate::sys::sched::sleep;
 use crate::sys::soft_dirty::SoftDirty;
 use crate::sys::thread::Inside;
-use crate::table::Change;
+use crate::table::Intent;
 use crate::vm::{Holds, Vm};
 
 /// What a program chooses for a whole pager.
@@ -232,7 +232,7 @@ impl Engine {
     }
 
     pub fn prefetch(&self, area: &Area, pages: Range<usize>) {
-        read_ahead::hint(&self.parts, area, pages, Change::Unchanged);
+        read_ahead::hint(&self.parts, area, pages, Intent::Read);
     }
 
     pub fn advise(&self, area: &Area, pages: Range<usize>, advice: Advice) {

@@ -18,11 +18,10 @@ use crate::base::settings::Changes;
 use crate::base::stats::Counter;
 use crate::base::tuning::WRITE_RETRY;
 use crate::budget::Frame;
-use crate::store::backing::Stored;
 use crate::store::queue::Jobs;
 use crate::store::{Handle, Piece, Request};
 use crate::sys::sched::now;
-use crate::table::Change;
+use crate::table::DirtyState;
 use crate::vm::Cause;
 
 /// What becomes of the units.
@@ -89,11 +88,11 @@ pub fn start(
             }
         }
         // An unchanged unit could just be freed, but the kernel would have to clear its replacement.
-        let wants_frame = claim.change != Change::Unchanged
+        let wants_frame = claim.dirty_state() != DirtyState::Clean
             || recycles && claim.bytes() == EXTENT
             || !wanted.part_of(parts, &claim).is_empty();
         let detached = (wants_frame && !claim.is_pinned()).then(|| mapper.detach(&mut claim));
-        let is_settled = detached == Some(Ok(())) || claim.change == Change::Unchanged;
+        let is_settled = detached == Some(Ok(())) || claim.dirty_state() == DirtyState::Clean;
         // Only the pages that the program has protected need stay.
         let is_protected = matches!(detached, Some(Err(Cause::Other(_))));
         if !is_settled && is_protected && fate.leaves() && claim.bytes() > area.page_size() {
@@ -103,7 +102,7 @@ pub fn start(
         mapper.compare(&mut claim);
         if !is_settled && !flushes {
             stuck.push(claim);
-        } else if claim.change != Change::Unchanged
+        } else if claim.dirty_state() != DirtyState::Clean
             || flushes && area.lock(parts).handles.any_in(claim.range())
         {
             changed.push(claim);
@@ -142,9 +141,7 @@ fn dispose(parts: &Parts, area: &Area, claims: Vec<Claim>, fate: &Fate, leaving:
             state.feedback.note_eviction(&claim.range(), held);
             area.count(parts, Counter::Evictions, 1);
             freed.extend(state.resident.remove(claim));
-        } else if claim.frame.is_some()
-            && (claim.change, claim.stored) == (Change::Unchanged, Stored::Unknown)
-        {
+        } else if claim.frame.is_some() && claim.dirty.lacks_fingerprint() {
             undescribed.push(claim);
         } else {
             state.resident.settle(claim);
@@ -161,7 +158,8 @@ fn dispose(parts: &Parts, area: &Area, claims: Vec<Claim>, fate: &Fate, leaving:
     parts.budget.add_leaving(-(leaving as isize));
     if !undescribed.is_empty() {
         for claim in &mut undescribed {
-            claim.stored = area.backing().fingerprint(claim.frame.as_ref().expect("it is detached").bytes());
+            let frame = claim.frame.as_ref().expect("it is detached");
+            claim.dirty.take_fingerprint(|| area.backing().fingerprint(frame.bytes()));
         }
         let mut state = area.lock(parts);
         undescribed.into_iter().for_each(|claim| state.resident.settle(claim));
@@ -231,11 +229,10 @@ impl WriteBack {
             if to_store != is_complete {
                 state.handles.take(claim.range(), &mut released);
             }
-            if claim.change != Change::Unchanged {
-                claim.stored = Stored::Unknown;
-                if is_complete && claim.frame.is_some() {
-                    claim.change = Change::Unchanged;
-                }
+            if is_complete && claim.frame.is_some() {
+                claim.dirty.note_written_back();
+            } else {
+                claim.dirty.note_copy_changed();
             }
         }
         if result.is_err() {

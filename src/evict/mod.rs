@@ -24,7 +24,7 @@ pub use self::resident::ResidentSet;
 use self::sampler::Sampler;
 pub use self::shield::Shield;
 use crate::base::tuning::{BATCH_UNITS, CLEANED_AGE_SHARE, MOST_DECLINED, TICKS_PER_TURNOVER, credit};
-use crate::table::{Change, Claim};
+use crate::table::{Claim, DirtyState};
 
 /// Makes one region's decisions, on the [`ResidentSet`] that it is given.
 pub struct Replacer {
@@ -174,7 +174,7 @@ impl Replacer {
                 break;
             }
             self.cleaned_to = stamp;
-            if set.unit(start).change() != Change::Unchanged && !set.is_streamed(start) {
+            if set.unit(start).dirty_state() != DirtyState::Clean && !set.is_streamed(start) {
                 taken += set.unit(start).bytes();
                 starts.push(start);
             }

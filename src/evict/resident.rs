@@ -176,14 +176,15 @@ impl<F> ResidentSet<F> {
 
     /// Gives a claim back. The unit is on standby if the claim has a frame, and mapped if not.
     pub fn settle(&mut self, claim: Claim<F>) {
-        let (start, on_standby, is_dirty) = (claim.offset(), claim.frame.is_some(), claim.change.is_dirty());
+        let (start, on_standby, is_dirty) =
+            (claim.offset(), claim.frame.is_some(), claim.dirty_state().is_dirty());
         let (id, unit) =
             (self.id(start), self.table.get_mut(start).expect("a claimed unit stays in the table"));
         if unit.usage.stamp == 0 || unit.usage.was_on_standby != on_standby {
             self.now += 1;
             (unit.usage.stamp, unit.usage.was_on_standby) = (self.now, on_standby);
         }
-        if unit.usage.is_listed && is_dirty != unit.change().is_dirty() {
+        if unit.usage.is_listed && is_dirty != unit.dirty_state().is_dirty() {
             self.policy.set_dirty(id, is_dirty);
         }
         unit.usage.is_overdue &= on_standby;
@@ -244,7 +245,7 @@ impl<F> ResidentSet<F> {
         self.large.extend((unit.bytes() > LARGEST_CLUSTER).then_some((unit.usage.stamp, start)));
         if !std::mem::replace(&mut unit.usage.is_listed, true) {
             self.policy.insert(id);
-            if unit.change().is_dirty() {
+            if unit.dirty_state().is_dirty() {
                 self.policy.set_dirty(id, true);
             }
         }

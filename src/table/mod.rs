@@ -5,15 +5,17 @@
 #![forbid(unsafe_code)]
 
 mod coverage;
+mod dirty;
 mod handles;
 mod unit;
 
 use std::ops::Range;
 
 pub use self::coverage::Coverage;
+pub use self::dirty::{DirtyState, Intent};
 pub use self::handles::Handles;
 use self::unit::Place;
-pub use self::unit::{Change, Claim, Unit};
+pub use self::unit::{Claim, Unit};
 use crate::base::small_map::SmallMap;
 use crate::base::{EXTENT, extent_of};
 
@@ -157,8 +159,8 @@ impl<F, U: Default> Table<F, U> {
     pub fn settle(&mut self, claim: Claim<F>) {
         let (range, len) = (claim.range(), claim.bytes());
         let unit = self.units.get_mut(&range.start).expect("a claimed unit stays in the table");
-        self.totals.dirty += usize::from(claim.change.is_dirty()) * len;
-        self.totals.dirty -= usize::from(unit.change().is_dirty()) * len;
+        self.totals.dirty += usize::from(claim.dirty_state().is_dirty()) * len;
+        self.totals.dirty -= usize::from(unit.dirty_state().is_dirty()) * len;
         self.totals.standby += usize::from(claim.frame.is_some()) * len;
         unit.settle(claim);
         self.claims -= 1;
@@ -170,7 +172,7 @@ impl<F, U: Default> Table<F, U> {
         let (start, len) = (claim.offset(), claim.bytes());
         let unit = self.units.remove(&start).expect("a claimed unit stays in the table");
         self.totals.resident -= len;
-        self.totals.dirty -= usize::from(unit.change().is_dirty()) * len;
+        self.totals.dirty -= usize::from(unit.dirty_state().is_dirty()) * len;
         self.totals.pinned -= usize::from(unit.is_pinned()) * len;
         self.claims -= 1;
         let extent = self.extent_mut(start);

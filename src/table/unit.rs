@@ -17,7 +17,7 @@
 
 use std::ops::Range;
 
-use crate::store::backing::Stored;
+use super::dirty::{DirtyState, DirtyTracker};
 
 /// Where a unit's bytes are. `F` is a frame: memory that only the pager can reach.
 #[derive(Debug)]
@@ -32,32 +32,11 @@ pub(super) enum Place<F> {
     Lost,
 }
 
-/// How a unit's bytes relate to what is stored. Only `Unchanged` lets a write be skipped unchecked.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Change {
-    /// Proven equal: the unit has been write-protected or unmapped ever since it was.
-    Unchanged,
-    /// No store was seen, but one could have been missed.
-    Unseen,
-    /// A store is expected, so the unit is writable and nobody watches.
-    Expected,
-    /// A store was seen.
-    Written,
-}
-
-impl Change {
-    /// The dirty bit, as the policy and the statistics see it.
-    pub fn is_dirty(self) -> bool {
-        matches!(self, Self::Expected | Self::Written)
-    }
-}
-
 #[derive(Debug)]
 pub struct Unit<F, U> {
     place: Place<F>,
     len: u32,
-    stored: Stored,
-    change: Change,
+    dirty: DirtyTracker,
     pins: u32,
     /// The table only carries this.
     pub usage: U,
@@ -66,7 +45,7 @@ pub struct Unit<F, U> {
 impl<F, U: Default> Unit<F, U> {
     pub(super) fn new(place: Place<F>, len: usize) -> Self {
         let len = u32::try_from(len).expect("a unit is at most an extent");
-        Self { place, len, stored: Stored::Unknown, change: Change::Unchanged, pins: 0, usage: U::default() }
+        Self { place, len, dirty: DirtyTracker::BLANK, pins: 0, usage: U::default() }
     }
 
     pub(super) fn claim(&mut self, offset: usize) -> Claim<F> {
@@ -74,12 +53,11 @@ impl<F, U: Default> Unit<F, U> {
             Place::Standby(frame) => Some(frame),
             _ => None,
         };
-        let (len, stored, change, pinned) = (self.bytes(), self.stored, self.change, self.is_pinned());
-        Claim { offset, len, frame, stored, change, pinned }
+        Claim { offset, len: self.bytes(), frame, dirty: self.dirty, pinned: self.is_pinned() }
     }
 
     pub(super) fn settle(&mut self, claim: Claim<F>) {
-        (self.stored, self.change) = (claim.stored, claim.change);
+        self.dirty = claim.dirty;
         self.place = claim.frame.map_or(Place::Mapped, Place::Standby);
     }
 
@@ -87,13 +65,13 @@ impl<F, U: Default> Unit<F, U> {
         self.pins = self.pins.checked_add_signed(pins).expect("each pin is taken off once");
     }
 
-    pub fn change(&self) -> Change {
-        self.change
+    pub fn dirty_state(&self) -> DirtyState {
+        self.dirty.state()
     }
 
     /// False only on proof, which write protection is if `trusts_protection`.
     pub fn may_have_changed(&self, trusts_protection: bool) -> bool {
-        self.change != Change::Unchanged || self.is_mapped() && !trusts_protection
+        self.dirty_state() != DirtyState::Clean || self.is_mapped() && !trusts_protection
     }
 
     pub fn is_pinned(&self) -> bool {
@@ -130,15 +108,13 @@ pub struct Claim<F> {
     len: usize,
     /// Where the bytes are, unless they are mapped or not loaded yet.
     pub frame: Option<F>,
-    pub stored: Stored,
-    pub change: Change,
+    pub dirty: DirtyTracker,
     pinned: bool,
 }
 
 impl<F> Claim<F> {
     pub(super) fn blank(range: Range<usize>) -> Self {
-        let (stored, change) = (Stored::Unknown, Change::Unchanged);
-        Self { offset: range.start, len: range.len(), frame: None, stored, change, pinned: false }
+        Self { offset: range.start, len: range.len(), frame: None, dirty: DirtyTracker::BLANK, pinned: false }
     }
 
     pub fn offset(&self) -> usize {
@@ -151,6 +127,10 @@ impl<F> Claim<F> {
 
     pub fn range(&self) -> Range<usize> {
         self.offset..self.offset + self.len
+    }
+
+    pub fn dirty_state(&self) -> DirtyState {
+        self.dirty.state()
     }
 
     /// Whether the program has pinned the unit, so that it must stay mapped and writable.
