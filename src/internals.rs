@@ -44,8 +44,8 @@ pub fn builder_without_client() -> PagerBuilder {
 
 /// What messages call a pager's store, and whether it has a compressed tier.
 pub fn store_of(pager: &Pager) -> (&str, bool) {
-    let store = &pager.engine().parts().store;
-    (store.name(), store.tier().is_some())
+    let storage = &pager.engine().parts().storage;
+    (storage.store().name(), storage.tier().is_some())
 }
 
 /// Has `injector` decide which of the pager's disk operations fail.
@@ -82,5 +82,5 @@ pub fn huge_pages_are_fragile() -> bool {
 /// The bytes of the budget and of the swap file that are in use. Both are zero without regions.
 pub fn holdings(pager: &Pager) -> (usize, u64) {
     let parts = pager.engine().parts();
-    (parts.budget.used(), parts.store.stored_bytes())
+    (parts.budget.used(), parts.storage.store().stored_bytes())
 }

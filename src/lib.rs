@@ -56,6 +56,7 @@ mod space;
 mod store;
 mod sys;
 mod table;
+mod tier;
 mod vm;
 
 #[cfg(feature = "internals")]

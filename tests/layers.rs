@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 /// Each part may import only from those before it. docs/architecture.md has the same list.
-const CORE: [&str; 12] = [
-    "base", "sys", "vm", "store", "budget", "table", "policy", "control", "evict", "prefetch", "engine",
-    "runtime",
+const CORE: [&str; 13] = [
+    "base", "sys", "vm", "store", "budget", "tier", "table", "policy", "control", "evict", "prefetch",
+    "engine", "runtime",
 ];
 const ABOVE: [&str; 9] =
     ["api", "heap", "allocator", "bounce", "handover", "control_block", "space", "internals", "sim"];

@@ -9,7 +9,6 @@ use super::throttle::Throttle;
 use crate::base::error::Result;
 use crate::base::tuning::tier::PLAIN_SHARE;
 use crate::base::tuning::{BYTES_PER_UNIT, FAULT_RESERVE_PAGES, low_watermark};
-use crate::store::Ram;
 use crate::sys::sched::lock;
 
 /// Leaves room for sums and differences.
@@ -65,16 +64,6 @@ struct Ledger {
     /// The largest request refused since there was last room for it.
     shortage: usize,
     faults_waiting: bool,
-}
-
-impl Ram for Budget {
-    fn room(&self) -> usize {
-        self.capacity_with_tier().saturating_sub(self.marks().high + lock(&self.ledger).commitments.held())
-    }
-
-    fn set_aside(&self, bytes: isize) {
-        self.aside.fetch_add(bytes as usize, Relaxed);
-    }
 }
 
 impl Budget {
@@ -156,6 +145,16 @@ impl Budget {
     pub fn count_units(&self, before: usize, after: usize) {
         let change = after.wrapping_sub(before);
         self.most_units.fetch_max(self.units.fetch_add(change, Relaxed).wrapping_add(change), Relaxed);
+    }
+
+    /// The bytes that the compressed tier and the pages that can be evicted have between them.
+    pub fn room_with_tier(&self) -> usize {
+        self.capacity_with_tier().saturating_sub(self.marks().high + lock(&self.ledger).commitments.held())
+    }
+
+    /// Takes `bytes` more away from pages for the compressed tier, or gives them back.
+    pub fn set_aside(&self, bytes: isize) {
+        self.aside.fetch_add(bytes as usize, Relaxed);
     }
 
     fn capacity(&self) -> usize {

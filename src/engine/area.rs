@@ -4,6 +4,7 @@ use std::ops::{Deref, DerefMut, Range};
 use std::sync::MutexGuard;
 use std::time::Duration;
 
+use super::backing::Backing;
 use super::feedback::Feedback;
 use super::mapper::Mapper;
 use super::parts::Parts;
@@ -21,7 +22,6 @@ use crate::control::{self, Pff};
 use crate::evict::{Replacer, ResidentSet, Standing};
 use crate::policy::Policy;
 use crate::prefetch::{Outlook, Prefetcher};
-use crate::store::backing::Backing;
 use crate::sys::process::{address_limit, die};
 use crate::sys::sched::{Brief, Monitor, now};
 use crate::table::{Coverage, Handles};

@@ -59,8 +59,8 @@ pub fn discard(parts: &Parts, area: &Area, pages: Range<usize>) {
     state.feedback.note_discard(&pages);
     state.prefetcher.note_discard(pages);
     drop(state);
-    parts.store.release(handles);
-    parts.store.trim();
+    parts.storage.release(handles);
+    parts.storage.trim();
     page_tables::sweep(parts, area);
     parts.evictor.ring();
 }

@@ -189,7 +189,7 @@ pub fn load_here(parts: &Parts, load: Load) {
 pub fn complete(parts: &Parts, mut read: Read, result: io::Result<()>) {
     match result.and_then(|()| read.check(parts)).map(|()| read.absorb_merged(parts)) {
         Ok(true) => {
-            if let Some((area, extent)) = read.wanted_by_tier(parts) {
+            if let Some((area, extent)) = read.extent_to_gather(parts) {
                 read_ahead::hint(parts, area, extent, Intent::Read);
             }
             let (area, mut claims) = read.map(parts);

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::area::{Area, Locked};
 use super::parts::{Claim, Parts};
+use super::storage::PendingRead;
 use super::tiering;
 use crate::base::error::Error;
 use crate::base::mechanism::Mechanism;
@@ -61,6 +62,7 @@ pub struct Load {
 pub struct Read {
     load: Load,
     frame: Frame,
+    pending: PendingRead,
     bytes_read: usize,
 }
 
@@ -91,9 +93,11 @@ impl Load {
         range: Range<usize>,
         purpose: Purpose,
     ) -> Result<Self, Obstacle> {
-        let (len, whole, extent) =
-            (range.len(), range.len() == EXTENT, state.resident.extent_at(range.start));
-        let (added, holding) = (if whole { len - extent.resident } else { len }, state.holding());
+        let len = range.len();
+        let whole = len == EXTENT;
+        let extent = state.resident.extent_at(range.start);
+        let added = if whole { len - extent.resident } else { len };
+        let holding = state.holding();
         if !state.quota.admits(added, purpose.urgency, holding) {
             return Err(Obstacle::Quota);
         }
@@ -125,12 +129,16 @@ impl Load {
         };
         if purpose.streamed {
             let is_ahead = purpose.urgency == Urgency::Speculative;
-            claims.iter().for_each(|claim| state.resident.mark_streamed(claim, is_ahead));
+            for claim in &claims {
+                state.resident.mark_streamed(claim, is_ahead);
+            }
         }
         let held = state.held();
         state.feedback.note_miss(&range, held, !merged.is_empty() && !purpose.streamed);
         area.count(parts, Counter::Loaded, added);
-        parts.budget.throttle().inspect(|throttle| throttle.take(added));
+        if let Some(throttle) = parts.budget.throttle() {
+            throttle.take(added);
+        }
         parts.loads_in_flight.fetch_add(1, Relaxed);
         let may_grow = state.quota.limit(holding).is_none() && holding.resident + GROWTH_AHEAD < holding.len;
         Ok(Self {
@@ -153,15 +161,15 @@ impl Load {
         self.claims.len() * self.claims[0].bytes()
     }
 
-    /// Whether checking it would hold up other faults.
+    /// Whether checking it would delay other faults.
     pub fn is_large(&self) -> bool {
         self.bytes() > LARGEST_CLUSTER
     }
 
     /// Takes a frame and starts the reads. The load comes back out of `jobs`, to be completed.
     pub fn submit(self, parts: &Parts, jobs: &mut Jobs<Read>) {
-        let (read, requests) = self.plan(parts);
-        // SAFETY: the requests fill the frame, which the job owns.
+        let (read, requests) = self.start(parts);
+        // SAFETY: the requests fill the frame and the buffers of the pending read, which the job owns.
         unsafe { jobs.submit(read, requests) };
     }
 
@@ -172,26 +180,35 @@ impl Load {
 
     /// As `submit`, but this thread makes the reads and waits for them.
     pub(super) fn carry_out(self, parts: &Parts) -> (Read, io::Result<()>) {
-        let (read, requests) = self.plan(parts);
-        // SAFETY: the requests fill the frame, which we hold meanwhile.
+        let (read, requests) = self.start(parts);
+        // SAFETY: the requests fill the frame and the buffers of the pending read, which `read` keeps meanwhile.
         (read, requests.into_iter().try_for_each(|request| unsafe { request.run() }))
     }
 
-    fn plan(self, parts: &Parts) -> (Read, Vec<Request>) {
+    /// Takes a frame, and fills it as far as that needs no I/O.
+    fn start(self, parts: &Parts) -> (Read, Vec<Request>) {
         parts.regulation.note_miss();
-        let frame = parts.frames.take(self.bytes().next_power_of_two());
+        let mut frame = parts.frames.take(self.bytes().next_power_of_two());
         if self.is_growing && parts.frames.expect_growth() {
             parts.evictor.ring();
         }
-        let requests = self.area.backing().plan_read(self.claims[0].offset(), &self.handles, frame.address());
+        let blocks = &mut frame.bytes_mut()[..self.bytes()];
+        let (pending, requests) =
+            self.area.backing().start_read(self.claims[0].offset(), &self.handles, blocks);
         let bytes_read = requests.iter().map(Request::bytes).sum();
-        (Read { load: self, frame, bytes_read }, requests)
+        (Read { load: self, frame, pending, bytes_read }, requests)
     }
 }
 
 impl Read {
     pub fn bytes(&self) -> usize {
         self.load.bytes()
+    }
+
+    /// Its requests have just succeeded. A thread that does not complete it at once says so, lest the delay be
+    /// taken for the store's.
+    pub fn note_arrival(&mut self, parts: &Parts) {
+        parts.storage.note_arrival(&mut self.pending);
     }
 
     /// Whether a thread needs this one page, so that there is nothing smaller left to try.
@@ -202,10 +219,12 @@ impl Read {
     /// Fails unless the bytes that were read are the ones that were stored.
     pub(super) fn check(&mut self, parts: &Parts) -> io::Result<()> {
         let Load { area, claims, handles, purpose, .. } = &mut self.load;
-        let (len, blank) = (claims[0].bytes(), self.frame.is_blank());
+        parts.storage.finish_read(std::mem::take(&mut self.pending), self.frame.bytes_mut())?;
+        let len = claims[0].bytes();
+        let blank = self.frame.is_blank();
         let units = handles.chunks(len / parts.block_size).zip(self.frame.bytes_mut().chunks_mut(len));
         for (claim, (handles, bytes)) in claims.iter_mut().zip(units) {
-            let stored = area.backing().finish_read(claim.offset(), handles, bytes, blank)?;
+            let stored = area.backing().check_unit(claim.offset(), handles, bytes, blank)?;
             claim.dirty.note_loaded(stored, purpose.intent);
         }
         area.count(parts, Counter::BytesRead, self.bytes_read);
@@ -213,14 +232,17 @@ impl Read {
     }
 
     /// The area and the extent, if this miss makes the compressed tier want all of that. It has been checked.
-    pub(super) fn wanted_by_tier(&self, parts: &Parts) -> Option<(&Area, Range<usize>)> {
-        let (tier, Load { area, claims, handles, purpose, .. }) = (parts.store.tier()?, &self.load);
+    pub(super) fn extent_to_gather(&self, parts: &Parts) -> Option<(&Area, Range<usize>)> {
+        let Load { area, claims, handles, purpose, .. } = &self.load;
         let is_scattered =
             !purpose.streamed && purpose.urgency != Urgency::Speculative && self.bytes() < EXTENT;
-        let was_read = handles[0].is_some_and(|handle| handle != Handle::ZEROS && !handle.is_tiered());
+        if !is_scattered
+            || !tiering::should_gather(parts, handles[0], &self.frame.bytes()[..parts.block_size])
+        {
+            return None;
+        }
         let extent = extent_of(claims[0].offset());
-        (is_scattered && was_read && tier.wants_neighbours(&self.frame.bytes()[..parts.block_size]))
-            .then(|| (&**area, extent.start..extent.end.min(area.span())))
+        Some((area, extent.start..extent.end.min(area.span())))
     }
 
     /// Takes over the contents of the merged pages. False if the kernel is using one of them.
@@ -229,7 +251,7 @@ impl Read {
         if merged.is_empty() {
             return true;
         }
-        let (mapper, whole, mut detached) = (area.mapper(parts), &mut claims[0], Vec::new());
+        let mapper = area.mapper(parts);
         let Ok(_exclusions) = merged.iter().map(|page| mapper.exclude(page)).collect::<Result<Vec<_>, _>>()
         else {
             return false;
@@ -242,6 +264,8 @@ impl Read {
             return false;
         }
         parts.budget.refund(mapper.unmap(merged));
+        let whole = &mut claims[0];
+        let mut detached = Vec::new();
         for page in merged.drain(..) {
             let range = page.range();
             let Some(frame) = page.frame else { continue };
@@ -259,11 +283,9 @@ impl Read {
 
     /// Puts the bytes where the program can use them, unless they are a marker. The claims must then settle.
     pub(super) fn map(self, parts: &Parts) -> (Arc<Area>, Vec<Claim>) {
-        let (len, Load { area, mut claims, handles, purpose, is_copied, has_page_table, .. }) =
-            (self.bytes(), self.load);
-        if handles.iter().flatten().any(|handle| handle.is_tiered()) {
-            tiering::drop_copies(parts, &area, &mut claims);
-        }
+        let len = self.bytes();
+        let Load { area, mut claims, handles, purpose, is_copied, has_page_table, .. } = self.load;
+        tiering::drop_loaded_copies(parts, &area, &mut claims, &handles);
         let mapper = area.mapper(parts);
         if is_copied {
             mapper.attach_copy(&mut claims, &self.frame.bytes()[..len]);
@@ -303,9 +325,11 @@ impl Read {
     /// Makes the page raise `SIGBUS`, and says why.
     pub(super) fn lose(self, parts: &Parts, cause: &io::Error) {
         let Load { area, mut claims, handles, .. } = self.give_back_memory(parts);
-        let (claim, backing) = (claims.remove(0), area.backing());
+        let claim = claims.remove(0);
+        let backing = area.backing();
         let in_store = handles.iter().any(Option::is_some);
-        let (offset, name) = (claim.offset().saturating_sub(backing.window().start), backing.name(in_store));
+        let offset = claim.offset().saturating_sub(backing.window().start);
+        let name = backing.name(in_store);
         let remedy = format!("touching it raises SIGBUS; {}", backing.remedy(in_store, false));
         let action = format_args!("cannot load the page at region offset {offset} from {name}");
         lose(parts, &area, claim, Error::io(action, cause, remedy));

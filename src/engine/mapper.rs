@@ -10,12 +10,12 @@
 
 use std::ops::Range;
 
+use super::backing::Backing;
 use super::parts::{Claim, Parts};
 use super::placement::Placement;
 use crate::base::mechanism::Mechanism;
 use crate::base::tuning::{COPIED_FOR_STORE, LARGEST_COPIED};
 use crate::budget::{Frame, Frames};
-use crate::store::backing::Backing;
 use crate::sys::memory::{page_size, read_protected};
 use crate::sys::process::die;
 use crate::table::{DirtyState, Intent};

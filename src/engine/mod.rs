@@ -4,6 +4,7 @@
 //! at the [`Engine`] that owns both. Nothing here starts a thread; `runtime` does.
 
 mod area;
+mod backing;
 mod dirty_bits;
 mod discard;
 pub mod dispatch;
@@ -26,6 +27,7 @@ pub mod regulator;
 mod requests;
 pub mod snapshot;
 pub mod sparse;
+pub mod storage;
 mod ticket;
 mod tiering;
 mod token;

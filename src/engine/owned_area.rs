@@ -123,8 +123,9 @@ impl OwnedArea {
         let is_stored = matches!(self.area.backing().changes(), Changes::ToSwap | Changes::ToSwapUntilFlush);
         if self.engine.reserves_disk() && is_stored {
             if span > self.reserved {
-                parts.store.reserve((span - self.reserved) as u64).map_err(|cause| {
-                    let action = format!("cannot reserve {} for {}", format_len(span), parts.store.name());
+                parts.storage.store().reserve((span - self.reserved) as u64).map_err(|cause| {
+                    let action =
+                        format!("cannot reserve {} for {}", format_len(span), parts.storage.store().name());
                     Error::io(
                         action,
                         &cause,
@@ -132,7 +133,7 @@ impl OwnedArea {
                     )
                 })?;
             } else {
-                parts.store.unreserve((self.reserved - span) as u64);
+                parts.storage.store().unreserve((self.reserved - span) as u64);
             }
             self.reserved = span;
         }
@@ -207,8 +208,8 @@ impl Drop for OwnedArea {
         parts.budget.refund(totals.resident - totals.standby);
         parts.frames.release(frames);
         parts.frames.release_warm();
-        parts.store.release(handles);
-        parts.store.unreserve(self.reserved as u64);
+        parts.storage.release(handles);
+        parts.storage.store().unreserve(self.reserved as u64);
         parts.budget.uncommit(|all| {
             all.unpin(totals.pinned);
             all.remove_region(area.page_size(), minimum);

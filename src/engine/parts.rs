@@ -5,6 +5,7 @@ use std::sync::atomic::AtomicUsize;
 
 use super::regulation::Regulation;
 use super::requests::{AreaId, Inbox, RangeRequest, ReadAhead};
+use super::storage::Storage;
 use super::token::Token;
 use super::write_errors::WriteErrors;
 use crate::base::mechanism::Mechanisms;
@@ -12,7 +13,7 @@ use crate::base::stats::{Counters, Waited};
 use crate::base::tuning::MOST_WRITES;
 use crate::budget::{Budget, Frames};
 use crate::prefetch::Odometer;
-use crate::store::{Doorbell, Store};
+use crate::store::Doorbell;
 use crate::table;
 use crate::vm::{Holds, Vm};
 
@@ -26,7 +27,7 @@ pub struct Parts {
     pub vm: Arc<dyn Vm>,
     /// Only an engine that pages a whole process has these.
     pub holds: Option<&'static Holds>,
-    pub store: Arc<dyn Store>,
+    pub storage: Arc<Storage>,
     pub budget: Arc<Budget>,
     pub frames: Frames,
     pub token: Token,

@@ -39,7 +39,7 @@ pub fn flush(parts: &Parts, area: &Area, mut range: Range<usize>, inside: &Insid
     let start = if range.start <= source.window().start { 0 } else { range.start };
     let end = if range.end >= source.window().end { area.span() } else { range.end };
     run(parts, area, Task::Flush, start..end, inside)?;
-    parts.store.trim();
+    parts.storage.trim();
     let remedy = "the changes may not be on disk; check the disk and the file";
     source.sync().map_err(|cause| Error::io(format_args!("cannot sync {}", source.name()), &cause, remedy))
 }

@@ -7,9 +7,8 @@ use super::area::{Area, State};
 use super::parts::{Claim, Parts};
 use super::registry::Registry;
 use super::requests::AreaId;
-use super::tiering::SamplingBreak;
+use super::tiering::{self, SamplingBreak};
 use super::write_back::{self, Fate, WriteBack};
-use super::write_errors::cannot_write;
 use crate::base::EXTENT;
 use crate::base::tuning::{MOST_CLEANED, SAMPLES_AT_ONCE};
 use crate::budget::Throttle;
@@ -59,12 +58,7 @@ impl<'a> Reclaimer<'a> {
     pub fn round(&mut self, jobs: &mut Jobs<WriteBack>, urgent: bool) -> Effort {
         self.look_up_changes();
         self.sampling_break.update(self.parts);
-        let store = &self.parts.store;
-        if let Some(Err(cause)) = store.tier().map(|tier| tier.follow_budget()) {
-            self.parts
-                .write_errors
-                .raise(&cannot_write(store.name(), &cause, |is_full| store.remedy(is_full)));
-        }
+        tiering::follow_budget(self.parts);
         if jobs.pending() >= self.parts.most_writes() {
             return Effort::Writing;
         }
@@ -218,8 +212,7 @@ fn sample(parts: &Parts, area: &Area, is_bystander: bool) {
 
 /// Writes old dirty units out while the disk is idle, so that evicting them will take no time.
 fn clean_ahead(parts: &Parts, area: &Arc<Area>, jobs: &mut Jobs<WriteBack>) {
-    // A tier's copy of a unit that stays would take RAM from the rest.
-    if parts.write_errors.is_active() || parts.store.tier().is_some_and(|tier| tier.figures().held > 0) {
+    if parts.write_errors.is_active() || !tiering::allows_cleaning_ahead(parts) {
         return;
     }
     let mut locked = area.lock(parts);

@@ -18,7 +18,7 @@ use crate::base::error::Result;
 use crate::base::tuning::BATCH_UNITS;
 use crate::base::{EXTENT, extent_of};
 use crate::store::queue::Jobs;
-use crate::store::{Handle, Lease, Snapshots};
+use crate::store::{Handle, Lease};
 use crate::vm::Mapping;
 
 /// The contents of one area.
@@ -45,43 +45,46 @@ impl Frozen {
         Self { engine: engine.clone(), areas }
     }
 
-    fn store_changes(&self) -> io::Result<&dyn Snapshots> {
+    fn store_changes(&self) -> io::Result<()> {
         let parts = self.engine.parts();
-        let snapshots = parts.store.snapshots().ok_or(io::ErrorKind::Unsupported)?;
-        let mut jobs = Jobs::new(parts.store.open_queue()?);
+        let mut jobs = Jobs::new(parts.storage.store().open_queue()?);
         self.areas.iter().for_each(|area| clean(parts, area, &mut jobs));
         finish_writes(parts, &mut jobs, 0);
-        Ok(snapshots)
+        Ok(())
     }
 
     /// The stored pages of a sparse area. The child gets the others from the kernel. `None` if those are all.
     pub fn sparse_image(&self) -> io::Result<Option<(Carried, Lease)>> {
         let (parts, area) = (self.engine.parts(), &self.areas[0]);
         let has_stored = !area.lock(parts).handles.is_empty();
-        let snapshots = has_stored.then(|| self.store_changes()).transpose()?;
+        if has_stored {
+            self.store_changes()?;
+        }
         for mut claim in claim_changed(parts, area) {
             if claim.frame.is_some() {
                 area.mapper(parts).attach(&mut claim);
             }
             area.lock(parts).resident.settle(claim);
         }
-        let Some(snapshots) = snapshots else { return Ok(None) };
+        if !has_stored {
+            return Ok(None);
+        }
         let (trusts_protection, state) = (!parts.vm.may_lose_protection(), area.lock(parts));
         let is_current = |&(offset, _): &(usize, Handle)| {
             state.resident.unit_at(offset).is_none_or(|(_, unit)| !unit.may_have_changed(trusts_protection))
         };
         let carried: Carried = state.handles.entries(0..SPAN).filter(is_current).collect();
         drop(state);
-        let lease = snapshots.lease(&mut carried.iter().map(|&(_, handle)| handle))?;
+        let lease = parts.storage.lease(&mut carried.iter().map(|&(_, handle)| handle))?;
         Ok(Some((carried, lease)))
     }
 
     pub fn images(&self) -> io::Result<(Vec<Image>, Lease)> {
         let parts = self.engine.parts();
-        let snapshots = self.store_changes()?;
+        self.store_changes()?;
         let images: Vec<_> = self.areas.iter().map(|area| Image::of(parts, area)).collect();
         let handles = images.iter().flat_map(|image| &image.handles).flat_map(|(_, handles)| handles);
-        let lease = snapshots.lease(&mut handles.flatten().copied())?;
+        let lease = parts.storage.lease(&mut handles.flatten().copied())?;
         Ok((images, lease))
     }
 }

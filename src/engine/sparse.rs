@@ -162,7 +162,7 @@ impl Seizure {
         let mut state = area.lock(parts);
         covered.into_iter().filter(|_| still_mapped).for_each(|run| state.coverage.set(run, true));
         drop(state);
-        parts.store.release(handles);
+        parts.storage.release(handles);
         parts.evictor.ring();
     }
 
@@ -180,7 +180,7 @@ impl Seizure {
         let carried = state.handles.entries(self.range.clone()).collect();
         state.handles.take(self.range.clone(), &mut Vec::new());
         drop(state);
-        parts.store.release(outdated);
+        parts.storage.release(outdated);
         self.remove(parts, area, false);
         carried
     }

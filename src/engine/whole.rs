@@ -4,11 +4,13 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::area::Area;
+use super::backing::Backing;
 use super::dispatch::Dispatcher;
 use super::parts::Parts;
 use super::registry::Registry;
 use super::regulation::Regulation;
 use super::requests::{AreaId, Inbox, RangeRequest, Task};
+use super::storage::Storage;
 use super::write_errors::WriteErrors;
 use super::{dirty_bits, discard, pin, range_job, read_ahead};
 use crate::base::error::{Error, ErrorKind, Result};
@@ -19,13 +21,13 @@ use crate::base::stats::{Counter, Stats};
 use crate::base::tuning::SHRINK_POLL;
 use crate::budget::{Budget, Commitments, Frames, Grant, Watermarks};
 use crate::control::{Pff, Replacement};
-use crate::store::backing::Backing;
 use crate::store::fingerprint::Fingerprinter;
 use crate::store::{Doorbell, Source, Store};
 use crate::sys::sched::sleep;
 use crate::sys::soft_dirty::SoftDirty;
 use crate::sys::thread::Inside;
 use crate::table::Intent;
+use crate::tier::Tier;
 use crate::vm::{Holds, Vm};
 
 /// What a program chooses for a whole pager.
@@ -57,6 +59,8 @@ impl Settings {
 pub struct Platform {
     pub vm: Arc<dyn Vm>,
     pub store: Arc<dyn Store>,
+    /// In front of `store`.
+    pub tier: Option<Tier>,
     pub grant: Box<dyn Grant>,
     pub holds: Option<&'static Holds>,
     pub soft_dirty: Option<SoftDirty>,
@@ -94,11 +98,10 @@ impl Engine {
         reader: Arc<Doorbell>,
         evictor: Arc<Doorbell>,
     ) -> Self {
-        let Platform { vm, store, grant, holds, soft_dirty, mechanisms, block_size, fingerprinter } =
+        let Platform { vm, store, tier, grant, holds, soft_dirty, mechanisms, block_size, fingerprinter } =
             platform;
         let marks = settings.watermarks.map(|(low, high)| Watermarks { low, high });
         let budget = Arc::new(Budget::new(grant, settings.budget, marks, block_size));
-        store.tier().inspect(|tier| tier.charge_to(budget.clone()));
         let (token, streams, counters, waited, loads_in_flight) = Default::default();
         let parts = Parts {
             mechanisms,
@@ -106,7 +109,7 @@ impl Engine {
             frames: Frames::new(vm.clone(), budget.clone(), mechanisms),
             vm,
             holds,
-            store,
+            storage: Arc::new(Storage::new(tier, store, &budget, block_size)),
             budget,
             token,
             write_errors: WriteErrors::new(settings.on_write_error),
@@ -146,7 +149,7 @@ impl Engine {
     }
 
     pub(super) fn backing(&self, source: Option<(Box<dyn Source>, Changes)>) -> Backing {
-        Backing::new(self.parts.store.clone(), source, self.parts.block_size, self.fingerprinter.clone())
+        Backing::new(self.parts.storage.clone(), source, self.parts.block_size, self.fingerprinter.clone())
     }
 
     /// Lets a thread of the program into the engine, for as long as it keeps the guard.
@@ -184,11 +187,7 @@ impl Engine {
     pub fn stats(&self, area: Option<&Arc<Area>>) -> Stats {
         let mut stats = area.map_or(&self.parts.counters, |area| area.counters()).snapshot();
         if area.is_none() {
-            let tier = self.parts.store.tier().map(|tier| tier.figures()).unwrap_or_default();
-            (stats.compressed_bytes, stats.compressed_ram_bytes) = (tier.held, tier.ram);
-            (stats.decompressed_bytes, stats.stored_bytes) =
-                (tier.decompressed, self.parts.store.stored_bytes());
-            stats.bytes_written += tier.spilled;
+            self.parts.storage.add_to(&mut stats);
         }
         for area in area.map_or_else(|| self.areas.all(), |area| vec![area.clone()]) {
             self.soft_dirty().inspect(|bits| dirty_bits::collect(&self.parts, &area, bits));

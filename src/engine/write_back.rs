@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::area::Area;
 use super::parts::{Claim, Parts};
+use super::storage::{PlannedWrite, TimedWrite};
 use super::ticket::Ticket;
 use super::tiering::Wanted;
 use super::write_errors::cannot_write;
@@ -51,6 +52,7 @@ pub struct WriteBack {
     /// The new handle of each block, unless the write goes to the source.
     handles: Option<Vec<Option<Handle>>>,
     bytes_written: usize,
+    timer: Option<TimedWrite>,
     /// Without one, a failure is the whole pager's.
     ticket: Option<Ticket>,
 }
@@ -121,7 +123,8 @@ pub fn start(
         whole.into_iter().map(|claim| vec![claim]).chain([small]).filter(|claims| !claims.is_empty())
     {
         let (area, fate, ticket) = (area.clone(), fate.clone(), ticket.cloned());
-        WriteBack { area, claims, fate, handles: None, bytes_written: 0, ticket }.submit(parts, jobs);
+        WriteBack { area, claims, fate, handles: None, bytes_written: 0, timer: None, ticket }
+            .submit(parts, jobs);
     }
     moved
 }
@@ -187,15 +190,20 @@ impl WriteBack {
                 let units = self.claims.iter().map(|claim| {
                     (claim.offset(), claim.frame.as_ref().expect("only detached units are stored").bytes())
                 });
-                self.area.backing().plan_store(units, handles)
+                self.area.backing().start_write(units, handles)
             }
             None => {
-                self.area.backing().plan_write_to_source(self.claims.iter().map(|claim| self.piece(claim)))
+                let pieces = self.claims.iter().map(|claim| self.piece(claim));
+                self.area
+                    .backing()
+                    .plan_write_to_source(pieces)
+                    .map(|requests| PlannedWrite { requests, timer: None })
             }
         };
         self.handles = handles;
         match plan {
-            Ok(requests) => {
+            Ok(PlannedWrite { requests, timer }) => {
+                self.timer = timer;
                 self.bytes_written = requests.iter().map(Request::bytes).sum();
                 // SAFETY: the requests only read the units, whose claims and frames the job owns.
                 unsafe { jobs.submit(self, requests) };
@@ -216,6 +224,7 @@ impl WriteBack {
     }
 
     pub fn finish(mut self, parts: &Parts, result: io::Result<()>) {
+        drop(self.timer.take());
         let (leaving, to_store, mut released) = (self.leaving(), self.handles.is_some(), Vec::new());
         let mut claims = std::mem::take(&mut self.claims);
         let mut handles = self.handles.take().unwrap_or_default().into_iter();
@@ -239,7 +248,7 @@ impl WriteBack {
             state.no_writes_until = now() + WRITE_RETRY;
         }
         drop(state);
-        parts.store.release(released);
+        parts.storage.release(released);
         match &result {
             Ok(()) => self.area.count(parts, Counter::BytesWritten, self.bytes_written),
             Err(cause) => self.fail(parts, cause, to_store),
@@ -251,7 +260,7 @@ impl WriteBack {
         let backing = self.area.backing();
         let error = cannot_write(backing.name(to_store), cause, |is_full| backing.remedy(to_store, is_full));
         if to_store {
-            parts.store.trim();
+            parts.storage.trim();
         }
         match &self.ticket {
             Some(ticket) => ticket.fail(error),

@@ -32,7 +32,7 @@ fn cannot_share(cause: std::io::Error) -> Error {
 impl Heap {
     /// Lets [`Snapshot::open`] work even after the process has given up root.
     pub fn expect_forks(&self) {
-        self.pager.engine().parts().store.snapshots().inspect(|store| store.expect_leases());
+        self.pager.engine().parts().storage.store().expect_leases();
     }
 
     /// `None` if nothing is allocated. Runs on the runner's thread, which must run nothing else
@@ -63,9 +63,9 @@ impl Heap {
         let Snapshot { images, carved, lease, _frozen: frozen } = snapshot;
         // Its areas are the parent's, and their locks may have been held at the fork.
         std::mem::forget(frozen);
-        let store = self.pager.engine().parts().store.snapshots().expect("the parent's store made the lease");
+        let storage = &self.pager.engine().parts().storage;
         let failed = |cause| Error::io("cannot open the parent's swap file", &cause, "raise `ulimit -n`");
-        store.inherit(lease, files).map_err(failed)?;
+        storage.inherit(lease, files).map_err(failed)?;
         let mut unwritten = Vec::new();
         for (image, is_arena) in images {
             // The mapping's addresses are reserved already, and there may be no room for as many again.

@@ -122,7 +122,7 @@ impl Evictor<'_> {
         let (parts, time) = (self.parts, now());
         if self.tidy_at.take_if(|&mut due| due <= time).is_some() {
             parts.frames.release_warm();
-            parts.store.trim();
+            parts.storage.trim();
         }
         let is_unsettled =
             parts.write_errors.is_active() || parts.budget.is_exceeded() || self.reclaimer.has_work();

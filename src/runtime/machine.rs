@@ -133,7 +133,7 @@ impl Wanted {
         mechanisms.set(Mechanism::InThreadFaults, in_thread);
         let uffd =
             if probe.uses_signals { probe.uffd.map(drop).map(|()| None) } else { Ok(Some(probe.uffd?)) };
-        let (Opened { store, swap_dir, .. }, block_size) = (probe.store?, self.block_size());
+        let (Opened { store, tier, swap_dir, .. }, block_size) = (probe.store?, self.block_size());
         if let Some(missing) =
             Mechanism::ALL.into_iter().find(|&it| required.contains(it) && !mechanisms.contains(it))
         {
@@ -169,6 +169,7 @@ impl Wanted {
         let platform = Platform {
             vm: vm.map_err(cannot_start)?,
             store,
+            tier,
             grant: Box::new(Fixed::default()),
             holds: None,
             soft_dirty: probe.soft_dirty,

@@ -69,7 +69,10 @@ pub fn run(engine: &Engine, jobs: Jobs<Read>, polling: Polling, memory: &MemoryW
 
 impl Reader<'_> {
     fn collect(&mut self) {
-        while let Some((read, result)) = self.jobs.finished() {
+        while let Some((mut read, result)) = self.jobs.finished() {
+            if result.is_ok() {
+                read.note_arrival(self.engine.parts());
+            }
             self.bytes_in_flight -= read.bytes();
             self.arrived.push_back((read, result));
         }

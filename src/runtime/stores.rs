@@ -1,4 +1,4 @@
-//! Opens the store that has been chosen.
+//! Opens the store that has been chosen, and the compressed tier if that has been too.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -10,9 +10,9 @@ use crate::store::nowhere::Nowhere;
 use crate::store::remote::Remote;
 use crate::store::remote::link::Link;
 use crate::store::swap::{Access, Swap};
-use crate::store::tier::Compressed;
 use crate::store::{Injector, Store};
 use crate::sys::process::random_key;
+use crate::tier::Tier;
 
 /// Reaches the servers at a URL. The libraries that `pagetide run` preloads never name the one that there
 /// is, so they do not link it, whatever features the command has.
@@ -33,6 +33,8 @@ pub struct Opener<'a> {
 
 pub struct Opened {
     pub store: Arc<dyn Store>,
+    /// In front of `store`.
+    pub tier: Option<Tier>,
     /// Empty without a swap file.
     pub swap_dir: PathBuf,
     /// Whether the swap file has direct I/O, if there is one.
@@ -62,14 +64,17 @@ pub fn cannot_reach(cause: io::Error) -> Error {
 
 impl Opener<'_> {
     pub fn open(self, choice: &Choice) -> Result<Opened> {
-        let (Self { block_size, access, .. }, mut swap_dir, mut is_direct) = (&self, PathBuf::new(), None);
-        let (block_size, io_uring) = (*block_size, access.io_uring);
+        let block_size = self.block_size;
+        let io_uring = self.access.io_uring;
+        let mut swap_dir = PathBuf::new();
+        let mut is_direct = None;
         let remote =
             |link| Ok(Arc::new(Remote::new(link, random_key().map_err(cannot_reach)?, block_size, io_uring)));
-        let mut store: Arc<dyn Store> = match (&choice.place, self.dial) {
+        let store: Arc<dyn Store> = match (&choice.place, self.dial) {
             (Place::Disk, _) => {
-                let swap = Swap::create(self.swap_dir, block_size, *access, self.injector.clone())?;
-                (swap_dir, is_direct) = (swap.dir().to_owned(), Some(swap.is_direct()));
+                let swap = Swap::create(self.swap_dir, block_size, self.access, self.injector.clone())?;
+                swap_dir = swap.dir().to_owned();
+                is_direct = Some(swap.is_direct());
                 Arc::new(swap)
             }
             (Place::Nowhere, _) => Arc::new(Nowhere { io_uring }),
@@ -90,18 +95,16 @@ impl Opener<'_> {
                 return Err(Error::new(ErrorKind::Unsupported, message));
             }
         };
-        if choice.compresses == Some(true) {
-            let failed = |cause| {
-                Error::io(
-                    "cannot start the compressed tier",
-                    &cause,
-                    "raise the limits on threads and open files",
-                )
-            };
-            store = Arc::new(
-                Compressed::start(store, choice.place != Place::Nowhere, block_size).map_err(failed)?,
-            );
-        }
-        Ok(Opened { store, swap_dir, is_direct })
+        let tier = if choice.compresses == Some(true) {
+            let can_spill = choice.place != Place::Nowhere;
+            Some(Tier::start(store.clone(), can_spill, block_size).map_err(cannot_start_tier)?)
+        } else {
+            None
+        };
+        Ok(Opened { store, tier, swap_dir, is_direct })
     }
+}
+
+fn cannot_start_tier(cause: io::Error) -> Error {
+    Error::io("cannot start the compressed tier", &cause, "raise the limits on threads and open files")
 }

@@ -7,9 +7,10 @@ mod kernel;
 mod program;
 mod stir;
 mod store;
+mod tier;
 mod world;
 
-use self::kernel::Quirks;
+use self::kernel::{PAGE, Quirks};
 use self::store::Failures;
 use self::world::{Scenario, run};
 use crate::base::mechanism::Mechanism::{HugePages, PageMove, PageTableReclaim};
@@ -160,6 +161,20 @@ fn a_store_that_fails_to_read() {
     let failures = Failures { reads: true, ..Failures::default() };
     check(Scenario { failures, ..pages() }, 6, &["failed read", "corrupt read", "SIGBUS"]);
     check(Scenario { failures, ..extents() }, 2, &["failed read"]);
+}
+
+#[test]
+fn a_compressed_tier() {
+    // The program's pages compress so well that the tier spills only when it has many and the budget shrinks.
+    let tiered =
+        Scenario { has_tier: true, budget: 1 << 20, len: 800 * PAGE, grant_wanders: true, ..pages() };
+    // Only the tier's spills, and the reads of what it has spilled, use the heap.
+    let events = ["hit in the tier", "write from the heap", "read to the heap"];
+    check(tiered, 4, &events);
+    let failures = Failures { reads: true, writes: true };
+    check(Scenario { failures, ..with(Quirks::RESTLESS, tiered) }, 4, &events);
+    check(Scenario { has_tier: true, ..extents() }, 2, &["hit in the tier"]);
+    assert_eq!(run(tiered, 1), run(tiered, 1));
 }
 
 #[test]

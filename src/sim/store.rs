@@ -11,8 +11,12 @@ use rustc_hash::FxHashMap;
 
 use super::kernel::{PAGE, SimKernel, bytes};
 use crate::base::MILLISECOND;
-use crate::store::{Block, Doorbell, Handle, Piece, Queue, Request, Source, Store, is_zero};
+use crate::store::lease::{Lent, unpack};
+use crate::store::{
+    Block, Doorbell, Handle, Inheritance, Lease, Piece, Queue, Request, Snapshots, Source, Store, is_zero,
+};
 use crate::sys::sched::{chance, fail, now, random, slow, wait};
+use crate::tier::Tier;
 
 #[derive(Clone, Copy, Default)]
 pub struct Failures {
@@ -33,11 +37,24 @@ pub struct Contents {
 pub struct SimStore {
     kernel: SimKernel,
     contents: Arc<Mutex<Contents>>,
+    /// Whether the buffers of its requests are in memory that `kernel` knows of.
+    has_simulated_buffers: bool,
 }
 
 impl SimStore {
     pub fn new(kernel: SimKernel, failures: Failures) -> Self {
-        Self { kernel, contents: Arc::new(Mutex::new(Contents { failures, ..Contents::default() })) }
+        let contents = Arc::new(Mutex::new(Contents { failures, ..Contents::default() }));
+        Self { kernel, contents, has_simulated_buffers: true }
+    }
+
+    /// The same store, for a caller whose buffers are on the heap, as the tier's are.
+    pub fn for_heap_buffers(&self) -> Arc<dyn Store> {
+        Arc::new(Self { has_simulated_buffers: false, ..self.clone() })
+    }
+
+    /// A compressed tier in front of this store.
+    pub fn start_tier(&self) -> Tier {
+        Tier::start(self.for_heap_buffers(), true, PAGE).unwrap()
     }
 
     /// Nobody yields while they have this.
@@ -50,9 +67,17 @@ impl SimStore {
         Request::Call(len, Box::new(move || call(&store)))
     }
 
+    fn use_buffer(&self, range: Range<usize>, write: bool) {
+        if self.has_simulated_buffers {
+            self.kernel.use_buffer(range, write);
+        } else {
+            self.kernel.tables().note(if write { "read to the heap" } else { "write from the heap" });
+        }
+    }
+
     /// Reads `data` to `address`, unless that fails.
     fn read(&self, address: usize, data: &[u8]) -> io::Result<()> {
-        self.kernel.use_buffer(address..address + data.len(), true);
+        self.use_buffer(address..address + data.len(), true);
         if self.contents().failures.reads && chance(200) {
             self.kernel.tables().note("failed read");
             bytes(address..address + data.len()).fill(0xEE);
@@ -64,7 +89,7 @@ impl SimStore {
 
     /// The bytes that a write takes from `range`. The disk fills up now and then, for a while.
     fn write(&self, range: Range<usize>) -> io::Result<&[u8]> {
-        self.kernel.use_buffer(range.clone(), false);
+        self.use_buffer(range.clone(), false);
         let mut contents = self.contents();
         if contents.failures.writes && chance(300) {
             contents.full_until = now() + random(|random| random.u64(1..80)) * MILLISECOND;
@@ -98,7 +123,8 @@ impl Store for SimStore {
     fn plan_write(&self, blocks: &mut [Block<'_>]) -> io::Result<Vec<Request>> {
         self.release(blocks.iter_mut().filter_map(|block| block.handle.replace(Handle::ZEROS)).collect());
         let plan = |block: &mut Block<'_>| {
-            let (mut contents, address) = (self.contents(), block.data.as_ptr() as usize);
+            let address = block.data.as_ptr() as usize;
+            let mut contents = self.contents();
             contents.handles += 1;
             let handle = *block.handle.insert(Handle(NonZeroU64::MIN.saturating_add(contents.handles)));
             contents.blocks.insert(handle.0, (block.data.into(), false));
@@ -148,14 +174,52 @@ impl Store for SimStore {
         slow("trimming the store");
     }
 
-    fn reserve(&self, _: u64) -> io::Result<()> {
-        Err(io::ErrorKind::Unsupported.into())
-    }
-
-    fn unreserve(&self, _: u64) {}
-
     fn stored_bytes(&self) -> u64 {
         (self.contents().blocks.len() * PAGE) as u64
+    }
+}
+
+/// Copies of the leased blocks, so that the parent may release its own.
+#[derive(Clone)]
+struct SimLease {
+    blocks: FxHashMap<NonZeroU64, (Box<[u8]>, bool)>,
+    /// How many handles the parent had made. The child goes on from there.
+    handles: u64,
+}
+
+impl Lent for SimLease {
+    fn open(&self) -> io::Result<Inheritance> {
+        Ok(Inheritance::new(Vec::new(), ()))
+    }
+
+    fn copy_as_fork_would(&self) -> Lease {
+        Box::new(self.clone())
+    }
+}
+
+impl Snapshots for SimStore {
+    fn lease(&self, handles: &mut dyn Iterator<Item = Handle>) -> io::Result<Lease> {
+        slow("leasing blocks");
+        let mut blocks = FxHashMap::default();
+        for handle in handles.filter(|&handle| handle != Handle::ZEROS) {
+            let block @ (_, true) = self.block(handle) else {
+                fail("a block was leased before it was written")
+            };
+            blocks.insert(handle.0, block);
+        }
+        Ok(Box::new(SimLease { blocks, handles: self.contents().handles }))
+    }
+
+    fn inherit(&self, lease: Lease, inheritance: Inheritance) -> io::Result<()> {
+        slow("inheriting blocks");
+        let SimLease { blocks, handles } = unpack(lease)?;
+        if self.contents().handles > 0 {
+            fail("a store that was in use inherited blocks");
+        }
+        let mut contents = self.contents();
+        contents.blocks = blocks;
+        contents.handles = handles;
+        inheritance.into_owner()
     }
 }
 
@@ -239,7 +303,9 @@ impl Source for SimFile {
     fn plan_write(&self, pieces: &[Piece]) -> io::Result<Vec<Request>> {
         slow("planning a write");
         let plan = |piece: &Piece| {
-            let (file, offsets, address) = (self.clone(), piece.offsets.clone(), piece.address);
+            let file = self.clone();
+            let offsets = piece.offsets.clone();
+            let address = piece.address;
             self.store.request(offsets.len(), move |store| {
                 let data = store.write(address..address + offsets.len())?;
                 file.bytes()[offsets].copy_from_slice(data);

@@ -45,6 +45,7 @@ pub struct Scenario {
     pub on_write_error: OnWriteError,
     pub replacement: Replacement,
     pub grant_wanders: bool,
+    pub has_tier: bool,
 }
 
 impl Default for Scenario {
@@ -61,6 +62,7 @@ impl Default for Scenario {
             on_write_error: OnWriteError::Wait,
             replacement: Replacement::Local,
             grant_wanders: false,
+            has_tier: false,
         }
     }
 }
@@ -118,6 +120,7 @@ impl World {
                 Userfault::start(Box::new(kernel.clone()), mechanisms, Mechanisms::default(), flaws).unwrap(),
             ),
             store: Arc::new(store.clone()),
+            tier: scenario.has_tier.then(|| store.start_tier()),
             grant: if scenario.grant_wanders { wandering } else { Box::new(Fixed::default()) },
             holds: None,
             soft_dirty: None,
@@ -236,6 +239,9 @@ impl World {
         }
         if self.engine().stats(None).stalls > 0 {
             self.kernel.tables().note("stall");
+        }
+        if self.engine().stats(None).decompressed_bytes > 0 {
+            self.kernel.tables().note("hit in the tier");
         }
         drop((checker, subjects));
         // The evictor may be in the middle of preparing a frame.

@@ -99,7 +99,7 @@ impl Space {
             Settings { budget: control_block.limit.load(SeqCst).max(LEAST_GRANT), ..Settings::default() };
         let runtime = Runtime::start(&settings, platform, &allowed_cpus()).map_err(cannot_start)?;
         let (area, parts) = (sparse::open(runtime.engine())?, runtime.engine().parts());
-        parts.store.snapshots().inspect(|store| store.expect_leases());
+        parts.storage.store().expect_leases();
         parts.regulation.listen(Box::new(|demand| {
             slot.post(demand);
             slot.futex.wake_all();
@@ -283,7 +283,7 @@ impl Space {
             if end < piece.end {
                 self.adopt(end..part.end, &carried).map_err(failed)?;
             } else {
-                parts.store.release(carried.into_iter().map(|(_, handle)| handle).collect());
+                parts.storage.release(carried.into_iter().map(|(_, handle)| handle).collect());
             }
             if start < end {
                 // SAFETY: whatever was stored of these pages is mapped.
@@ -312,7 +312,7 @@ impl Space {
         // Its area is the parent's.
         std::mem::forget(frozen);
         let (carried, lease) = stored.expect("it had files to open");
-        self.parts().store.snapshots().expect("the parent's store made the lease").inherit(lease, files)?;
+        self.parts().storage.inherit(lease, files)?;
         Ok(carried)
     }
 }

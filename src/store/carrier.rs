@@ -5,11 +5,10 @@ use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustc_hash::FxHashMap;
 use swapfile::Doorbell;
 
 use super::queue::Queue;
-use super::request::{Call, Fetch, Fetcher, Request};
+use super::request::{Fetch, Fetcher, Request};
 use crate::base::tuning::LARGEST_CLUSTER;
 
 /// A job whose fetches have yet to be made.
@@ -20,9 +19,7 @@ struct Waiting {
 }
 
 pub struct Carrier {
-    /// First, so that it is dropped before the buffers that the steps own.
     inner: swapfile::Queue<usize>,
-    steps: FxHashMap<usize, Vec<Call>>,
     fetcher: Option<Arc<dyn Fetcher>>,
     /// Waking a worker and being woken by it would take longer than a small fetch, so the owner makes these.
     small: Vec<Waiting>,
@@ -36,7 +33,7 @@ impl Carrier {
     pub fn open(io_uring: bool, fetcher: Option<Arc<dyn Fetcher>>) -> io::Result<Box<dyn Queue>> {
         // Before Linux 5.12 rings count as locked memory, so the first may work and a later one not.
         let inner = swapfile::Queue::new(io_uring).or_else(|_| swapfile::Queue::new(false))?;
-        Ok(Box::new(Self { inner, steps: FxHashMap::default(), fetcher, small: Vec::new() }))
+        Ok(Box::new(Self { inner, fetcher, small: Vec::new() }))
     }
 
     fn fetcher(&self) -> &Arc<dyn Fetcher> {
@@ -78,7 +75,6 @@ impl Queue for Carrier {
                 Request::Transfer(transfer) => waiting.others.push(transfer.into()),
                 Request::Call(bytes, call) => waiting.others.push(swapfile::Request::Call(bytes, call)),
                 Request::Fetch(fetch) => waiting.fetches.push(fetch),
-                Request::Finish(step) => self.steps.entry(job).or_default().push(step),
             }
         }
         if (1..=LARGEST_CLUSTER).contains(&bytes(&waiting.fetches)) {
@@ -90,9 +86,7 @@ impl Queue for Carrier {
 
     fn finished(&mut self) -> Option<(usize, io::Result<()>)> {
         self.fetch_small();
-        let (job, result) = self.inner.finished()?;
-        let mut steps = self.steps.remove(&job).into_iter().flatten();
-        Some((job, result.and_then(|()| steps.try_for_each(|step| step()))))
+        self.inner.finished()
     }
 
     fn wait(&mut self, also: Option<BorrowedFd<'_>>, timeout: Option<Duration>) {

@@ -7,6 +7,19 @@ use aegis::aegis128x2::Aegis128X2Mac;
 
 use crate::sys::sched;
 
+/// What is known of a unit's copy in the store or the source.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stored {
+    Zeros,
+    /// The first bytes come with the tag, as they show most rewritten units without a pass over them.
+    Fingerprint {
+        tag: [u8; 16],
+        head: [u8; 4],
+    },
+    /// Nothing that a comparison could vouch for.
+    Unknown,
+}
+
 #[derive(Clone)]
 pub struct Fingerprinter {
     key: [u8; 16],

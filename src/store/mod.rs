@@ -3,12 +3,11 @@
 //! A [`Store`] keeps the blocks that a pager evicts. A [`Source`] is what a file region shows. Neither
 //! moves bytes itself: each plans [`Request`]s, which one of the store's queues carries out.
 
-pub mod backing;
 mod carrier;
 pub mod choice;
 pub mod file;
 pub mod fingerprint;
-mod lease;
+pub mod lease;
 pub mod nowhere;
 pub mod queue;
 #[cfg(feature = "redis")]
@@ -18,12 +17,10 @@ mod request;
 pub mod supplied;
 pub mod swap;
 pub mod swap_dir;
-pub mod tier;
 
 use std::io;
 use std::num::NonZeroU64;
 use std::ops::Range;
-use std::sync::Arc;
 
 pub use swapfile::{Doorbell, Injector, is_zero};
 
@@ -33,17 +30,14 @@ pub use self::request::Request;
 pub use self::queue::Queue;
 
 /// Names a stored block. Only its store knows what the number means.
+///
+/// A store never makes one whose lower half is zero. Those are left for its caller to name blocks with.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Handle(pub NonZeroU64);
 
 impl Handle {
     /// A block of zeros, which takes no room and no read.
     pub const ZEROS: Self = Self(NonZeroU64::MAX);
-
-    /// Whether it is a [`Tier`]'s. No other store makes a handle whose lower half is zero.
-    pub fn is_tiered(self) -> bool {
-        self.0.get() as u32 == 0
-    }
 }
 
 /// A block on its way to a store.
@@ -55,7 +49,7 @@ pub struct Block<'a> {
 }
 
 /// Keeps equal-sized blocks for one pager. Any thread may call it, and none holds a region's lock.
-pub trait Store: Send + Sync {
+pub trait Store: Snapshots + Send + Sync {
     /// What messages call it.
     fn name(&self) -> &str;
 
@@ -96,65 +90,12 @@ pub trait Store: Send + Sync {
 
     fn unreserve(&self, _bytes: u64) {}
 
-    /// What it holds outside the pager's RAM.
+    /// The bytes of the blocks that it has.
     fn stored_bytes(&self) -> u64;
-
-    /// The part of it that is in the pager's RAM.
-    fn tier(&self) -> Option<&dyn Tier> {
-        None
-    }
-
-    /// The store's part in a fork. `None` if a child cannot read from it.
-    fn snapshots(&self) -> Option<&dyn Snapshots> {
-        None
-    }
 }
 
 pub fn file_remedy(is_full: bool) -> &'static str {
     if is_full { "free some space there" } else { "check the disk and the file" }
-}
-
-/// The part of a store that keeps blocks in RAM.
-pub trait Tier {
-    /// Called once, before any block is stored.
-    fn charge_to(&self, budget: Arc<dyn Ram>);
-
-    /// These unchanged blocks, in order of number, are being evicted. Returns the numbers of those to `keep`.
-    fn note_leaving(&self, blocks: &[(u64, Handle)]) -> Vec<u64>;
-
-    /// Copies blocks that are what their handles name. A handle may be replaced, and is then used up.
-    fn keep(&self, blocks: &mut [Block<'_>]);
-
-    /// A scattered miss has read `block` from the next store. Returns whether to load the rest of its extent,
-    /// which the tier then keeps when it leaves.
-    fn wants_neighbours(&self, block: &[u8]) -> bool;
-
-    /// Whether it has no room for copies of blocks that are in plain RAM too.
-    fn is_cramped(&self) -> bool;
-
-    /// Starts to shrink if the budget has. Fails if it is too large and cannot.
-    fn follow_budget(&self) -> io::Result<()>;
-
-    fn figures(&self) -> TierFigures;
-}
-
-/// In bytes. The last two are counts from the start.
-#[derive(Default)]
-pub struct TierFigures {
-    pub ram: u64,
-    /// What the blocks in that RAM come to, uncompressed.
-    pub held: u64,
-    pub decompressed: u64,
-    pub spilled: u64,
-}
-
-/// The budget, as a [`Tier`] sees it.
-pub trait Ram: Send + Sync {
-    /// The bytes that the tier and the pages that can be evicted have between them.
-    fn room(&self) -> usize;
-
-    /// Takes `bytes` more away from pages, or gives them back.
-    fn set_aside(&self, bytes: isize);
 }
 
 /// Lets a forked child read its parent's blocks as they were at the fork.
@@ -173,7 +114,7 @@ pub trait Snapshots {
 pub struct Piece {
     pub offsets: Range<usize>,
     pub address: usize,
-    /// The program may store to it during the write.
+    /// The program may write to it meanwhile.
     pub is_mapped: bool,
 }
 

@@ -3,7 +3,8 @@
 use std::io;
 
 use super::carrier::Carrier;
-use super::{Block, Handle, Queue, Request, Store};
+use super::lease::Lent;
+use super::{Block, Handle, Inheritance, Lease, Queue, Request, Snapshots, Store};
 
 pub struct Nowhere {
     pub io_uring: bool,
@@ -43,30 +44,20 @@ impl Store for Nowhere {
     fn stored_bytes(&self) -> u64 {
         0
     }
+}
 
-    fn snapshots(&self) -> Option<&dyn super::Snapshots> {
-        Some(self)
+impl Lent for () {
+    fn open(&self) -> io::Result<Inheritance> {
+        Ok(Inheritance::new(Vec::new(), ()))
     }
 }
 
-mod fork {
-    use super::*;
-    use crate::store::lease::Lent;
-    use crate::store::{Inheritance, Lease, Snapshots};
-
-    impl Lent for () {
-        fn open(&self) -> io::Result<Inheritance> {
-            Ok(Inheritance::new(Vec::new(), ()))
-        }
+impl Snapshots for Nowhere {
+    fn lease(&self, _: &mut dyn Iterator<Item = Handle>) -> io::Result<Lease> {
+        Ok(Box::new(()))
     }
 
-    impl Snapshots for Nowhere {
-        fn lease(&self, _: &mut dyn Iterator<Item = Handle>) -> io::Result<Lease> {
-            Ok(Box::new(()))
-        }
-
-        fn inherit(&self, _: Lease, inheritance: Inheritance) -> io::Result<()> {
-            inheritance.into_owner()
-        }
+    fn inherit(&self, _: Lease, inheritance: Inheritance) -> io::Result<()> {
+        inheritance.into_owner()
     }
 }

@@ -13,8 +13,6 @@ pub enum Request {
     Call(usize, Call),
     /// A read from another machine.
     Fetch(Fetch),
-    /// Runs on the queue's own thread, in order, if the job's other requests succeed. It does no I/O.
-    Finish(Call),
 }
 
 /// Consecutive blocks of one value.
@@ -45,7 +43,7 @@ impl Request {
         match self {
             // SAFETY: the caller vouches for the buffers.
             Self::Transfer(transfer) => unsafe { swapfile::Request::from(transfer).run() },
-            Self::Call(_, call) | Self::Finish(call) => call(),
+            Self::Call(_, call) => call(),
             Self::Fetch(_) => unreachable!("only a queue makes fetches"),
         }
     }
@@ -55,7 +53,6 @@ impl Request {
         match self {
             Self::Transfer(transfer) => transfer.bytes(),
             Self::Call(bytes, _) | Self::Fetch(Fetch { bytes, .. }) => *bytes,
-            Self::Finish(_) => 0,
         }
     }
 }

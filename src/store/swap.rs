@@ -102,10 +102,6 @@ impl Store for Swap {
     fn stored_bytes(&self) -> u64 {
         self.file.stored_bytes()
     }
-
-    fn snapshots(&self) -> Option<&dyn super::Snapshots> {
-        Some(self)
-    }
 }
 
 impl super::Snapshots for Swap {

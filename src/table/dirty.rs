@@ -18,7 +18,7 @@
 //! 2. **Fingerprint.** The unit is detached, so that no write can slip in, and has the fingerprint of its copy.
 //!    The fingerprint is forgotten whenever the copy changes or goes, and a unit without one never matches.
 
-use crate::store::backing::Stored;
+use crate::store::fingerprint::Stored;
 
 /// How a unit's bytes relate to its copy in the backing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -164,10 +164,6 @@ impl Store for Remote {
     fn stored_bytes(&self) -> u64 {
         lock(&self.tally).blocks * self.transport.block_size as u64
     }
-
-    fn snapshots(&self) -> Option<&dyn crate::store::Snapshots> {
-        Some(self)
-    }
 }
 
 mod fork {

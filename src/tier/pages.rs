@@ -35,12 +35,17 @@ impl Pages {
 
     pub fn take(&mut self) -> io::Result<u32> {
         if self.spare.is_empty() && self.vacant.is_empty() {
-            let (first, mapping) = (self.count() as u32, Mapping::new(EXTENT, self.size, false)?);
-            mapping.bequeath()?;
-            self.mappings.push(mapping);
+            let first = self.count() as u32;
+            self.mappings.push(self.new_mapping()?);
             self.vacant.extend((first..self.count() as u32).rev());
         }
         Ok(self.spare.pop().or_else(|| self.vacant.pop()).expect("there is a free page"))
+    }
+
+    fn new_mapping(&self) -> io::Result<Mapping> {
+        let mapping = Mapping::new(EXTENT, self.size, false)?;
+        mapping.bequeath()?;
+        Ok(mapping)
     }
 
     pub fn give_back(&mut self, page: u32) {
@@ -67,5 +72,21 @@ impl Pages {
     pub fn bytes(&mut self, page: u32) -> &mut [u8] {
         // SAFETY: the page lies in one of our mappings, which only this borrow can reach.
         unsafe { std::slice::from_raw_parts_mut(self.address(page) as *mut u8, self.size) }
+    }
+}
+
+/// What a fork does, for the simulation.
+#[cfg(test)]
+impl Clone for Pages {
+    fn clone(&self) -> Self {
+        let mappings = self.mappings.iter().map(|_| self.new_mapping().unwrap()).collect();
+        let mut copy =
+            Self { size: self.size, mappings, spare: self.spare.clone(), vacant: self.vacant.clone() };
+        for page in (0..self.count() as u32).filter(|page| !self.vacant.contains(page)) {
+            // SAFETY: the page lies in one of our mappings, and changing it takes a mutable borrow.
+            let bytes = unsafe { std::slice::from_raw_parts(self.address(page) as *const u8, self.size) };
+            copy.bytes(page).copy_from_slice(bytes);
+        }
+        copy
     }
 }

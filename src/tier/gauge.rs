@@ -1,13 +1,17 @@
-//! How fast the next store is.
+//! How fast the store is.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 
-use crate::base::tuning::tier::{FIRST_READ_TIME, GAUGE_TIME, LONGEST_READ_TIME, SLOW_BYTES_PER_MICROSECOND};
+use crate::base::tuning::tier::{
+    FIRST_READ_TIME, GAUGE_TIME, LEAST_TIMED, LONGEST_READ_TIME, SLOW_BYTES_PER_MICROSECOND,
+};
 use crate::sys::sched::{lock, now};
 
 pub struct Gauge {
+    /// A moving mean. No lock guards it, as a sample that is lost in a race does no harm.
     read_time: AtomicU64,
+    /// Set under the lock of `writes`, and read without it.
     is_slow: AtomicBool,
     writes: Mutex<Writes>,
 }
@@ -22,7 +26,10 @@ struct Writes {
 }
 
 /// A large write in flight.
-pub struct Timed(Arc<Gauge>, usize);
+pub struct TimedWrite {
+    gauge: Arc<Gauge>,
+    bytes: usize,
+}
 
 impl Writes {
     fn advance(&mut self) {
@@ -33,12 +40,12 @@ impl Writes {
 }
 
 impl Gauge {
-    pub fn new() -> Self {
+    pub(super) fn new() -> Self {
         Self { read_time: FIRST_READ_TIME.into(), is_slow: false.into(), writes: Mutex::default() }
     }
 
     /// Nanoseconds for one block.
-    pub fn read_time(&self) -> u64 {
+    pub(super) fn read_time(&self) -> u64 {
         self.read_time.load(Relaxed)
     }
 
@@ -47,26 +54,32 @@ impl Gauge {
     }
 
     /// Whether compressing a stream takes less time than it saves.
-    pub fn is_slow(&self) -> bool {
+    pub(super) fn is_slow(&self) -> bool {
         self.is_slow.load(Relaxed)
     }
 
-    pub fn time_write(self: &Arc<Self>, bytes: usize) -> Timed {
+    /// Times a write until the result is dropped, unless it is too small to show the speed.
+    pub fn time_write(self: &Arc<Self>, bytes: usize) -> Option<TimedWrite> {
+        if bytes < LEAST_TIMED {
+            return None;
+        }
         let mut writes = lock(&self.writes);
         writes.advance();
         writes.in_flight += 1;
-        Timed(self.clone(), bytes)
+        Some(TimedWrite { gauge: self.clone(), bytes })
     }
 }
 
-impl Drop for Timed {
+impl Drop for TimedWrite {
     fn drop(&mut self) {
-        let mut writes = lock(&self.0.writes);
+        let mut writes = lock(&self.gauge.writes);
         writes.advance();
-        (writes.in_flight, writes.bytes) = (writes.in_flight - 1, writes.bytes + self.1 as u64);
+        writes.in_flight -= 1;
+        writes.bytes += self.bytes as u64;
         if writes.busy >= GAUGE_TIME {
-            self.0.is_slow.store(writes.bytes < writes.busy / 1000 * SLOW_BYTES_PER_MICROSECOND, Relaxed);
-            (writes.busy, writes.bytes) = (0, 0);
+            self.gauge.is_slow.store(writes.bytes < writes.busy / 1000 * SLOW_BYTES_PER_MICROSECOND, Relaxed);
+            writes.busy = 0;
+            writes.bytes = 0;
         }
     }
 }

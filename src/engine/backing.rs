@@ -1,30 +1,18 @@
-//! What one region's bytes are read from and compared with: the store, a source, or zeros.
+//! What one region's bytes are read from and compared with: the storage, a source, or zeros.
 
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::fingerprint::{Fingerprinter, Mac};
-use super::{Block, Handle, Piece, Request, Source, Store, is_zero};
+use super::storage::{PendingRead, PlannedWrite, Storage};
 use crate::base::settings::Changes;
 use crate::base::tuning::CHECK_STRIP;
+use crate::store::fingerprint::{Fingerprinter, Mac, Stored};
+use crate::store::{Block, Handle, Piece, Request, Source, is_zero};
 
-/// What the backing holds for a unit.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Stored {
-    Zeros,
-    /// The first bytes come with the tag, as they show most rewritten units without a pass over them.
-    Fingerprint {
-        tag: [u8; 16],
-        head: [u8; 4],
-    },
-    /// Nothing that a comparison could vouch for.
-    Unknown,
-}
-
-/// A block that has a handle is in the store. Any other is the source's, or zeros.
+/// A block that has a handle is in the storage. Any other is the source's, or zeros.
 pub struct Backing {
-    store: Arc<dyn Store>,
+    storage: Arc<Storage>,
     source: Option<Box<dyn Source>>,
     changes: Changes,
     block_size: usize,
@@ -37,13 +25,13 @@ fn head(unit: &[u8]) -> [u8; 4] {
 
 impl Backing {
     pub fn new(
-        store: Arc<dyn Store>,
+        storage: Arc<Storage>,
         source: Option<(Box<dyn Source>, Changes)>,
         block_size: usize,
         fingerprinter: Fingerprinter,
     ) -> Self {
         let (source, changes) = source.unzip();
-        Self { store, source, changes: changes.unwrap_or(Changes::ToSwap), block_size, fingerprinter }
+        Self { storage, source, changes: changes.unwrap_or(Changes::ToSwap), block_size, fingerprinter }
     }
 
     pub fn source(&self) -> Option<&dyn Source> {
@@ -64,30 +52,41 @@ impl Backing {
 
     /// What a message calls the store, or else the source.
     pub fn name(&self, store: bool) -> &str {
-        self.source().filter(|_| !store).map_or(self.store.name(), Source::name)
+        self.source().filter(|_| !store).map_or(self.storage.store().name(), Source::name)
     }
 
     /// What a message advises when the store fails, or else the source.
     pub fn remedy(&self, store: bool, is_full: bool) -> &str {
-        self.source().filter(|_| !store).map_or(self.store.remedy(is_full), |source| source.remedy(is_full))
+        self.source()
+            .filter(|_| !store)
+            .map_or(self.storage.store().remedy(is_full), |source| source.remedy(is_full))
     }
 
-    /// See [`Store::runs_anywhere`].
+    /// See [`Store::runs_anywhere`](crate::store::Store::runs_anywhere).
     pub fn runs_anywhere(&self) -> bool {
-        self.store.runs_anywhere() && self.source().is_none_or(Source::runs_anywhere)
+        self.storage.store().runs_anywhere() && self.source().is_none_or(Source::runs_anywhere)
     }
 
     /// Whether any of the blocks from `offset` on, which have these `handles`, takes a read.
     pub fn needs_read(&self, offset: usize, handles: &[Option<Handle>]) -> bool {
-        let (end, mut blocks) = (self.window().end, handles.iter().zip((offset..).step_by(self.block_size)));
+        let end = self.window().end;
+        let mut blocks = handles.iter().zip((offset..).step_by(self.block_size));
         blocks.any(|(handle, start)| handle.map_or(start < end, |handle| handle != Handle::ZEROS))
     }
 
-    /// Plans reading the blocks from `offset` on, which have these `handles`, to `address`.
-    pub fn plan_read(&self, offset: usize, handles: &[Option<Handle>], address: usize) -> Vec<Request> {
-        let mut plan = self.store.plan_read(handles, address);
-        let Some(source) = self.source() else { return plan };
-        let (last, mut start) = (source.window().end.next_multiple_of(self.block_size), offset);
+    /// Starts to fill `blocks`, which are those from `offset` on and have these `handles`. The requests do the
+    /// rest, and [`Storage::finish_read`] must follow them.
+    pub fn start_read(
+        &self,
+        offset: usize,
+        handles: &[Option<Handle>],
+        blocks: &mut [u8],
+    ) -> (PendingRead, Vec<Request>) {
+        let (pending, mut plan) = self.storage.start_read(handles, blocks);
+        let Some(source) = self.source() else { return (pending, plan) };
+        let address = blocks.as_mut_ptr() as usize;
+        let last = source.window().end.next_multiple_of(self.block_size);
+        let mut start = offset;
         for run in handles.chunk_by(|a, b| a.is_some() == b.is_some()) {
             let end = start + run.len() * self.block_size;
             if run[0].is_none() && start < last {
@@ -95,19 +94,20 @@ impl Backing {
             }
             start = end;
         }
-        plan
+        (pending, plan)
     }
 
     /// Checks a unit that has been read, and clears the parts that had nothing to read. `blank` says that
     /// they are clear already, but have no pages.
-    pub fn finish_read(
+    pub fn check_unit(
         &self,
         offset: usize,
         handles: &[Option<Handle>],
         bytes: &mut [u8],
         blank: bool,
     ) -> io::Result<Stored> {
-        let (block_size, in_source) = (self.block_size, self.window().end.saturating_sub(offset));
+        let block_size = self.block_size;
+        let in_source = self.window().end.saturating_sub(offset);
         let is_zeros = in_source == 0 && handles.iter().all(Option::is_none);
         if is_zeros && !blank {
             bytes.fill(0);
@@ -119,31 +119,33 @@ impl Backing {
             for (block, (handle, start)) in strip.chunks_mut(block_size).zip(&mut handles) {
                 match *handle {
                     Some(Handle::ZEROS) => block.fill(0),
-                    Some(handle) => self.store.verify(handle, block)?,
-                    // One store gives a blank frame its page, so that the program does not fault for it.
+                    Some(handle) => self.storage.verify(handle, block)?,
+                    // One write gives a blank frame its page, so that the program does not fault for it.
                     None if blank && start >= in_source => *std::hint::black_box(&mut block[0]) = 0,
                     None if start + block_size <= in_source => {}
                     None => block[in_source.saturating_sub(start)..].fill(0),
                 }
             }
-            mac.iter_mut().for_each(|mac| mac.update(strip));
+            if let Some(mac) = &mut mac {
+                mac.update(strip);
+            }
         }
         let unchecked = if is_zeros { Stored::Zeros } else { Stored::Unknown };
         Ok(mac.map(Mac::finalize).map_or(unchecked, |tag| Stored::Fingerprint { tag, head: head(bytes) }))
     }
 
-    /// Plans writing `units`, by offset, to the store. `handles` has one entry for each of their blocks, and
+    /// Starts to write `units`, by offset, to the storage. `handles` has one entry for each of their blocks, and
     /// gets the new handles even if this fails.
-    pub fn plan_store<'a>(
+    pub fn start_write<'a>(
         &self,
         units: impl Iterator<Item = (usize, &'a [u8])>,
         handles: &mut [Option<Handle>],
-    ) -> io::Result<Vec<Request>> {
+    ) -> io::Result<PlannedWrite> {
         let size = self.block_size;
         let numbered = units.flat_map(|(offset, bytes)| ((offset / size) as u64..).zip(bytes.chunks(size)));
         let mut blocks: Vec<_> =
             numbered.zip(&*handles).map(|((number, data), &handle)| Block { number, data, handle }).collect();
-        let plan = self.store.plan_write(&mut blocks);
+        let plan = self.storage.start_write(&mut blocks);
         for (handle, block) in handles.iter_mut().zip(blocks) {
             // Without a source underneath, no handle means zeros.
             *handle = block.handle.filter(|&handle| handle != Handle::ZEROS || self.source.is_some());
@@ -163,7 +165,7 @@ impl Backing {
         source.plan_write(&pieces.filter_map(clip).collect::<Vec<_>>())
     }
 
-    /// Describes `bytes`, which are what the backing holds. A read-only region is never compared.
+    /// Describes `bytes`, which are what the backing has. A read-only region is never compared.
     pub fn fingerprint(&self, bytes: &[u8]) -> Stored {
         if self.is_read_only() {
             return Stored::Unknown;

@@ -3,9 +3,10 @@
 //! A byte more for the tier saves the reads of its coldest entries. A byte more for plain pages saves the
 //! misses on those that have only just left. Each miss of either kind moves the target by what it costs.
 
-use super::table::Line;
+use super::table::List;
 use crate::base::tuning::tier::*;
 
+#[cfg_attr(test, derive(Clone))]
 pub struct Sizing {
     block_size: usize,
     limit: usize,
@@ -28,9 +29,9 @@ pub struct Sizing {
 
 /// A miss on one of the tier's entries.
 pub struct Miss {
-    pub line: Line,
+    pub list: List,
     pub stamp: u32,
-    /// What a read from the next store takes, in nanoseconds.
+    /// What a read from the store takes, in nanoseconds.
     pub read_time: u64,
     /// The tier's RAM, and the mean length of an entry.
     pub ram: usize,
@@ -39,18 +40,17 @@ pub struct Miss {
 
 impl Sizing {
     pub fn new(block_size: usize) -> Self {
-        let (limit, evictions, spills, balance, misses, profit, failures, skipped) = Default::default();
         Self {
             block_size,
-            limit,
+            limit: 0,
             target: usize::MAX,
-            evictions,
-            spills,
-            balance,
-            misses,
-            profit,
-            failures,
-            skipped,
+            evictions: 0,
+            spills: 0,
+            balance: 0,
+            misses: 0,
+            profit: 0,
+            failures: 0,
+            skipped: 0,
             plain_misses: 0,
             expected: 0,
         }
@@ -93,17 +93,18 @@ impl Sizing {
         self.spills
     }
 
-    pub fn note_miss(&mut self, Miss { line, stamp, read_time, ram, mean_len }: Miss) {
-        let (saving, mean_len) = ((read_time as i64).max(HIT_TIME), mean_len.max(self.block_size / CLASSES));
+    pub fn note_miss(&mut self, Miss { list, stamp, read_time, ram, mean_len }: Miss) {
+        let saving = (read_time as i64).max(HIT_TIME);
+        let mean_len = mean_len.max(self.block_size / CLASSES);
         let is_within = |clock: u32, len: usize| (clock.wrapping_sub(stamp) as usize) < self.band() / len;
-        self.balance += match line {
-            Line::Out if is_within(self.spills, mean_len) => saving,
-            Line::Out => 0,
+        self.balance += match list {
+            List::Out if is_within(self.spills, mean_len) => saving,
+            List::Out => 0,
             _ if is_within(self.evictions, self.block_size) => -HIT_TIME,
-            Line::Cold | Line::Spilling => saving,
-            Line::Warm => -HIT_TIME / OLDER_HIT_SHARE,
+            List::Cold | List::Spilling => saving,
+            List::Warm => -HIT_TIME / OLDER_HIT_SHARE,
         };
-        if line != Line::Out {
+        if list != List::Out {
             self.profit = (self.profit + saving).min(MOST_PROFIT);
         }
         self.misses += 1;
@@ -114,7 +115,8 @@ impl Sizing {
                 0.. => self.target().saturating_add_signed(step * GROWTH),
                 _ => self.target().min(ram + self.band()).saturating_add_signed(step),
             };
-            (self.balance, self.misses) = (0, 0);
+            self.balance = 0;
+            self.misses = 0;
         }
     }
 
@@ -156,10 +158,13 @@ impl Sizing {
 mod tests {
     use super::*;
 
-    fn miss(sizing: &mut Sizing, line: Line, age: u32) {
-        let clock = if line == Line::Out { sizing.spills } else { sizing.evictions };
-        let (stamp, ram) = (clock.wrapping_sub(age), sizing.target());
-        sizing.note_miss(Miss { line, stamp, read_time: 60_000, ram, mean_len: 1000 });
+    fn misses(sizing: &mut Sizing, count: usize, list: List, age: u32) {
+        for _ in 0..count {
+            let clock = if list == List::Out { sizing.spills } else { sizing.evictions };
+            let stamp = clock.wrapping_sub(age);
+            let ram = sizing.target();
+            sizing.note_miss(Miss { list, stamp, read_time: 60_000, ram, mean_len: 1000 });
+        }
     }
 
     #[test]
@@ -167,11 +172,11 @@ mod tests {
         let mut sizing = Sizing::new(4096);
         sizing.set_room(64 << 20);
         let largest = sizing.target();
-        (0..500_000).for_each(|_| miss(&mut sizing, Line::Warm, 5));
+        misses(&mut sizing, 500_000, List::Warm, 5);
         assert_eq!(sizing.target(), sizing.band());
-        (0..500_000).for_each(|_| miss(&mut sizing, Line::Out, 1 << 20));
+        misses(&mut sizing, 500_000, List::Out, 1 << 20);
         assert_eq!(sizing.target(), sizing.band());
-        (0..50_000).for_each(|_| miss(&mut sizing, Line::Out, 5));
+        misses(&mut sizing, 50_000, List::Out, 5);
         assert_eq!(sizing.target(), largest);
     }
 }

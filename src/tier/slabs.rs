@@ -18,10 +18,13 @@ struct Class {
     slots: usize,
 }
 
+#[cfg_attr(test, derive(Clone))]
 pub struct Slabs {
     pages: Pages,
+    /// The difference in size from one class to the next.
     step: usize,
     classes: Vec<Class>,
+    /// Scratch space for a slot that moves.
     moving: Vec<u8>,
 }
 
@@ -47,9 +50,11 @@ impl Slabs {
 
     /// Calls `visit` with each piece of a range of a class's array, and its place in that range.
     fn pieces(&mut self, class: usize, range: Range<usize>, mut visit: impl FnMut(&mut [u8], Range<usize>)) {
-        let (size, mut at) = (self.pages.page_size(), range.start);
+        let size = self.pages.page_size();
+        let mut at = range.start;
         while at < range.end {
-            let (page, len) = (self.classes[class].pages[at / size], (size - at % size).min(range.end - at));
+            let page = self.classes[class].pages[at / size];
+            let len = (size - at % size).min(range.end - at);
             visit(&mut self.pages.bytes(page)[at % size..][..len], at - range.start..at - range.start + len);
             at += len;
         }
@@ -83,17 +88,24 @@ impl Slabs {
     pub fn remove(&mut self, slot: u32, len: usize) -> Option<u32> {
         let (class, size) = self.class(len);
         let last = self.classes[class].slots - 1;
-        let moved = (slot as usize != last).then(|| {
-            let mut bytes = std::mem::take(&mut self.moving);
-            bytes.clear();
-            self.pieces(class, last * size..(last + 1) * size, |piece, _| bytes.extend_from_slice(piece));
-            self.write(class, slot as usize * size, &bytes);
-            self.moving = bytes;
-            u32::from_ne_bytes(*self.moving.first_chunk().expect("a slot has a head"))
-        });
-        let (class, needed) = (&mut self.classes[class], (last * size).div_ceil(self.pages.page_size()));
-        class.slots = last;
-        class.pages.drain(needed..).for_each(|page| self.pages.give_back(page));
+        let moved =
+            if slot as usize == last { None } else { Some(self.move_slot(class, last, slot as usize)) };
+        let needed = (last * size).div_ceil(self.pages.page_size());
+        self.classes[class].slots = last;
+        for page in self.classes[class].pages.drain(needed..) {
+            self.pages.give_back(page);
+        }
         moved
+    }
+
+    /// Returns the slot's owner.
+    fn move_slot(&mut self, class: usize, from: usize, to: usize) -> u32 {
+        let size = class * self.step;
+        let mut bytes = std::mem::take(&mut self.moving);
+        bytes.clear();
+        self.pieces(class, from * size..(from + 1) * size, |piece, _| bytes.extend_from_slice(piece));
+        self.write(class, to * size, &bytes);
+        self.moving = bytes;
+        u32::from_ne_bytes(*self.moving.first_chunk().expect("a slot has a head"))
     }
 }

@@ -1,7 +1,6 @@
 //! What the tier's callers and its own thread share.
 
 use std::io;
-use std::num::NonZeroU64;
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, MutexGuard, OnceLock};
@@ -9,69 +8,76 @@ use std::time::Duration;
 
 use super::gauge::Gauge;
 use super::sizing::Sizing;
-use super::table::{Id, Table};
-use crate::store::{Handle, Ram, Store};
+use super::table::Table;
+use crate::budget::Budget;
+use crate::store::Store;
 use crate::sys::sched::Monitor;
 
 pub struct Shared {
-    pub next: Arc<dyn Store>,
-    /// False if the next store has room for nothing.
+    pub store: Arc<dyn Store>,
+    /// False if the store has room for nothing.
     pub can_spill: bool,
     pub block_size: usize,
     pub gauge: Arc<Gauge>,
-    pub budget: OnceLock<Arc<dyn Ram>>,
+    /// Set before the first block comes.
+    pub budget: OnceLock<Arc<Budget>>,
     /// `None` while a fork has it.
     pub state: Monitor<Option<Box<State>>>,
-    /// The bytes charged for the table, and its entries in RAM.
+    /// The bytes charged for the table. Set under `state`'s lock, and read without it.
     pub ram: AtomicUsize,
-    pub in_ram: AtomicUsize,
-    /// Bytes so far.
+    /// Set under `state`'s lock, and read without it.
+    pub entries_in_ram: AtomicUsize,
+    /// Bytes so far. Any thread adds to it.
     pub decompressed: AtomicU64,
+    /// Bytes so far. The spiller adds to it.
     pub spilled: AtomicU64,
 }
 
+/// What the tier's lock guards.
 pub struct State {
     pub table: Table,
     pub sizing: Sizing,
+    /// The spiller is writing, with the lock released.
     pub is_spilling: bool,
     /// A fork is waiting for the spiller to pause.
-    pub is_lending: bool,
+    pub is_forking: bool,
     pub is_stopped: bool,
     /// Why the last spill failed.
     pub failure: Option<io::Error>,
 }
 
-pub fn handle_of(id: Id) -> Handle {
-    Handle(NonZeroU64::new((u64::from(id) + 1) << 32).expect("no id is the largest"))
-}
-
-pub fn id_of(handle: Handle) -> Option<Id> {
-    handle.is_tiered().then(|| (handle.0.get() >> 32) as Id - 1)
-}
-
 impl State {
-    pub fn new(table: Table, block_size: usize) -> Box<Self> {
-        Box::new(Self {
-            table,
-            sizing: Sizing::new(block_size),
-            is_spilling: false,
-            is_lending: false,
-            is_stopped: false,
-            failure: None,
-        })
+    pub fn new(table: Table, sizing: Sizing) -> Self {
+        Self { table, sizing, is_spilling: false, is_forking: false, is_stopped: false, failure: None }
     }
 
     pub fn should_spill(&self) -> bool {
-        self.table.ram() > self.sizing.target() && self.table.in_ram().0 > 0
+        self.table.ram() > self.sizing.target() && self.table.entries_in_ram() > 0
     }
 }
 
 impl Shared {
+    pub fn new(store: Arc<dyn Store>, can_spill: bool, block_size: usize) -> Self {
+        let state = State::new(Table::new(block_size), Sizing::new(block_size));
+        Self {
+            store,
+            can_spill,
+            block_size,
+            gauge: Arc::new(Gauge::new()),
+            budget: OnceLock::new(),
+            state: Monitor::new(Some(Box::new(state))),
+            ram: AtomicUsize::new(0),
+            entries_in_ram: AtomicUsize::new(0),
+            decompressed: AtomicU64::new(0),
+            spilled: AtomicU64::new(0),
+        }
+    }
+
     pub fn lock(&self) -> Locked<'_> {
         self.lock_when(Duration::MAX, |_| true)
     }
 
-    /// Locks once `ready` holds, or after `patience`.
+    /// Locks once `ready` is true, or after `patience`. A fork is waited for however long it takes.
     pub fn lock_when(&self, patience: Duration, ready: impl Fn(&State) -> bool) -> Locked<'_> {
         let mut guard = self.state.lock_when(patience, |state| state.as_deref().is_some_and(&ready));
         if guard.is_none() {
@@ -83,21 +89,19 @@ impl Shared {
 
     /// As `lock`, with the limits brought up to date.
     pub fn lock_to_grow(&self) -> Locked<'_> {
-        let room = self.budget.get().map_or(0, |budget| budget.room());
+        let room = self.budget.get().map_or(0, |budget| budget.room_with_tier());
         let mut state = self.lock();
         state.sizing.set_room(room);
         state
     }
 
-    fn charge(&self, bytes: isize) {
-        self.budget.get().filter(|_| bytes != 0).inspect(|budget| budget.set_aside(bytes));
-    }
-
-    /// Zeros that are aligned for direct I/O.
-    pub fn buffer(self: &Arc<Self>, len: usize) -> Buffer {
-        let bytes = vec![0; len + self.block_size];
-        self.charge(bytes.len() as isize);
-        Buffer { start: bytes.as_ptr().align_offset(self.block_size), len, bytes, shared: self.clone() }
+    /// Takes `bytes` more of the budget away from plain pages, or gives them back.
+    pub fn charge(&self, bytes: isize) {
+        if bytes != 0
+            && let Some(budget) = self.budget.get()
+        {
+            budget.set_aside(bytes);
+        }
     }
 }
 
@@ -123,31 +127,13 @@ impl DerefMut for Locked<'_> {
 
 impl Drop for Locked<'_> {
     fn drop(&mut self) {
-        let (shared, ram) = (self.shared, self.table.ram());
-        shared.charge(ram as isize - shared.ram.swap(ram, Relaxed) as isize);
-        shared.in_ram.store(self.table.in_ram().0, Relaxed);
+        let shared = self.shared;
+        let ram = self.table.ram();
+        let charged = shared.ram.swap(ram, Relaxed);
+        shared.charge(ram as isize - charged as isize);
+        shared.entries_in_ram.store(self.table.entries_in_ram(), Relaxed);
         if shared.can_spill && !self.is_spilling && self.failure.is_none() && self.should_spill() {
             shared.state.notify();
         }
-    }
-}
-
-/// Packed blocks on their way to or from the next store, charged to the budget.
-pub struct Buffer {
-    bytes: Vec<u8>,
-    start: usize,
-    len: usize,
-    shared: Arc<Shared>,
-}
-
-impl Buffer {
-    pub fn bytes(&mut self) -> &mut [u8] {
-        &mut self.bytes[self.start..][..self.len]
-    }
-}
-
-impl Drop for Buffer {
-    fn drop(&mut self) {
-        self.shared.charge(-(self.bytes.len() as isize));
     }
 }
