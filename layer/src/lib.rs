@@ -3,10 +3,12 @@
 //! That shows it each mapping, whoever makes it, and lets it have each buffer in RAM before the kernel needs
 //! it. It exports nothing. docs/layer.md has the design.
 
-#![cfg(all(target_arch = "x86_64", target_env = "gnu"))]
+// It replaces parts of the C library, so a test harness could not run with it.
+#![cfg(all(target_arch = "x86_64", target_env = "gnu", not(test)))]
 
+mod arch;
 mod calls;
-mod group;
+mod entry;
 mod job;
 mod kernel;
 mod memory;
@@ -14,8 +16,4 @@ mod messages;
 mod obstacle;
 mod runtime;
 mod signals;
-mod start;
 mod thread;
-mod trap;
-
-const PAGE: usize = 4096;

@@ -2,7 +2,8 @@
 //!
 //! It has no interface but the C library's. docs/run.md says what it does to a program.
 
-#![cfg(target_env = "gnu")]
+// It replaces parts of the C library, so a test harness could not run with it.
+#![cfg(all(target_env = "gnu", not(test)))]
 
 mod advice;
 mod deep_binding;

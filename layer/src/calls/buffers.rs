@@ -10,12 +10,11 @@ use std::ops::Range;
 use bytemuck::{Pod, Zeroable};
 use libc::*;
 
-use crate::PAGE;
-use crate::kernel::Call;
-use crate::memory::access;
-use crate::memory::loans::Loans;
+use crate::arch::PAGE;
+use crate::arch::syscall::numbers::{SYS_io_pgetevents, SYS_kexec_file_load};
+use crate::kernel::{Call, access};
+use crate::memory::pins::ThreadPins;
 
-pub const SYS_io_pgetevents: i64 = 333;
 const SYS_setxattrat: i64 = 463;
 const SYS_getxattrat: i64 = 464;
 const SYS_listxattrat: i64 = 465;
@@ -24,7 +23,6 @@ const SYS_statmount: i64 = 457;
 const SYS_listmount: i64 = 458;
 const SYS_lsm_get_self_attr: i64 = 459;
 const SYS_listns: i64 = 470;
-const SYS_kexec_file_load: i64 = 320;
 const UFFDIO_COPY: u32 = 0xc028_aa03;
 /// The commands of `io_submit` whose buffer is a list.
 pub const IOCB_CMD_PREADV: u16 = 7;
@@ -34,7 +32,7 @@ pub const MOST_BYTES: usize = 0x7fff_f000;
 /// What the kernel takes at most: entries of a list, and bytes of an attribute, an option or a name.
 pub const MOST_PIECES: usize = 1024;
 const LONGEST_VALUE: usize = 64 << 10;
-/// The most that is lent of a buffer whose size the kernel does not bound, or bounds by a setting.
+/// The most that is pinned of a buffer whose size the kernel does not bound, or bounds by a setting.
 const WIDE: usize = 1 << 20;
 
 /// `struct iovec`.
@@ -66,10 +64,10 @@ pub struct Message {
 }
 
 impl Message {
-    /// Lends all but its data.
-    pub fn lend_envelope(&self, loans: &Loans) {
-        loans.lend(self.name, (self.name_len as usize).min(PAGE), true);
-        loans.lend(self.control.start, self.control.len.min(WIDE), true);
+    /// Pins all but its data.
+    pub fn pin_envelope(&self, pins: &ThreadPins) {
+        pins.pin(self.name, (self.name_len as usize).min(PAGE), true);
+        pins.pin(self.control.start, self.control.len.min(WIDE), true);
     }
 }
 
@@ -95,31 +93,31 @@ pub fn total(pieces: &[Piece]) -> usize {
     total.map_or(0, |total| (total as usize).min(MOST_BYTES))
 }
 
-fn lend_list(loans: &Loans, list: usize, count: usize, writes: bool) {
-    loans.lend(list, count.min(MOST_PIECES) * size_of::<Piece>(), false);
-    pieces(list, count).iter().for_each(|piece| loans.lend(piece.start, piece.len, writes));
+fn pin_list(pins: &ThreadPins, list: usize, count: usize, writes: bool) {
+    pins.pin(list, count.min(MOST_PIECES) * size_of::<Piece>(), false);
+    pieces(list, count).iter().for_each(|piece| pins.pin(piece.start, piece.len, writes));
 }
 
-pub fn lend(loans: &Loans, Call { number, args }: Call) {
+pub fn pin(pins: &ThreadPins, Call { number, args }: Call) {
     let [a, b, c, d, e, _] = args;
     let count = |arg: usize| (arg as i32).max(0) as usize;
-    let array = |start, count: usize, size: usize| loans.lend(start, count.saturating_mul(size), true);
+    let array = |start, count: usize, size: usize| pins.pin(start, count.saturating_mul(size), true);
     let word = |address| access::read_optional::<usize>(address).ok().flatten().unwrap_or(0);
     match number {
         // A private futex is known by its address alone.
         SYS_futex if b as i32 == FUTEX_WAKE | FUTEX_PRIVATE_FLAG => return,
-        // Threads wait here for long, so each holds no more than it must.
+        // Threads wait here for long, so each pins no more than it must.
         SYS_futex => {
             let waits = matches!(b as i32 & FUTEX_CMD_MASK, FUTEX_WAIT | FUTEX_WAIT_BITSET);
             // To name a futex that is not private, the kernel asks for its page as if to write.
-            loans.lend(a, 4, !waits || b as i32 & FUTEX_PRIVATE_FLAG == 0);
-            loans.lend(d, size_of::<timespec>(), false);
-            return loans.lend(e, if waits { 0 } else { 4 }, true);
+            pins.pin(a, 4, !waits || b as i32 & FUTEX_PRIVATE_FLAG == 0);
+            pins.pin(d, size_of::<timespec>(), false);
+            return pins.pin(e, if waits { 0 } else { 4 }, true);
         }
         SYS_futex_waitv | SYS_futex_requeue => {
             let count = if number == SYS_futex_waitv { count(b).min(128) } else { 2 };
             let waiters = access::read_list::<[usize; 3]>(a, count).unwrap_or_default();
-            waiters.iter().for_each(|&[_, address, _]| loans.lend(address, 8, true));
+            waiters.iter().for_each(|&[_, address, _]| pins.pin(address, 8, true));
         }
         SYS_poll | SYS_ppoll => array(a, count(b).min(WIDE), size_of::<pollfd>()),
         SYS_select | SYS_pselect6 => {
@@ -153,7 +151,7 @@ pub fn lend(loans: &Loans, Call { number, args }: Call) {
             [(c, 8), (d, 4), (e, 4)].into_iter().for_each(|(start, size)| array(start, b, size))
         }
         SYS_add_key => array(c, d.min(WIDE), 1),
-        SYS_init_module => loans.lend(a, b, false),
+        SYS_init_module => pins.pin(a, b, false),
         SYS_kexec_file_load => array(d, c.min(WIDE), 1),
         SYS_modify_ldt => array(b, c.min(LONGEST_VALUE), 1),
         SYS_fsconfig => array(d, count(e).min(WIDE), 1),
@@ -169,13 +167,13 @@ pub fn lend(loans: &Loans, Call { number, args }: Call) {
                 if let Ok([_, _, command, list, count]) = access::read::<[usize; 5]>(block)
                     && matches!(command as u16, IOCB_CMD_PREADV | IOCB_CMD_PWRITEV)
                 {
-                    loans.lend(list, count.min(MOST_PIECES) * size_of::<Piece>(), false);
+                    pins.pin(list, count.min(MOST_PIECES) * size_of::<Piece>(), false);
                 }
             }
         }
         SYS_ioctl if b as u32 == UFFDIO_COPY => {
             let [_, source, len] = access::read(c).unwrap_or_default();
-            loans.lend(source, len, false);
+            pins.pin(source, len, false);
         }
         // The size is inside the buffer.
         SYS_ioctl if u64::from(b as u32) == SIOCETHTOOL => array(word(c.wrapping_add(IFNAMSIZ)), WIDE, 1),
@@ -187,16 +185,16 @@ pub fn lend(loans: &Loans, Call { number, args }: Call) {
             let entries = access::read_list::<[u64; 8]>(b, count(c).min(MOST_PIECES)).unwrap_or_default();
             array(b, entries.len(), 64);
             for message in entries.iter().map(|entry| bytemuck::cast_slice::<_, Message>(&entry[..7])[0]) {
-                message.lend_envelope(loans);
-                lend_list(loans, message.list.start, message.list.len, number == SYS_recvmmsg);
+                message.pin_envelope(pins);
+                pin_list(pins, message.list.start, message.list.len, number == SYS_recvmmsg);
             }
         }
         _ => {}
     }
-    args[..arity(number)].iter().for_each(|&address| loans.lend(address, PAGE, true));
+    args[..arity(number)].iter().for_each(|&address| pins.pin(address, PAGE, true));
 }
 
-/// The registers beyond a call's arguments hold leftovers, which are often addresses. Touching those costs
+/// The registers beyond a call's arguments have leftovers, which are often addresses. Touching those costs
 /// time, so the commonest calls are spared.
 fn arity(number: i64) -> usize {
     match number {

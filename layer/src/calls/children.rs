@@ -6,14 +6,19 @@ use bytemuck::{Pod, Zeroable};
 use libc::{CLONE_CHILD_CLEARTID, CLONE_CHILD_SETTID, CLONE_FILES, CLONE_THREAD, CLONE_VFORK, CLONE_VM};
 use pagetide::internals::die;
 
-use super::forward;
-use crate::kernel::{Answer, Call, call, error, thread_id};
-use crate::memory::{Pause, access, robust};
+use super::forward::forward;
+use crate::arch::syscall::CloneArgs;
+use crate::arch::{self, AltStack, Context, Frame};
+use crate::kernel::{Answer, Call, access, call, error, thread_id};
+use crate::memory::{Pause, robust};
 use crate::runtime::{addresses, heap, threads};
-use crate::signals::frame::{AltStack, Context};
-use crate::signals::{CLONE_CLEAR_SIGHAND, delivery};
-use crate::thread::{Fixture, Thread};
-use crate::trap;
+use crate::thread::{LastingPin, Thread, resume};
+
+const CLONE_CLEAR_SIGHAND: u64 = 1 << 32;
+/// The size of a thread's id.
+const ID: usize = size_of::<libc::pid_t>();
+/// `clone3` takes an id for each level of namespaces, of which there are at most 32.
+const CHOSEN_IDS: usize = 32 * ID;
 
 /// `struct clone_args`, with room to grow.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
@@ -48,8 +53,11 @@ impl Request {
                 return Err(error(libc::EINVAL));
             }
         } else {
-            [_, request.stack, request.parent_id, request.child_id, ..] = call.args;
-            request.flags = u64::from(call.args[0] as u32);
+            let args = CloneArgs::from_array(call.args);
+            request.flags = u64::from(args.flags as u32);
+            request.stack = args.stack;
+            request.parent_id = args.parent_id;
+            request.child_id = args.child_id;
         }
         Ok((request, call))
     }
@@ -61,19 +69,22 @@ impl Request {
     /// The call, for a child whose stack ends at `top`. With none, it goes on where we are.
     fn on_stack(&mut self, call: Call, top: Option<usize>) -> Call {
         if call.number == libc::SYS_clone {
-            return call.with(1, top.unwrap_or(0));
+            let args = CloneArgs { stack: top.unwrap_or(0), ..CloneArgs::from_array(call.args) };
+            return Call { args: args.to_array(), ..call };
         }
-        (self.stack, self.stack_size) = top.map_or((0, 0), |top| (top - 16, 16));
+        // The kernel uses only the sum of the two, but wants both or neither.
+        self.stack_size = if top.is_some() { arch::stack::ALIGNMENT } else { 0 };
+        self.stack = top.unwrap_or(0) - self.stack_size;
         call.with(0, &raw const *self as usize)
     }
 
     /// Does for the child what the kernel has done for its own record of it.
     fn prepare(&self, child: &Thread, context: &mut Context) {
         if self.stack != 0 {
-            context.rsp = self.stack.wrapping_add(self.stack_size);
+            context.set_stack_pointer(self.stack.wrapping_add(self.stack_size));
         }
         if self.has(CLONE_CHILD_CLEARTID) {
-            child.set_fixture(Fixture::Id, self.child_id..self.child_id.saturating_add(4));
+            child.set_lasting_pin(LastingPin::Id, self.child_id..self.child_id.saturating_add(ID));
         }
     }
 }
@@ -81,10 +92,10 @@ impl Request {
 pub fn clone(thread: &'static Thread, call: Call, context: &mut Context) -> Answer {
     let (request, call) = Request::of(call)?;
     thread.signals.shut_out()?;
-    [request.pidfd, request.child_id, request.parent_id]
-        .into_iter()
-        .for_each(|id| thread.loans.lend(id, 4, true));
-    thread.loans.lend(request.chosen_ids, 128, false);
+    for id in [request.pidfd, request.child_id, request.parent_id] {
+        thread.pins.pin(id, ID, true);
+    }
+    thread.pins.pin(request.chosen_ids, CHOSEN_IDS, false);
     if request.has(CLONE_VM) {
         share(thread, request, call, context)
     } else {
@@ -107,27 +118,34 @@ fn start_of(thread: &Thread) -> *mut Start {
 fn share(thread: &Thread, request: Request, call: Call, context: &Context) -> Answer {
     let child = thread.child(request.flags)?;
     child.is_awaited.set(request.has(CLONE_VFORK) && !request.has(CLONE_THREAD));
-    // The child itself stores its id, perhaps after our call has returned.
-    child.loans.lend(request.child_id, if request.has(CLONE_CHILD_SETTID) { 4 } else { 0 }, true);
-    // SAFETY: the child's stack is new, and is the child's alone once it has begun.
-    unsafe {
-        let copy = context.copy_below(start_of(child) as usize);
-        (copy.rax, copy.stack) = (0, AltStack::new(child.stack.room()));
-        request.prepare(child, copy);
-        let top = &raw const *copy as usize - 16;
-        start_of(child).write(Start { context: copy, flags: request.flags });
-        let mut changed = request;
-        let answer = changed.on_stack(call, Some(top)).spawn(begin);
-        match answer {
-            Ok(_) if request.has(CLONE_THREAD) => {}
-            Ok(id) if !request.has(CLONE_VFORK) => child.free_after(id),
-            _ => {
-                child.leave_group();
-                child.free();
-            }
-        }
-        answer
+    if request.has(CLONE_CHILD_SETTID) {
+        // The child itself stores its id, perhaps after our call has returned.
+        child.pins.pin(request.child_id, ID, true);
     }
+    // SAFETY: our context is on our stack, and the child's stack is new.
+    let copy = unsafe { Frame::copy_context(context, start_of(child) as usize) };
+    copy.set_return_value(0);
+    copy.stack = AltStack::new(child.stack.room());
+    request.prepare(child, copy);
+    let top = &raw const *copy as usize - arch::stack::ALIGNMENT;
+    let mut changed = request;
+    // SAFETY: the call is the program's own, but for the stack, which is the child's alone once it has begun.
+    let answer = unsafe {
+        start_of(child).write(Start { context: copy, flags: request.flags });
+        changed.on_stack(call, Some(top)).spawn(begin)
+    };
+    match answer {
+        // A thread has its state freed when it exits.
+        Ok(_) if request.has(CLONE_THREAD) => {}
+        // A process may be killed, or run another program, without our seeing it.
+        Ok(id) if !request.has(CLONE_VFORK) => child.free_after(id),
+        _ => {
+            child.leave_group();
+            // SAFETY: the child has never begun, or is one of `vfork` and is done with our memory.
+            unsafe { child.free() };
+        }
+    }
+    answer
 }
 
 unsafe extern "C" fn begin() -> ! {
@@ -136,14 +154,14 @@ unsafe extern "C" fn begin() -> ! {
     let Start { context, flags } = unsafe { start_of(thread).read() };
     trap_anew(thread, flags);
     thread.watch_parent(true);
-    delivery::leave(context)
+    resume(context)
 }
 
 fn trap_anew(child: &Thread, flags: u64) {
     if flags & CLONE_CLEAR_SIGHAND != 0 {
         child.signals.actions().clear();
     }
-    if let Err(error) = trap::arm(child) {
+    if let Err(error) = child.arm() {
         let cause = std::io::Error::from_raw_os_error(-error as i32);
         die(format_args!(
             "cannot trap the system calls of a new thread: {cause}; allow prctl in its sandbox"
@@ -152,27 +170,13 @@ fn trap_anew(child: &Thread, flags: u64) {
 }
 
 fn fork(thread: &'static Thread, request: Request, call: Call, context: &mut Context) -> Answer {
-    let (mut changed, actions) = (request, thread.signals.actions());
+    // This holds the lock of the mappings, which comes before all those of `fork_under_locks`.
     let snapshot = thread.memory().lock().snapshot(request.has(CLONE_FILES))?;
-    let answer = {
-        // The locks are taken in the order in which any other thread takes them.
-        let _actions = actions.freeze();
-        let mut leaving = Thread::freeze_all();
-        let own = threads::freeze();
-        let frozen_addresses = addresses::freeze();
-        let frozen_heap = heap::freeze();
-        // SAFETY: the call is the program's own, and the child finds all that it uses of ours in one piece.
-        let answer = unsafe { changed.on_stack(call, None).make() };
-        drop(frozen_heap);
-        drop(frozen_addresses);
-        if answer == Ok(0) {
-            own.forget_all();
-            leaving.clear();
-        }
-        answer
-    };
+    let mut changed = request;
+    let answer = fork_under_locks(thread, changed.on_stack(call, None));
     if answer == Ok(0) {
-        thread.begin_process(snapshot.into_child(thread.fixture(Fixture::Rseq)));
+        let memory = snapshot.into_child(thread.lasting_pin(LastingPin::Rseq));
+        thread.begin_process(memory);
         request.prepare(thread, context);
         trap_anew(thread, request.flags);
     } else {
@@ -181,14 +185,41 @@ fn fork(thread: &'static Thread, request: Request, call: Call, context: &mut Con
     answer
 }
 
-pub fn set_fixture(thread: &Thread, call: Call) -> Answer {
+/// Forks while no other thread is in the middle of changing what the child inherits of the layer's state.
+///
+/// The locks are taken in the order in which any other thread takes them: the signal actions, the leaving threads,
+/// our own threads, our addresses, and our heap.
+fn fork_under_locks(thread: &Thread, call: Call) -> Answer {
+    let actions = thread.signals.actions();
+    let _frozen_actions = actions.freeze();
+    let mut leaving = Thread::freeze_all();
+    let own_threads = threads::freeze();
+    let frozen_addresses = addresses::freeze();
+    let frozen_heap = heap::freeze();
+    // SAFETY: the call is the program's own, and the child finds all that it uses of ours in one piece.
+    let answer = unsafe { call.make() };
+    // The child needs these two to free the stacks of the threads that it does not have.
+    drop(frozen_heap);
+    drop(frozen_addresses);
+    if answer == Ok(0) {
+        own_threads.forget_all();
+        leaving.clear();
+    }
+    answer
+}
+
+/// For a call that tells the kernel of memory to use until the thread has ended.
+pub fn register(thread: &Thread, call: Call) -> Answer {
     let [address, len, flags, ..] = call.args;
-    let (fixture, len) = match call.number {
-        libc::SYS_set_tid_address => (Fixture::Id, 4),
-        libc::SYS_set_robust_list => (Fixture::RobustList, len),
-        _ => (Fixture::Rseq, if flags as u32 == 0 { len as u32 as usize } else { 0 }),
+    let (pin, len) = match call.number {
+        libc::SYS_set_tid_address => (LastingPin::Id, ID),
+        libc::SYS_set_robust_list => (LastingPin::RobustList, len),
+        // The only flag unregisters the area.
+        _ => (LastingPin::Rseq, if flags as u32 == 0 { len as u32 as usize } else { 0 }),
     };
-    forward(thread, call).inspect(|_| thread.set_fixture(fixture, address..address.saturating_add(len)))
+    let answer = forward(thread, call)?;
+    thread.set_lasting_pin(pin, address..address.saturating_add(len));
+    Ok(answer)
 }
 
 pub fn exit(thread: &'static Thread, call: Call) -> Answer {
@@ -215,7 +246,7 @@ pub fn exit_group(thread: &Thread, call: Call) -> Answer {
 /// For a call that ends the process's other threads, and its pager. The result must last until that has failed.
 pub fn prepare_to_end(thread: &Thread) -> Option<Pause> {
     for other in thread.group().others(&thread.member) {
-        robust::lend_locks(&thread.loans, other.robust_list.load(SeqCst));
+        robust::pin_locks(&thread.pins, other.robust_list.load(SeqCst));
     }
     thread.memory().provide_for_borrowers()
 }

@@ -6,20 +6,18 @@ use pagetide::internals::control_block::VARIABLE;
 
 use super::{buffers, children};
 use crate::job::{Job, PRELOAD, value_of};
-use crate::kernel::{Answer, Call, call, change_mask};
-use crate::memory::access;
-use crate::memory::loans::Loans;
+use crate::kernel::{Answer, Call, access, bit, call, change_mask};
+use crate::memory::pins::ThreadPins;
 use crate::messages;
 use crate::runtime::threads;
-use crate::signals::bit;
-use crate::signals::carrier::CARRIER;
+use crate::signals::CARRIER;
 use crate::thread::Thread;
 
 pub fn execute(thread: &Thread, mut call: Call) -> Answer {
     let arguments = if call.number == libc::SYS_execve { 1 } else { 2 };
-    buffers::lend(&thread.loans, call);
-    lend_strings(&thread.loans, call.args[arguments])?;
-    let entries = lend_strings(&thread.loans, call.args[arguments + 1])?;
+    buffers::pin(&thread.pins, call);
+    pin_strings(&thread.pins, call.args[arguments])?;
+    let entries = pin_strings(&thread.pins, call.args[arguments + 1])?;
     if let Some(extended) = extend(entries) {
         call.args[arguments + 1] = extended.0.as_ptr() as usize;
         thread.environment.replace(extended);
@@ -41,21 +39,21 @@ pub fn execute(thread: &Thread, mut call: Call) -> Answer {
     thread.signals.take_over().and(answer)
 }
 
-/// Lends a list of strings that ends with a null pointer, and returns their addresses.
-fn lend_strings(loans: &Loans, list: usize) -> Result<Vec<usize>, isize> {
+/// Pins a list of strings that ends with a null pointer, and returns their addresses.
+fn pin_strings(pins: &ThreadPins, list: usize) -> Result<Vec<usize>, isize> {
     let mut strings = Vec::new();
     while list != 0
         && let string @ 1.. = access::read::<usize>(list + 8 * strings.len())?
     {
         strings.push(string);
     }
-    loans.lend(list, 8 * (strings.len() + 1), false);
-    // Neighbours are lent as one, since a shell may pass a hundred thousand.
+    pins.pin(list, 8 * (strings.len() + 1), false);
+    // Neighbours are pinned as one, since a shell may pass a hundred thousand.
     let mut ranges: Vec<_> =
         strings.iter().map(|&start| (start, start + access::string_len(start))).collect();
     ranges.sort_unstable();
-    for run in ranges.chunk_by(|before, after| after.0 < before.1 + crate::PAGE) {
-        loans.lend(run[0].0, run[run.len() - 1].1 - run[0].0, false);
+    for run in ranges.chunk_by(|before, after| after.0 < before.1 + crate::arch::PAGE) {
+        pins.pin(run[0].0, run[run.len() - 1].1 - run[0].0, false);
     }
     Ok(strings)
 }

@@ -2,16 +2,15 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::forward;
+use super::forward::forward;
 use crate::job::Job;
-use crate::kernel::{Answer, Call, call, error};
-use crate::memory::{EVERYTHING, access};
+use crate::kernel::dispatch::PR_SET_SYSCALL_USER_DISPATCH;
+use crate::kernel::{Answer, Call, access, call, error};
+use crate::memory::EVERYTHING;
 use crate::messages;
 use crate::obstacle::Obstacle;
 use crate::runtime::threads;
-use crate::signals::departure;
-use crate::thread::Thread;
-use crate::trap::PR_SET_SYSCALL_USER_DISPATCH;
+use crate::thread::{Thread, departure};
 
 /// A program that gives up root must not keep threads that have it.
 pub fn change(thread: &Thread, call: Call) -> Answer {

@@ -10,13 +10,13 @@ use pagetide::internals::control_block::LEAST_PAGED;
 use pagetide::internals::end_of_mapping;
 use rangemap::RangeSet;
 
-use super::{buffers, forward};
-use crate::PAGE;
+use super::buffers;
+use super::forward::forward;
+use crate::arch::PAGE;
 use crate::job::Job;
-use crate::kernel::{Answer, Call, call, error, file_kind};
-use crate::memory::access;
-use crate::memory::loans::longest_loan;
+use crate::kernel::{Answer, Call, access, call, error, file_kind};
 use crate::memory::mappings::Kind;
+use crate::memory::pins::longest_pin;
 use crate::messages;
 use crate::runtime::addresses;
 use crate::thread::Thread;
@@ -221,10 +221,10 @@ pub fn advise(thread: &Thread, call: Call) -> Answer {
         }
         MADV_WIPEONFORK | MADV_GUARD_INSTALL => memory.lock().keep(range, || make(call)),
         MADV_POPULATE_READ | MADV_POPULATE_WRITE => {
-            range.clone().step_by(longest_loan()).try_fold(0, |_, start| {
-                let len = longest_loan().min(range.end - start);
-                thread.loans.end();
-                thread.loans.lend(start, len, call.args[2] as i32 == MADV_POPULATE_WRITE);
+            range.clone().step_by(longest_pin()).try_fold(0, |_, start| {
+                let len = longest_pin().min(range.end - start);
+                thread.pins.unpin_all();
+                thread.pins.pin(start, len, call.args[2] as i32 == MADV_POPULATE_WRITE);
                 make(call.with(0, start).with(1, len))
             })
         }
@@ -257,7 +257,7 @@ pub fn lock(thread: &Thread, call: Call) -> Answer {
     let is_locking = !matches!(call.number, SYS_munlock | SYS_munlockall);
     if is_locking {
         // A range that is beyond `ulimit -l` need not be read back to find that out.
-        if call.number != SYS_mlockall && range.len() > longest_loan() && memory.has_adopted(&range) {
+        if call.number != SYS_mlockall && range.len() > longest_pin() && memory.has_adopted(&range) {
             make(call!(SYS_mlock2, range.start, range.len(), MLOCK_ONFAULT))?;
         }
         memory.give_back(range.clone());

@@ -3,6 +3,7 @@
 mod buffers;
 mod children;
 mod exec;
+mod forward;
 mod identity;
 mod mapping;
 mod opaque;
@@ -13,17 +14,14 @@ mod transfer;
 
 use libc::*;
 
+use self::forward::forward;
+use crate::arch::Context;
+use crate::arch::syscall::numbers::{SYS_io_pgetevents, SYS_uprobe, SYS_uretprobe};
 use crate::kernel::{Answer, Call, error};
-use crate::memory::access;
-use crate::messages;
 use crate::obstacle::Obstacle;
 use crate::signals::delivery;
-use crate::signals::frame::Context;
 use crate::thread::Thread;
 
-/// These work only at the address that a tracer has put them at.
-const SYS_URETPROBE: i64 = 335;
-const SYS_UPROBE: i64 = 336;
 /// Calls from this number on were added after ours were read against the kernel's source. One of them might use
 /// any memory, at any time, or change the mappings. So it is refused, as it would be by the kernels that we know.
 const FIRST_UNKNOWN: i64 = 472;
@@ -53,15 +51,11 @@ pub fn serve(thread: &'static Thread, call: Call, context: &mut Context) -> Answ
         SYS_rt_sigtimedwait => signalling::wait(thread, call),
         SYS_sigaltstack => signalling::set_stack(thread, call, context),
         SYS_rt_sigreturn => delivery::come_back(&thread.signals, context),
-        SYS_rt_sigsuspend
-        | SYS_ppoll
-        | SYS_pselect6
-        | SYS_epoll_pwait
-        | SYS_epoll_pwait2
-        | buffers::SYS_io_pgetevents => signalling::wait_with_mask(thread, call),
+        SYS_rt_sigsuspend | SYS_ppoll | SYS_pselect6 | SYS_epoll_pwait | SYS_epoll_pwait2
+        | SYS_io_pgetevents => signalling::wait_with_mask(thread, call),
 
         SYS_clone | SYS_clone3 | SYS_fork | SYS_vfork => children::clone(thread, call, context),
-        SYS_set_tid_address | SYS_set_robust_list | SYS_rseq => children::set_fixture(thread, call),
+        SYS_set_tid_address | SYS_set_robust_list | SYS_rseq => children::register(thread, call),
         SYS_exit => children::exit(thread, call),
         SYS_exit_group => children::exit_group(thread, call),
         SYS_execve | SYS_execveat => exec::execute(thread, call),
@@ -74,7 +68,8 @@ pub fn serve(thread: &'static Thread, call: Call, context: &mut Context) -> Answ
         }
         SYS_seccomp | SYS_prctl => identity::control(thread, call),
         SYS_ptrace if call.args[0] == PTRACE_TRACEME as usize => identity::depart(thread, Obstacle::Tracer),
-        SYS_URETPROBE | SYS_UPROBE => identity::depart(thread, Obstacle::Tracer),
+        // These work only at the address that a tracer has put them at.
+        SYS_uretprobe | SYS_uprobe => identity::depart(thread, Obstacle::Tracer),
         SYS_io_uring_setup if !identity::may_use_rings() => Err(error(ENOSYS)),
 
         SYS_open | SYS_openat | SYS_openat2 => other_memory::open(thread, call),
@@ -85,20 +80,4 @@ pub fn serve(thread: &'static Thread, call: Call, context: &mut Context) -> Answ
         FIRST_UNKNOWN.. => Err(error(ENOSYS)),
         _ => transfer::serve(thread, call).unwrap_or_else(|| forward(thread, call)),
     }
-}
-
-/// Makes a call as it is, with the memory that it uses in RAM.
-fn forward(thread: &Thread, call: Call) -> Answer {
-    buffers::lend(&thread.loans, call);
-    let may_need_more = opaque::lend(&thread.loans, call);
-    // SAFETY: the call is the program's own.
-    let answer = unsafe { thread.signals.make(call) };
-    // It is not made again, as it may have had its effect by then.
-    if may_need_more && answer == Err(access::FAULT) {
-        messages::say_once(format_args!(
-            "got EFAULT from system call {}, perhaps for a buffer that was evicted; have it lock that with mlock",
-            call.number
-        ));
-    }
-    answer
 }

@@ -1,22 +1,22 @@
 //! The calls whose structures are beyond listing, as each driver or protocol has its own.
 //!
-//! Whatever such a structure seems to point at is lent before the call, as far as any number in it could be a
-//! length. Making the call again after `EFAULT` would lend less, but could repeat its effect.
+//! Whatever such a structure seems to point at is pinned before the call, as far as any number in it could be a
+//! length. Making the call again after `EFAULT` would pin less, but could repeat its effect.
 
 #![allow(non_upper_case_globals)]
 
 use libc::*;
 
 use super::buffers::Piece;
-use crate::PAGE;
-use crate::kernel::{Call, call, thread_id};
-use crate::memory::loans::{ADDRESSES, Loans};
-use crate::memory::{Memory, access};
+use crate::arch::{ADDRESSES, PAGE};
+use crate::kernel::{Call, access, call, thread_id};
+use crate::memory::Memory;
+use crate::memory::pins::ThreadPins;
 
 /// How many words are looked at of a structure whose size is unknown, and of any.
 const USUAL_WORDS: usize = 32;
 const MOST_WORDS: usize = 512;
-/// What is lent at most, for each step away from the call's own structure. A heap is full of pointers.
+/// What is pinned at most, for each step away from the call's own structure. A heap is full of pointers.
 const STEPS: [usize; 2] = [16 << 20, 1 << 20];
 
 /// That of `FS_IOC_FIEMAP` has 56 bytes.
@@ -101,15 +101,15 @@ fn sort_out(memory: &'static Memory, words: &[usize]) -> (Vec<usize>, usize) {
     (pointers, halves.filter(|&count| count <= STEPS[0]).max().unwrap_or(0))
 }
 
-/// Returns whether the call may be using paged memory beyond what has been lent.
-pub fn lend(loans: &Loans, call: Call) -> bool {
-    let memory = loans.memory();
+/// Returns whether the call may be using paged memory beyond what has been pinned.
+pub fn pin(pins: &ThreadPins, call: Call) -> bool {
+    let memory = pins.memory();
     let own = structures(call);
     let mut structures: Vec<_> = own.iter().map(|&(start, len)| words_at(start, len)).collect();
     if let (SYS_ioctl, [(start, len)]) = (call.number, &own[..]) {
         // A structure that ends with an array is longer than its request says.
         let (_, count) = sort_out(memory, &structures[0]);
-        loans.lend(*start, (len + count * LARGEST_ELEMENT).min(STEPS[1]), true);
+        pins.pin(*start, (len + count * LARGEST_ELEMENT).min(STEPS[1]), true);
     } else if call.number == SYS_keyctl {
         structures.push(call.args[1..5].to_vec());
     }
@@ -124,7 +124,7 @@ pub fn lend(loans: &Loans, call: Call) -> bool {
         found.dedup();
         found.truncate(most / PAGE);
         for &(start, len) in &found {
-            loans.lend(start, len.min(most / found.len()), true);
+            pins.pin(start, len.min(most / found.len()), true);
             is_paged |= memory.is_paged(&(start..start + len));
         }
         if step + 1 < STEPS.len() {

@@ -6,10 +6,9 @@ use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::buffers::{self, Piece};
-use super::forward;
-use crate::kernel::{Answer, Call, call, file_kind, is_own_thread};
-use crate::memory::access;
-use crate::memory::loans::longest_loan;
+use super::forward::forward;
+use crate::kernel::{Answer, Call, access, call, file_kind, is_own_thread};
+use crate::memory::pins::longest_pin;
 use crate::memory::visit::Visit;
 use crate::thread::Thread;
 
@@ -80,23 +79,23 @@ pub fn copy(thread: &Thread, call: Call) -> Answer {
     let remote = buffers::pieces(remote_list, remote_count);
     let total = buffers::total(&local).min(buffers::total(&remote));
     if total == 0 || target as i32 <= 0 {
-        thread.loans.lend(local_list, local.len() * size_of::<Piece>(), false);
-        thread.loans.lend(remote_list, remote.len() * size_of::<Piece>(), false);
+        thread.pins.pin(local_list, local.len() * size_of::<Piece>(), false);
+        thread.pins.pin(remote_list, remote.len() * size_of::<Piece>(), false);
         return forward(thread, call);
     }
     let reads = call.number == libc::SYS_process_vm_readv;
     let mut done = 0;
     while done < total {
-        let theirs = buffers::slice(&remote, done, longest_loan().min(total - done))[0];
+        let theirs = buffers::slice(&remote, done, longest_pin().min(total - done))[0];
         let ours = buffers::slice(&local, done, theirs.len);
-        // These calls keep to the pages' rights, so our own memory need only be in RAM.
+        // These calls keep to the pages' protection, so our own memory need only be in RAM.
         let _visit = if is_own_thread(target) {
-            thread.loans.lend(theirs.start, theirs.len, !reads);
+            thread.pins.pin(theirs.start, theirs.len, !reads);
             None
         } else {
             Some(visit(thread, target as u32, theirs.range()))
         };
-        ours.iter().for_each(|piece| thread.loans.lend(piece.start, piece.len, reads));
+        ours.iter().for_each(|piece| thread.pins.pin(piece.start, piece.len, reads));
         let part = call
             .with(1, ours.as_ptr() as usize)
             .with(2, ours.len())
@@ -108,7 +107,7 @@ pub fn copy(thread: &Thread, call: Call) -> Answer {
             Ok(count) => return Ok(done + count),
             Err(error) => return if done > 0 { Ok(done) } else { Err(error) },
         }
-        thread.loans.end();
+        thread.pins.unpin_all();
     }
     Ok(done)
 }

@@ -2,12 +2,10 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 
-use super::forward;
-use crate::kernel::{Answer, Call, call, error};
-use crate::memory::access;
-use crate::signals::bit;
-use crate::signals::carrier::{self, CARRIER};
-use crate::signals::frame::{Context, Info};
+use super::forward::forward;
+use crate::arch::{Context, Info};
+use crate::kernel::{Answer, Call, access, bit, call, error};
+use crate::signals::{CARRIER, carrier};
 use crate::thread::Thread;
 
 fn check_size(size: usize) -> Result<(), isize> {
@@ -99,9 +97,9 @@ pub fn wait(thread: &Thread, call: Call) -> Answer {
 pub fn set_stack(thread: &Thread, Call { args: [new, old, ..], .. }: Call, context: &Context) -> Answer {
     let before = thread.signals.stack.get();
     if let Some(new) = access::read_optional(new)? {
-        thread.signals.stack.set(before.replaced_by(new, context.rsp)?);
+        thread.signals.stack.set(before.replaced_by(new, context.stack_pointer()).map_err(error)?);
     }
-    tell(old, before.seen_from(context.rsp))
+    tell(old, before.seen_from(context.stack_pointer()))
 }
 
 /// A handler that ends such a wait runs with the wait's mask.

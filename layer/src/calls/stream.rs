@@ -12,8 +12,7 @@ use bytemuck::Pod;
 use libc::*;
 
 use super::buffers::{Message, Piece};
-use crate::kernel::call;
-use crate::memory::access;
+use crate::kernel::{access, call};
 use crate::thread::Thread;
 
 /// Not all that wakes a transfer wakes `poll`: a peer's `shutdown` of its reading does not, nor do bytes that are

@@ -8,9 +8,8 @@ use nix::sys::resource::{Resource, getrlimit};
 use super::buffers::{self, MOST_BYTES, MOST_PIECES, Message, Piece, slice};
 use super::other_memory;
 use super::stream::Stream;
-use crate::kernel::{Answer, Call, call, error, file_kind, file_status};
-use crate::memory::access;
-use crate::memory::loans::longest_loan;
+use crate::kernel::{Answer, Call, access, call, error, file_kind, file_status};
+use crate::memory::pins::longest_pin;
 use crate::runtime::addresses;
 use crate::thread::Thread;
 
@@ -100,7 +99,7 @@ pub fn send_each(thread: &Thread, call: Call) -> Answer {
             Ok(len == buffers::total(&buffers::pieces(list.start, list.len)))
         });
         match told {
-            Ok(true) => thread.loans.end(),
+            Ok(true) => thread.pins.unpin_all(),
             Ok(false) => return Ok(index + 1),
             Err(error) => return if index > 0 { Ok(index) } else { Err(error) },
         }
@@ -117,7 +116,7 @@ impl Transfer<'_> {
         let is_on_file = !matches!(self.call.number, SYS_getrandom | SYS_vmsplice) && !self.is_socket_call();
         let target =
             is_on_file.then(|| other_memory::target(self.thread, self.fd(), self.offset())).flatten();
-        if total <= longest_loan() && !self.is_kept && target.is_none() {
+        if total <= longest_pin() && !self.is_kept && target.is_none() {
             return self.whole(pieces);
         }
         match target.map_or_else(|| self.channel(), Channel::Memory) {
@@ -188,7 +187,7 @@ impl Transfer<'_> {
             if done > 0 && self.identity() != identity {
                 return Ok(done);
             }
-            let len = longest_loan().min(total - done);
+            let len = longest_pin().min(total - done);
             let _visit = match *channel {
                 Channel::Memory(target) => (self.position(done).ok())
                     .map(|start| other_memory::visit(self.thread, target, start..start.saturating_add(len))),
@@ -204,7 +203,7 @@ impl Transfer<'_> {
                 Ok(count) => return Ok(done + count),
                 Err(error) => return if done > 0 { Ok(done) } else { Err(error) },
             }
-            self.thread.loans.end();
+            self.thread.pins.unpin_all();
         }
     }
 
@@ -230,15 +229,15 @@ impl Transfer<'_> {
 
     fn run_on_stream(&self, mut stream: Stream, pieces: &[Piece], total: usize) -> Answer {
         let identity = self.identity();
-        let first = longest_loan().min(total);
+        let first = longest_pin().min(total);
         let mut done = self.part(&slice(pieces, 0, first), 0, true)?;
         if done < first {
             return Ok(done);
         }
         while done < total && self.identity() == identity && self.may_read_on(&mut stream) {
-            self.thread.loans.end();
+            self.thread.pins.unpin_all();
             let Some(is_ready) = stream.is_ready() else { break };
-            let part = slice(pieces, done, longest_loan().min(total - done));
+            let part = slice(pieces, done, longest_pin().min(total - done));
             match is_ready.then(|| self.later_part(&part)) {
                 Some(Ok(0)) => break,
                 Some(Ok(count)) if count < buffers::total(&part) && !stream.waits() => {
@@ -248,7 +247,7 @@ impl Transfer<'_> {
                 Some(Err(refusal)) if refusal != error(EAGAIN) => break,
                 _ => {
                     // Nothing need stay in RAM meanwhile.
-                    self.thread.loans.end();
+                    self.thread.pins.unpin_all();
                     if !stream.wait(self.thread) {
                         break;
                     }
@@ -269,7 +268,7 @@ impl Transfer<'_> {
     /// Moves what it can of `pieces` on a stream without waiting. The name, and what a send means beside its
     /// bytes, have gone with the first part.
     fn later_part(&self, pieces: &[Piece]) -> Answer {
-        self.lend(pieces);
+        self.pin(pieces);
         let mut message = Message::default();
         message.list = Piece { start: pieces.as_ptr() as usize, len: pieces.len() };
         let flags = self.flags & !(MSG_WAITALL | MSG_ZEROCOPY | MSG_FASTOPEN) | MSG_DONTWAIT;
@@ -292,31 +291,31 @@ impl Transfer<'_> {
         Ok(count)
     }
 
-    /// Lends what the call uses beside its bytes.
-    fn lend_rest(&self) {
-        let (loans, [_, second, third, _, name, name_len]) = (&self.thread.loans, self.call.args);
+    /// Pins what the call uses beside its bytes.
+    fn pin_rest(&self) {
+        let (pins, [_, second, third, _, name, name_len]) = (&self.thread.pins, self.call.args);
         match self.shape {
             Shape::Flat(_) if matches!(self.call.number, SYS_recvfrom | SYS_sendto) => {
-                loans.lend(name, size_of::<sockaddr_storage>(), self.fills);
-                loans.lend(name_len, if self.fills { 4 } else { 0 }, true);
+                pins.pin(name, size_of::<sockaddr_storage>(), self.fills);
+                pins.pin(name_len, if self.fills { 4 } else { 0 }, true);
             }
             Shape::Flat(_) => {}
-            Shape::List => loans.lend(second, third.min(MOST_PIECES) * size_of::<Piece>(), false),
+            Shape::List => pins.pin(second, third.min(MOST_PIECES) * size_of::<Piece>(), false),
             Shape::Message(message) => {
-                loans.lend(second, size_of::<Message>(), self.fills);
-                loans.lend(message.list.start, message.list.len.min(MOST_PIECES) * size_of::<Piece>(), false);
-                message.lend_envelope(loans);
+                pins.pin(second, size_of::<Message>(), self.fills);
+                pins.pin(message.list.start, message.list.len.min(MOST_PIECES) * size_of::<Piece>(), false);
+                message.pin_envelope(pins);
             }
         }
     }
 
-    fn lend(&self, pieces: &[Piece]) {
-        self.lend_rest();
-        pieces.iter().for_each(|piece| self.thread.loans.lend(piece.start, piece.len, self.fills));
+    fn pin(&self, pieces: &[Piece]) {
+        self.pin_rest();
+        pieces.iter().for_each(|piece| self.thread.pins.pin(piece.start, piece.len, self.fills));
     }
 
     fn whole(&self, pieces: &[Piece]) -> Answer {
-        self.lend(pieces);
+        self.pin(pieces);
         // SAFETY: the call is the program's own.
         unsafe { self.thread.signals.make(self.call) }
     }
@@ -324,7 +323,7 @@ impl Transfer<'_> {
     /// Makes the call for `pieces` alone, after `done` bytes.
     fn part(&self, pieces: &[Piece], done: usize, is_interruptible: bool) -> Answer {
         let copy = self.is_kept.then(|| FreshCopy::of(pieces)).transpose()?;
-        self.lend(if self.is_kept { &[] } else { pieces });
+        self.pin(if self.is_kept { &[] } else { pieces });
         let pieces = copy.as_ref().map_or(pieces, |copy| std::slice::from_ref(&copy.0));
         let list = Piece { start: pieces.as_ptr() as usize, len: pieces.len() };
         let call = self.offset().map_or(self.call, |offset| self.call.with(3, offset.wrapping_add(done)));

@@ -16,10 +16,11 @@ use super::mappings::{Kind, Mappings};
 use super::pager::Pager;
 use super::watcher::Watcher;
 use super::{EVERYTHING, Memory, visit};
+use crate::arch::PAGE;
 use crate::job::Job;
 use crate::kernel::{Answer, call, error};
+use crate::messages;
 use crate::runtime::{addresses, threads};
-use crate::{PAGE, messages};
 
 /// A mapping of this size may well stay untouched, and is adopted in a way that leaves it no page table.
 const SPARSE: usize = 64 << 20;

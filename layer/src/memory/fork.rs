@@ -98,8 +98,8 @@ impl Snapshot {
         }
     }
 
-    /// The kernel goes on using `fixture` in the child.
-    pub fn into_child(mut self, fixture: Range<usize>) -> &'static Memory {
+    /// The kernel goes on using `rseq` in the child.
+    pub fn into_child(mut self, rseq: Range<usize>) -> &'static Memory {
         let mut mappings = std::mem::take(&mut self.changes.state.mappings);
         for part in self.unforked.drain(..) {
             // SAFETY: the program has asked for it.
@@ -121,7 +121,7 @@ impl Snapshot {
         std::mem::forget(self);
 
         let mut changes = Memory::new(mappings).lock();
-        changes.memory.hold(&fixture, true);
+        changes.memory.pin(&rseq, true);
         match fork {
             Some(fork) if fork.has_stored() => {
                 changes.start(Some(Heritage { fork, files, ranges })).unwrap_or_else(|error| {

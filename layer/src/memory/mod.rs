@@ -1,11 +1,10 @@
 //! The program's memory: what it has mapped, what the pager has of that, and what the kernel is using.
 
-pub mod access;
 mod changes;
 mod fork;
-pub mod loans;
 pub mod mappings;
 mod pager;
+pub mod pins;
 pub mod robust;
 pub mod visit;
 mod watcher;
@@ -19,8 +18,9 @@ use pagetide::internals::{Monitor, lock};
 use self::changes::{Changes, State};
 use self::mappings::{Kind, Mappings};
 use self::pager::Shared;
-use crate::kernel::{change_mask, end_by};
-use crate::{PAGE, messages};
+use crate::arch::PAGE;
+use crate::kernel::{access, change_mask, end_by};
+use crate::messages;
 
 pub const EVERYTHING: Range<usize> = 0..usize::MAX;
 /// A child that is spawned as its parent ends runs its program well within this, unless something holds it up.
@@ -83,7 +83,7 @@ impl Memory {
     }
 
     /// Has the pages of `range` stay in RAM, and writable if the kernel `writes`. No lock may be held.
-    pub fn hold(&self, range: &Range<usize>, writes: bool) {
+    pub fn pin(&self, range: &Range<usize>, writes: bool) {
         if !range.is_empty() {
             self.shared.holds.hold(range);
             self.shared.adopted(range).into_iter().for_each(|part| access::touch(part, writes));
@@ -140,7 +140,7 @@ impl Memory {
         Some(pause)
     }
 
-    pub fn release(&self, range: &Range<usize>) {
+    pub fn unpin(&self, range: &Range<usize>) {
         if !range.is_empty() {
             self.shared.holds.release(range);
         }

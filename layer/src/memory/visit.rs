@@ -10,10 +10,11 @@ use std::time::Duration;
 use pagetide::internals::control_block::{self, Host};
 use pagetide::internals::spawn;
 
-use super::loans::LONGEST_LOAN;
+use super::pins::LONGEST_PIN;
+use crate::arch::PAGE;
 use crate::job::Job;
 use crate::kernel::{has_ended, is_own_thread, is_thread_of, thread_id};
-use crate::{PAGE, messages};
+use crate::messages;
 
 /// A visitor looks this often whether the process that it waits for has ended or been stopped.
 const LOOK_AGAIN: Duration = Duration::from_millis(20);
@@ -22,7 +23,7 @@ const IDLE: Duration = Duration::from_secs(24 * 60 * 60);
 /// A slot that is read as it changes hands may show one visit's start and another's end.
 fn whole_pages(range: Range<usize>) -> Range<usize> {
     let start = range.start / PAGE * PAGE;
-    let end = range.end.min(range.start.saturating_add(LONGEST_LOAN));
+    let end = range.end.min(range.start.saturating_add(LONGEST_PIN));
     start..(end.saturating_add(PAGE - 1) / PAGE * PAGE).max(start)
 }
 

@@ -16,12 +16,10 @@ use pagetide::internals::{lock, within};
 use rangemap::RangeSet;
 
 use super::image::Image;
-use crate::PAGE;
+use crate::arch::{PAGE, WINDOW};
 use crate::kernel::{Answer, Call, call, error};
 
 const GIB: usize = 1 << 30;
-/// Above the addresses that runtimes ask for, and below executables and all that the kernel maps near them.
-const WINDOW: Range<usize> = 0x4340_0000_0000..0x4b40_0000_0000;
 /// The heap grows up toward this, and the other mappings down toward it.
 const HEAP_END: usize = WINDOW.start + 512 * GIB;
 
@@ -110,7 +108,7 @@ pub unsafe fn make(call: Call) -> Answer {
     let [start, len, new_len, flags, ..] = call.args;
     let has = |flag: i32| flags as i32 & flag != 0;
     let release = |_: &usize| with_mappings(|mappings| mappings.release(pages(start, len)));
-    // SAFETY: the caller vouches for the call, and a place that is chosen here holds nothing.
+    // SAFETY: the caller vouches for the call, and a place that is chosen here is empty.
     unsafe {
         match call.number {
             libc::SYS_mmap if !has(MAP_FIXED | MAP_FIXED_NOREPLACE) => map_anywhere(call),
@@ -129,11 +127,11 @@ pub unsafe fn make(call: Call) -> Answer {
 
 /// Maps `len` more bytes for the heap, whose lock the caller has.
 pub fn grow_heap(len: usize) -> Answer {
-    let (rights, flags) = (libc::PROT_READ | libc::PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS);
+    let prot = libc::PROT_READ | libc::PROT_WRITE;
+    let flags = MAP_PRIVATE | MAP_ANONYMOUS;
     // SAFETY: nothing is replaced.
-    let map = |start: usize, how: i32| unsafe {
-        call!(SYS_mmap, start, len, rights, flags | how, usize::MAX).make()
-    };
+    let map =
+        |start: usize, how: i32| unsafe { call!(SYS_mmap, start, len, prot, flags | how, usize::MAX).make() };
     let in_window = with_heap(|heap| {
         let has_room = heap.ceiling.saturating_sub(heap.used.end) >= len;
         let start = has_room.then(|| map(heap.used.end, MAP_FIXED_NOREPLACE))?.ok()?;

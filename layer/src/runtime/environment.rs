@@ -21,7 +21,7 @@ private! {
         let value = all.find_map(|it| it.as_bytes_with_nul().strip_prefix(name)?.strip_prefix(b"="));
         value.map_or(std::ptr::null(), <[u8]>::as_ptr)
     }
-    fn sysconf(name: i32) -> isize { if name == libc::_SC_PAGESIZE { crate::PAGE as isize } else { -1 } }
+    fn sysconf(name: i32) -> isize { if name == libc::_SC_PAGESIZE { crate::arch::PAGE as isize } else { -1 } }
     fn __xpg_strerror_r(errno: i32, text: *mut u8, room: usize) -> i32 {
         let cause = Errno::from_raw(errno).desc();
         let len = cause.len().min(room - 1);

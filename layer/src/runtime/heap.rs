@@ -46,7 +46,7 @@ unsafe impl Allocator for Source {
     }
 
     fn page_size(&self) -> usize {
-        crate::PAGE
+        crate::arch::PAGE
     }
 }
 

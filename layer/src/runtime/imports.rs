@@ -1,30 +1,11 @@
 //! The few functions that the layer takes from the program's C library, and what the loader says of that library.
 
-use std::arch::{asm, global_asm, naked_asm};
 use std::ffi::c_char;
 
-use crate::PAGE;
+use crate::arch::PAGE;
+use crate::arch::strings::{pagetide_memcmp, pagetide_memmove, pagetide_memset, pagetide_strlen};
+use crate::arch::symbols::{entry_of, weak};
 use crate::kernel::Call;
-
-/// The entry in our global offset table for a symbol.
-macro_rules! entry_of {
-    ($symbol:literal) => {{
-        let entry: *mut usize;
-        // SAFETY: this only computes an address.
-        unsafe { asm!(concat!("lea {}, [rip + ", $symbol, "@GOTPCREL]"), out(reg) entry, options(nomem, nostack)) };
-        entry
-    }};
-}
-
-/// Defines a function that gives the address of a symbol, or zero if no object of the program has it.
-macro_rules! weak {
-    ($($function:ident: $symbol:literal,)*) => {$(
-        #[unsafe(naked)]
-        extern "C" fn $function() -> usize {
-            naked_asm!(concat!(".weak ", $symbol), concat!("mov rax, [rip + ", $symbol, "@GOTPCREL]; ret"))
-        }
-    )*};
-}
 
 // A symbol that the standard library names would be required, and musl would refuse to start without it.
 weak! {
@@ -51,27 +32,6 @@ pub fn program_environment() -> Option<*mut *const c_char> {
 pub fn has_sanitizer() -> bool {
     let starts = [address_sanitizer, tag_sanitizer, leak_sanitizer, memory_sanitizer, thread_sanitizer];
     starts.into_iter().any(|start| start() != 0)
-}
-
-global_asm!(
-    ".globl pagetide_memmove, pagetide_memset, pagetide_memcmp, pagetide_strlen",
-    ".hidden pagetide_memmove, pagetide_memset, pagetide_memcmp, pagetide_strlen",
-    "pagetide_memmove: mov rax, rdi; mov rcx, rdx; mov r8, rdi; sub r8, rsi; cmp r8, rdx; jb 2f",
-    "rep movsb; ret",
-    "2: lea rdi, [rdi + rdx - 1]; lea rsi, [rsi + rdx - 1]; std; rep movsb; cld; ret",
-    "pagetide_memset: mov r8, rdi; mov eax, esi; mov rcx, rdx; rep stosb; mov rax, r8; ret",
-    "pagetide_memcmp: mov rcx, rdx; xor eax, eax; repe cmpsb; je 3f",
-    "movzx eax, byte ptr [rdi - 1]; movzx ecx, byte ptr [rsi - 1]; sub eax, ecx",
-    "3: ret",
-    "pagetide_strlen: mov rax, -1",
-    "4: inc rax; cmp byte ptr [rdi + rax], 0; jne 4b; ret",
-);
-
-unsafe extern "C" {
-    fn pagetide_memmove();
-    fn pagetide_memset();
-    fn pagetide_memcmp();
-    fn pagetide_strlen();
 }
 
 /// Slow functions of our own, in the place of the imported ones.
@@ -107,14 +67,15 @@ impl StandIns {
     }
 
     fn swap(&mut self) {
-        let (mut start, mut end) = (usize::MAX, 0);
+        let mut start = usize::MAX;
+        let mut end = 0;
         for &(entry, _) in &self.0 {
             start = start.min(entry as usize / PAGE * PAGE);
             end = end.max(entry as usize + size_of::<usize>());
         }
-        let protect = |rights: i32| {
+        let protect = |prot: i32| {
             let call =
-                Call { number: libc::SYS_mprotect, args: [start, end - start, rights as usize, 0, 0, 0] };
+                Call { number: libc::SYS_mprotect, args: [start, end - start, prot as usize, 0, 0, 0] };
             // SAFETY: the pages are those that the loader has made read-only once it had filled them in.
             unsafe { call.make() }.is_ok()
         };

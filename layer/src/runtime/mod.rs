@@ -22,14 +22,7 @@ macro_rules! private {
             #[allow(unused_unsafe)]
             unsafe { $body }
         }
-        std::arch::global_asm!(
-            concat!(".pushsection .text.private.", stringify!($name), ",\"ax\",@progbits"),
-            concat!(".globl ", stringify!($name), "; .hidden ", stringify!($name), "; ", stringify!($name), ":"),
-            $(concat!(".globl ", stringify!($alias), "; .hidden ", stringify!($alias), "; ", stringify!($alias), ":"),)*
-            "jmp {}",
-            ".popsection",
-            sym $name,
-        );
+        $crate::arch::symbols::hidden_names!($name: $name $($alias)*);
     )*};
 }
 use private;

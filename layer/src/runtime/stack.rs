@@ -2,17 +2,17 @@
 //!
 //! Each is aligned to its size and ends with its thread's variables, so the stack pointer leads to those.
 
-use std::arch::asm;
 use std::cell::{Cell, UnsafeCell};
 use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use super::image::Image;
 use super::{addresses, private};
+use crate::arch::{self, PAGE, tls};
 use crate::kernel::call;
 
 const SIZE: usize = 256 << 10;
-const GUARD: usize = 4 << 10;
+const GUARD: usize = PAGE;
 const THREAD_LOCALS: usize = 512;
 
 /// The top of a stack. All zeros is a valid one.
@@ -40,7 +40,8 @@ impl Stack {
             let _ = addresses::make(call!(SYS_munmap, base + SIZE, start + SIZE - base));
             let open = call!(SYS_mprotect, base + GUARD, SIZE - GUARD, libc::PROT_READ | libc::PROT_WRITE);
             open.make().inspect_err(|_| _ = addresses::make(call!(SYS_munmap, base, SIZE)))?;
-            let (stack, (first, len)) = (Self::around(base), Image::own().thread_locals());
+            let stack = Self::around(base);
+            let (first, len) = Image::own().thread_locals();
             (&mut *stack.thread_locals.get())[..len][..first.len()].copy_from_slice(first);
             Ok(stack)
         }
@@ -52,12 +53,8 @@ impl Stack {
     }
 
     pub fn current() -> &'static Self {
-        let pointer;
         // SAFETY: the constructor changes to such a stack at once, and signals and threads begin on one.
-        unsafe {
-            asm!("mov {}, rsp", out(reg) pointer, options(nomem, nostack, preserves_flags));
-            Self::around(pointer)
-        }
+        unsafe { Self::around(arch::stack::pointer()) }
     }
 
     /// Whether its thread is one of our own.
@@ -85,5 +82,5 @@ impl Stack {
 
 private! {
     fn __errno_location() -> *mut i32 { Stack::current().errno.as_ptr() }
-    fn __tls_get_addr(index: &[usize; 2]) -> *mut u8 { Stack::current().thread_locals.get().cast::<u8>().add(index[1]) }
+    fn __tls_get_addr(index: &tls::Index) -> *mut u8 { Stack::current().thread_locals.get().cast::<u8>().add(index.offset) }
 }

@@ -8,9 +8,10 @@ use pagetide::internals::lock;
 
 use super::stack::Stack;
 use super::{addresses, heap, private};
-use crate::kernel::{Call, call, has_ended, is_own_thread};
-use crate::signals::bit;
-use crate::signals::carrier::{self, CARRIER};
+use crate::arch::syscall::CloneArgs;
+use crate::arch::tls;
+use crate::kernel::{Call, bit, call, has_ended, is_own_thread};
+use crate::signals::{CARRIER, carrier};
 
 type Routine = unsafe extern "C" fn(usize) -> usize;
 
@@ -36,8 +37,10 @@ pub fn any() -> bool {
 impl Frozen {
     /// Frees the stacks of the threads that a forked child does not have.
     pub fn forget_all(mut self) {
-        // SAFETY: only the forking thread is left, which is the program's.
-        self.0.drain(..).for_each(|Own(stack, _)| unsafe { stack.unmap() });
+        for Own(stack, _) in self.0.drain(..) {
+            // SAFETY: only the forking thread is left, which is the program's.
+            unsafe { stack.unmap() };
+        }
     }
 
     /// Has each of our threads make `call`, and returns once it has, or has ended.
@@ -117,17 +120,24 @@ unsafe fn start(work: (Routine, usize)) -> Result<&'static Stack, isize> {
     // the program's has started must leave the descriptors too, with `leave_descriptors`.
     const SHARED: i32 = libc::CLONE_VM | libc::CLONE_FILES | libc::CLONE_SIGHAND;
     const OWNED: i32 = libc::CLONE_SETTLS | libc::CLONE_PARENT_SETTID | libc::CLONE_CHILD_CLEARTID;
-    let (stack, mut own) = (Stack::map()?, lock(&OWN));
+    let stack = Stack::map()?;
+    let mut own = lock(&OWN);
+    let header = stack.room().end - tls::THREAD_HEADER;
+    let id = stack.id.as_ptr() as usize;
+    let flags = (SHARED | OWNED | libc::CLONE_THREAD) as usize;
+    let args = CloneArgs { flags, stack: header, parent_id: id, child_id: id, tls: header }.to_array();
+    let mut mask = !0u64;
+    let swap_mask = call!(SYS_rt_sigprocmask, libc::SIG_SETMASK, &raw mut mask, &raw mut mask, 8);
     // SAFETY: the stack is the new thread's alone, and it begins with every signal blocked.
     unsafe {
         work_of(stack).write(work);
-        let (below, id, mut mask) = (stack.room().end - 256, stack.id.as_ptr(), !0u64);
-        let swap_mask = call!(SYS_rt_sigprocmask, libc::SIG_SETMASK, &raw mut mask, &raw mut mask, 8);
         swap_mask.make()?;
-        let started =
-            call!(SYS_clone, SHARED | OWNED | libc::CLONE_THREAD, below, id, id, below).spawn(begin);
+        let started = Call { number: libc::SYS_clone, args }.spawn(begin);
         swap_mask.make()?;
-        own.push(Own(stack, started.inspect_err(|_| stack.unmap())?));
+        if started.is_err() {
+            stack.unmap();
+        }
+        own.push(Own(stack, started?));
     }
     Ok(stack)
 }
@@ -160,7 +170,9 @@ private! {
     }
     // No code of the program's runs while the layer's does, so there is no signal to keep out.
     fn pthread_sigmask(_: i32, _: usize, old: Option<&mut libc::sigset_t>) -> i32 {
-        old.into_iter().for_each(|old| *old = std::mem::zeroed());
+        if let Some(old) = old {
+            *old = std::mem::zeroed();
+        }
         0
     }
     fn pthread_key_create(key: &mut u32, _: usize) -> i32 {

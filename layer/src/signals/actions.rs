@@ -1,14 +1,13 @@
 //! The handlers that the program has set. The kernel has ours in their place.
 
-use std::arch::naked_asm;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
-use bytemuck::{Pod, Zeroable};
 use libc::{SA_NOCLDSTOP, SA_NOCLDWAIT, SA_NODEFER, SA_ONSTACK, SA_RESETHAND, SA_RESTART, SA_SIGINFO};
 use pagetide::internals::lock;
 
-use super::{RESERVED, RESERVED_SIGNALS, UNBLOCKABLE, bit};
-use crate::kernel::{call, error};
+use super::reserved::{RESERVED, RESERVED_SIGNALS, UNBLOCKABLE};
+use crate::arch::sigreturn;
+use crate::kernel::{Action, bit, error};
 
 const SA_RESTORER: i32 = 0x0400_0000;
 const SA_EXPOSE_TAGBITS: i32 = 0x800;
@@ -20,60 +19,22 @@ const KNOWN: i32 =
 /// The address of ours.
 pub static HANDLER: OnceLock<usize> = OnceLock::new();
 
-/// The kernel's `struct sigaction`.
-#[derive(Clone, Copy, Default, Pod, Zeroable)]
-#[repr(C)]
-pub struct Action {
-    pub handler: usize,
-    flags: u64,
-    pub restorer: usize,
-    pub mask: u64,
+fn is_ours(action: &Action) -> bool {
+    HANDLER.get() == Some(&action.handler)
 }
 
-/// Debuggers know a signal frame by these very instructions.
-#[unsafe(naked)]
-extern "C" fn restore() {
-    naked_asm!("mov rax, 15; syscall")
-}
-
-impl Action {
-    pub fn has(&self, flag: i32) -> bool {
-        self.flags as i32 & flag != 0
+/// What the kernel gets in place of the program's `action`.
+fn stand_in(action: Action, signal: i32) -> Action {
+    if !action.is_handled() && RESERVED & bit(signal) == 0 {
+        return action;
     }
-
-    pub fn is_handled(&self) -> bool {
-        self.handler > libc::SIG_IGN
-    }
-
-    fn is_ours(&self) -> bool {
-        HANDLER.get() == Some(&self.handler)
-    }
-
-    /// What the kernel gets for it.
-    fn stand_in(self, signal: i32) -> Self {
-        if !self.is_handled() && RESERVED & bit(signal) == 0 {
-            return self;
-        }
-        let passed_on = if self.is_handled() { self.flags as i32 & PASSED_ON } else { SA_RESTART };
-        Self {
-            handler: *HANDLER.get().expect("it is set first"),
-            flags: (passed_on | SA_SIGINFO | SA_ONSTACK | SA_NODEFER | SA_RESTORER) as u64,
-            restorer: restore as *const () as usize,
-            // A trapped call must be as open to signals as the program is.
-            mask: if signal == libc::SIGSYS { 0 } else { !RESERVED },
-        }
-    }
-
-    /// Gives it to the kernel, and returns the one that was there.
-    pub fn swap_in(mut self, signal: i32) -> Result<Self, isize> {
-        // SAFETY: the kernel reads and writes the local, whose handler is ours, none or the program's own.
-        unsafe { call!(SYS_rt_sigaction, signal, &raw mut self, &raw mut self, 8).make() }.map(|_| self)
-    }
-
-    fn in_kernel(signal: i32) -> Result<Self, isize> {
-        let mut action = Self::default();
-        // SAFETY: the kernel writes the local.
-        unsafe { call!(SYS_rt_sigaction, signal, 0, &raw mut action, 8).make() }.map(|_| action)
+    let passed_on = if action.is_handled() { action.flags as i32 & PASSED_ON } else { SA_RESTART };
+    Action {
+        handler: *HANDLER.get().expect("it is set first"),
+        flags: (passed_on | SA_SIGINFO | SA_ONSTACK | SA_NODEFER | SA_RESTORER) as u64,
+        restorer: sigreturn::restorer as *const () as usize,
+        // A trapped call must be as open to signals as the program is.
+        mask: if signal == libc::SIGSYS { 0 } else { !RESERVED },
     }
 }
 
@@ -105,8 +66,8 @@ impl Actions {
         let mut table = lock(&self.0);
         let entry = table.get_mut(signal as usize).filter(|_| signal > 0).ok_or(error(libc::EINVAL))?;
         let real =
-            new.map_or_else(|| Action::in_kernel(signal), |new| new.stand_in(signal).swap_in(signal))?;
-        let old = if real.is_ours() { *entry } else { real };
+            new.map_or_else(|| Action::in_kernel(signal), |new| stand_in(new, signal).swap_in(signal))?;
+        let old = if is_ours(&real) { *entry } else { real };
         if let Some(new) = new {
             *entry =
                 Action { flags: new.flags & u64::from(KNOWN as u32), mask: new.mask & !UNBLOCKABLE, ..new };
@@ -126,7 +87,7 @@ impl Actions {
     }
 
     /// Gives the kernel the program's own actions.
-    pub(super) fn hand_back_all(&self) {
+    pub fn hand_back_all(&self) {
         for signal in 1..=64 {
             let _ = self.swap(signal, None).and_then(|action| action.swap_in(signal));
         }
@@ -135,10 +96,12 @@ impl Actions {
     /// Does for a child what `CLONE_CLEAR_SIGHAND` has done to the kernel's table, which lost what we ignored.
     pub fn clear(&self) {
         let mut table = lock(&self.0);
-        table.iter_mut().filter(|action| action.is_handled()).for_each(|action| *action = Action::default());
-        RESERVED_SIGNALS
-            .into_iter()
-            .for_each(|signal| _ = table[signal as usize].stand_in(signal).swap_in(signal));
+        for action in table.iter_mut().filter(|action| action.is_handled()) {
+            *action = Action::default();
+        }
+        for signal in RESERVED_SIGNALS {
+            let _ = stand_in(table[signal as usize], signal).swap_in(signal);
+        }
     }
 
     /// Has the kernel ignore the reserved signals that the program does, so that the next program will too.

@@ -6,11 +6,10 @@
 
 use pagetide::internals::die;
 
-use super::frame::Info;
+use super::reserved::{CARRIER, RESERVED_SIGNALS};
+use crate::arch::Info;
 use crate::kernel::{Answer, call, error};
 
-/// glibc keeps this one for `setuid`, so programs neither wait for it nor block it for long.
-pub const CARRIER: i32 = 33;
 /// The code by which ours are told from glibc's. A thread may send another any that is negative.
 const CARRIED: i32 = -0x7074;
 
@@ -38,7 +37,7 @@ pub fn unpack(parcel: &Info) -> Option<Info> {
     info.signal = parcel.errno & 0xff;
     info.code = parcel.errno >> 8;
     info.errno = 0;
-    let is_valid = info.signal == 0 || super::RESERVED_SIGNALS.contains(&info.signal);
+    let is_valid = info.signal == 0 || RESERVED_SIGNALS.contains(&info.signal);
     (parcel.signal == CARRIER && parcel.code == CARRIED && is_valid).then_some(info)
 }
 

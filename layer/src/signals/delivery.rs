@@ -1,82 +1,24 @@
-//! The way out of the layer: into a handler of the program's if a signal is due, and back from one.
+//! Into a handler of the program's, and back from one.
 
-use std::arch::global_asm;
-use std::mem::offset_of;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use super::reserved::RESERVED;
+use super::state::Signals;
+use crate::arch::{AltStack, Context, Frame, Info, RED_ZONE};
+use crate::kernel::{Action, Answer, bit, call, change_mask, thread_id};
 
-use super::actions::Action;
-use super::frame::{AltStack, Context, Frame, Info, RED_ZONE, VECTORS_HEADER, vectors_len};
-use super::{NUDGED, RESERVED, Signals, bit, carrier, departure};
-use crate::kernel::{Answer, call, change_mask, thread_id};
-use crate::memory::access::{self, FAULT};
-use crate::thread::Thread;
-
-/// Direction, trap and resume.
-const FLAGS_CLEARED: usize = 0x400 | 0x100 | 0x1_0000;
-
-// A signal that is noted after the test, and before the kernel is entered, starts the way out again.
-global_asm!(
-    ".globl pagetide_return, pagetide_return_begins, pagetide_return_again",
-    ".hidden pagetide_return, pagetide_return_begins, pagetide_return_again",
-    "pagetide_return: mov rsp, rdi",
-    "pagetide_return_begins: test [rsi], rdx; jnz pagetide_return_again",
-    "mov eax, 15; syscall",
-    "pagetide_return_again: mov rdi, rsp; sub rsp, 16; and rsp, -16; call {leave}",
-    leave = sym leave,
-);
-
-unsafe extern "C" {
-    fn pagetide_return(context: &Context, pending: &AtomicU64, heeded: u64) -> !;
-    safe fn pagetide_return_begins();
-    safe fn pagetide_return_again();
-}
-
-/// Where a thread that a signal has found at `address` must go so as not to leave without it.
-pub fn detour(address: usize) -> Option<usize> {
-    let [begins, again] = [pagetide_return_begins, pagetide_return_again].map(|label| label as usize);
-    (begins..again).contains(&address).then_some(again)
-}
-
-/// Goes on with the program at `context`, which lies on this stack. No frame below it is unwound.
-pub extern "C" fn leave(context: &mut Context) -> ! {
-    let thread = Thread::current().expect("only the program's threads leave");
-    let signals = &thread.signals;
-    signals.pending.fetch_and(!NUDGED, SeqCst);
+/// Changes `context` so that the program takes each signal that is due.
+pub fn deliver_due(signals: &Signals, context: &mut Context) {
+    signals.forget_nudge();
     let mut temporary = signals.temporary_mask.take();
-    while let Some(info) = signals.take(!(temporary.unwrap_or(signals.blocked.get()) & RESERVED)) {
+    while let Some(info) = signals.take(!(temporary.unwrap_or(signals.blocked()) & RESERVED)) {
         deliver(signals, context, &info, temporary.take());
-    }
-    thread.member.refused.store(signals.blocked(), SeqCst);
-    let heeded = if thread.is_departing() {
-        departure::finish(thread, context);
-        0
-    } else {
-        pass_on_held_back(thread);
-        !signals.blocked()
-    };
-    // SAFETY: the kernel has made the frame, or one like it, and nothing on this stack is needed any more.
-    unsafe { pagetide_return(context, &signals.pending, heeded) }
-}
-
-/// The kernel does not know that this thread has blocked a reserved signal, and so may have chosen it for one that
-/// was sent to the process. That goes to a thread that will take it, if there is any.
-fn pass_on_held_back(thread: &Thread) {
-    let signals = &thread.signals;
-    let mut held_back = signals.pending.load(SeqCst) & signals.blocked();
-    while let Some(info) = signals.take(held_back) {
-        held_back &= !bit(info.signal);
-        let others = if info.is_for_process() { thread.group().others(&thread.member) } else { Vec::new() };
-        let mut willing = others.iter().filter(|other| other.refused.load(SeqCst) & bit(info.signal) == 0);
-        if !willing.any(|other| carrier::send(other.id.load(SeqCst), &info).is_ok()) {
-            signals.note_sent(&info);
-        }
     }
 }
 
 fn deliver(signals: &Signals, context: &mut Context, info: &Info, temporary: Option<u64>) {
     // The next signal must find the mask that this one's handler runs with.
     change_mask(libc::SIG_SETMASK, !RESERVED);
-    let (actions, signal) = (signals.actions(), info.signal);
+    let actions = signals.actions();
+    let signal = info.signal;
     let action = actions.get(signal);
     if action.handler == libc::SIG_IGN {
         return;
@@ -84,7 +26,7 @@ fn deliver(signals: &Signals, context: &mut Context, info: &Info, temporary: Opt
     if !action.is_handled() {
         return hand_to_kernel(context, info);
     }
-    if enter(signals, context, info, action).is_err() {
+    if enter(signals, context, info, action).is_none() {
         if signal == libc::SIGSEGV {
             signals.force_default(signal);
         }
@@ -116,53 +58,47 @@ fn hand_to_kernel(context: &mut Context, info: &Info) {
     };
 }
 
-/// Puts a frame on the program's stack, as the kernel would have, and makes `context` the handler's.
-fn enter(signals: &Signals, context: &mut Context, info: &Info, action: Action) -> Result<(), isize> {
-    let (stack, below) = (signals.stack.get(), context.rsp.wrapping_sub(RED_ZONE));
+/// Puts a frame on the program's stack, as the kernel would have, and makes `context` the handler's. `None` if the
+/// stack has no room.
+fn enter(signals: &Signals, context: &mut Context, info: &Info, action: Action) -> Option<()> {
+    let stack = signals.stack.get();
+    let below = context.stack_pointer().wrapping_sub(RED_ZONE);
     let switches = action.has(libc::SA_ONSTACK) && !stack.range().is_empty() && !stack.is_under(below);
-    // SAFETY: the context is on our stack.
-    let bytes = unsafe { context.vector_bytes() };
-    let vectors = if switches { stack.range().end } else { below }.wrapping_sub(bytes.len()) & !63;
-    let place = (vectors.wrapping_sub(size_of::<Frame>()) & !15).wrapping_sub(8);
-    if (switches || stack.is_under(context.rsp)) && !stack.range().contains(&place) {
-        return Err(FAULT);
-    }
+    let top = if switches { stack.range().end } else { below };
+
     let mut frame = Frame { restorer: action.restorer, context: *context, info: *info };
-    (frame.context.stack, frame.context.mask) = (stack.seen_from(0), signals.mask(context));
-    frame.context.vectors = if bytes.is_empty() { 0 } else { vectors };
-    // SAFETY: the program has asked for a handler on this stack.
-    unsafe { access::write(vectors, bytes).and_then(|()| access::write(place, &[frame])) }?;
+    frame.context.stack = stack.seen_from(0);
+    frame.context.mask = signals.mask(context);
+    // SAFETY: the context is on our stack.
+    let address = unsafe { frame.address_below(top) };
+    if (switches || stack.is_under(context.stack_pointer())) && !stack.range().contains(&address) {
+        return None;
+    }
+    // SAFETY: the context is on our stack, and the program has asked for a handler on the other.
+    unsafe { frame.push(top, action.handler, context) }?;
     if stack.disarms() {
         signals.stack.set(AltStack::default());
     }
-    (context.rip, context.rsp, context.rax, context.vectors) = (action.handler, place, 0, 0);
-    (context.rdi, context.rsi) = (info.signal as usize, place + offset_of!(Frame, info));
-    (context.rdx, context.flags) = (place + offset_of!(Frame, context), context.flags & !FLAGS_CLEARED);
-    Ok(())
+    Some(())
 }
 
 /// What `rt_sigreturn` does.
 pub fn come_back(signals: &Signals, context: &mut Context) -> Answer {
     signals.shut_out()?;
-    if restore(signals, context).is_err() {
-        signals.note(&Info::from_kernel(libc::SIGSEGV));
+    // SAFETY: the context is on our stack.
+    match unsafe { Frame::pop(context) } {
+        Some(saved) => restore(signals, context, saved),
+        None => signals.note(&Info::from_kernel(libc::SIGSEGV)),
     }
-    Ok(context.rax)
+    Ok(context.return_value())
 }
 
-fn restore(signals: &Signals, context: &mut Context) -> Result<(), isize> {
-    let mut saved: Context = access::read(context.rsp)?;
-    if saved.vectors != 0 {
-        let len = vectors_len(access::read(saved.vectors.wrapping_add(VECTORS_HEADER))?);
-        // SAFETY: the context is on our stack.
-        access::read_into(saved.vectors, unsafe { context.vector_bytes() }.get_mut(..len).ok_or(FAULT)?)?;
-        saved.vectors = context.vectors;
-    }
-    if let Ok(stack) = signals.stack.get().replaced_by(saved.stack, saved.rsp) {
+fn restore(signals: &Signals, context: &mut Context, mut saved: Context) {
+    if let Ok(stack) = signals.stack.get().replaced_by(saved.stack, saved.stack_pointer()) {
         signals.stack.set(stack);
     }
+    // The kernel is to keep our signal stack.
     saved.stack = context.stack;
     *context = saved;
     signals.set_mask(context, saved.mask);
-    Ok(())
 }

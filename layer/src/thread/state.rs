@@ -8,34 +8,53 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use pagetide::internals::lock;
 
-use crate::group::{Group, Member};
-use crate::kernel::{call, has_ended, thread_id};
-use crate::memory::loans::Loans;
+use super::group::{Group, Member};
+use crate::arch::AltStack;
+use crate::kernel::{call, dispatch, has_ended, thread_id};
+use crate::memory::pins::ThreadPins;
 use crate::memory::{Borrower, Memory, Pause, robust};
+use crate::runtime::image::Image;
 use crate::runtime::stack::Stack;
 use crate::signals::{Signals, carrier};
 
-/// Threads that have been seen to leave, or whose leaving would not be seen, by id and address.
-static LEAVING: Mutex<Vec<(usize, usize)>> = Mutex::new(Vec::new());
+/// Threads that have been seen to leave, or whose leaving would not be seen.
+static LEAVING: Mutex<Vec<Leaving>> = Mutex::new(Vec::new());
 
-/// What the kernel uses of a thread's memory at any time, until the thread has ended.
+/// A thread whose state is freed once the kernel is done with it.
+#[derive(PartialEq)]
+pub struct Leaving {
+    id: usize,
+    /// The address of its `Thread`.
+    state: usize,
+}
+
+/// What the kernel may use of a thread's memory at any time, and so stays pinned until the thread has ended.
 #[derive(Clone, Copy)]
-pub enum Fixture {
+pub enum LastingPin {
     Id,
     RobustList,
     Rseq,
+}
+
+fn free_ended_threads() {
+    let ended: Vec<_> = lock(&LEAVING).extract_if(.., |leaving| has_ended(leaving.id)).collect();
+    for leaving in ended {
+        // SAFETY: its thread has ended.
+        unsafe { (*(leaving.state as *const Thread)).free() };
+    }
 }
 
 /// Only its own thread uses it, and whoever frees it afterwards.
 pub struct Thread {
     pub stack: &'static Stack,
     pub signals: Signals,
-    /// What the call under way has lent to the kernel.
-    pub loans: Loans,
+    /// The memory that the call under way uses.
+    pub pins: ThreadPins,
     /// The environment of an `execve`. One that succeeds after `vfork` leaves it for the parent to free.
     pub environment: RefCell<(Vec<usize>, CString)>,
-    /// The pager's, when one of the thread's faults was last found not to be the pager's.
+    /// The pager's epoch at this thread's last fault that the pager did not know. See `entry::trap::is_for_pager`.
     pub fault_epoch: Cell<u64>,
+    /// What the other threads of its process see of it.
     pub member: Arc<Member>,
     /// Its parent waits in `vfork`, and frees this afterwards.
     pub is_awaited: Cell<bool>,
@@ -45,14 +64,15 @@ pub struct Thread {
     pub pause: RefCell<Option<Pause>>,
     /// Set while it runs in the memory of another process, as after `vfork`.
     borrower: RefCell<Option<Borrower>>,
-    fixtures: RefCell<[Range<usize>; 3]>,
-    /// The robust locks that it had when it last entered the layer.
-    robust_locks: Loans,
+    /// By `LastingPin`.
+    lasting_pins: RefCell<[Range<usize>; 3]>,
+    /// The robust locks that it held when it last entered the layer.
+    robust_locks: ThreadPins,
     group: RefCell<Arc<Group>>,
 }
 
 impl Thread {
-    fn settle(
+    fn new(
         stack: &'static Stack,
         memory: &'static Memory,
         signals: Signals,
@@ -63,7 +83,7 @@ impl Thread {
         let thread = Box::leak(Box::new(Self {
             stack,
             signals,
-            loans: Loans::new(memory),
+            pins: ThreadPins::new(memory),
             environment: RefCell::default(),
             fault_epoch: Cell::default(),
             member,
@@ -71,8 +91,8 @@ impl Thread {
             has_asked_to_depart: Cell::default(),
             pause: RefCell::default(),
             borrower: RefCell::default(),
-            fixtures: RefCell::default(),
-            robust_locks: Loans::new(memory),
+            lasting_pins: RefCell::default(),
+            robust_locks: ThreadPins::new(memory),
             group: group.into(),
         }));
         stack.user.set(&raw const *thread as usize);
@@ -80,9 +100,10 @@ impl Thread {
     }
 
     pub fn first(memory: &'static Memory, stack: &'static Stack) -> &'static Self {
-        let thread = Self::settle(stack, memory, Signals::default(), Arc::default());
-        // The loader has registered it before we came.
-        let (mut head, mut len) = (0usize, 0usize);
+        let thread = Self::new(stack, memory, Signals::default(), Arc::default());
+        // The loader has registered the robust list before we came.
+        let mut head = 0usize;
+        let mut len = 0usize;
         // SAFETY: the kernel writes the locals.
         let _ = unsafe { call!(SYS_get_robust_list, 0, &raw mut head, &raw mut len).make() };
         thread.member.robust_list.store(head, SeqCst);
@@ -91,13 +112,11 @@ impl Thread {
 
     /// The state for a child that shares our memory, and is made with these flags of `clone`.
     pub fn child(&self, flags: u64) -> Result<&'static Self, isize> {
-        let ended: Vec<_> = lock(&LEAVING).extract_if(.., |&mut (id, _)| has_ended(id)).collect();
-        // SAFETY: their threads have ended.
-        ended.into_iter().for_each(|(_, thread)| unsafe { (*(thread as *const Self)).free() });
+        free_ended_threads();
         let is_thread = flags & libc::CLONE_THREAD as u64 != 0;
         let group = if is_thread { self.group() } else { Arc::default() };
         let stack = Stack::map()?;
-        let child = Self::settle(stack, self.memory(), self.signals.for_child(flags), group);
+        let child = Self::new(stack, self.memory(), self.signals.for_child(flags), group);
         if !is_thread || self.borrower.borrow().is_some() {
             child.borrower.replace(Some(self.memory().borrow()));
         }
@@ -111,7 +130,7 @@ impl Thread {
     }
 
     pub fn memory(&self) -> &'static Memory {
-        self.loans.memory()
+        self.pins.memory()
     }
 
     pub fn group(&self) -> Arc<Group> {
@@ -122,35 +141,41 @@ impl Thread {
         self.group.borrow().is_departing.load(SeqCst)
     }
 
-    /// A child of `vfork` does so for as long as it is under the layer.
+    /// A child of `vfork` watches for its parent's end for as long as it is under the layer. Others never do.
     pub fn watch_parent(&self, watches: bool) {
         if self.is_awaited.get() {
             carrier::watch_parent(watches);
         }
     }
 
-    /// For the thread itself, once it runs.
-    pub fn show_id(&self) {
+    /// For the thread itself, once it runs: has its system calls trapped, and its signals come on the layer's stack.
+    pub fn arm(&self) -> Result<(), isize> {
         self.member.id.store(thread_id(), SeqCst);
+        dispatch::arm(Image::own().addresses())?;
+        let stack = AltStack::new(self.stack.room());
+        // A forked child has the stack already, and the kernel refuses to set one that is in use.
+        // SAFETY: the kernel reads the local, and the stack is this thread's alone.
+        let _ = unsafe { call!(SYS_sigaltstack, &raw const stack).make() };
+        Ok(())
     }
 
-    pub fn fixture(&self, fixture: Fixture) -> Range<usize> {
-        self.fixtures.borrow()[fixture as usize].clone()
+    pub fn lasting_pin(&self, pin: LastingPin) -> Range<usize> {
+        self.lasting_pins.borrow()[pin as usize].clone()
     }
 
-    /// Keeps `range` in RAM in place of the last one.
-    pub fn set_fixture(&self, fixture: Fixture, range: Range<usize>) {
-        self.memory().hold(&range, true);
-        if let Fixture::RobustList = fixture {
+    /// Pins `range` in place of the last one.
+    pub fn set_lasting_pin(&self, pin: LastingPin, range: Range<usize>) {
+        self.memory().pin(&range, true);
+        if let LastingPin::RobustList = pin {
             self.member.robust_list.store(range.start, SeqCst);
         }
-        let old = std::mem::replace(&mut self.fixtures.borrow_mut()[fixture as usize], range);
-        self.memory().release(&old);
+        let old = std::mem::replace(&mut self.lasting_pins.borrow_mut()[pin as usize], range);
+        self.memory().unpin(&old);
     }
 
-    /// Keeps the robust locks that it has now in RAM, in place of those that it had. It may be killed at any time.
-    pub fn keep_robust_locks(&self) {
-        self.robust_locks.replace(|loans| robust::lend_locks(loans, self.member.robust_list.load(SeqCst)));
+    /// Pins the robust locks that it holds now, in place of those that it held. It may be killed at any time.
+    pub fn pin_robust_locks(&self) {
+        self.robust_locks.replace(|pins| robust::pin_locks(pins, self.member.robust_list.load(SeqCst)));
     }
 
     pub fn is_alone(&self) -> bool {
@@ -169,19 +194,22 @@ impl Thread {
 
     /// Has this freed some time after the thread `id` has ended.
     pub fn free_after(&'static self, id: usize) {
-        let (mut leaving, address) = (lock(&LEAVING), &raw const *self as usize);
-        if !leaving.contains(&(id, address)) {
-            leaving.push((id, address));
+        let entry = Leaving { id, state: &raw const *self as usize };
+        let mut leaving = lock(&LEAVING);
+        if !leaving.contains(&entry) {
+            leaving.push(entry);
         }
     }
 
     /// # Safety
     /// Its thread must have ended, have run another program, or never have begun.
     pub unsafe fn free(&self) {
-        self.loans.end();
-        self.robust_locks.end();
-        self.fixtures.borrow().iter().for_each(|range| self.memory().release(range));
-        // SAFETY: nobody uses the stack or the state, which `settle` has leaked.
+        self.pins.unpin_all();
+        self.robust_locks.unpin_all();
+        for range in self.lasting_pins.borrow().iter() {
+            self.memory().unpin(range);
+        }
+        // SAFETY: nobody uses the stack or the state, which `new` has leaked.
         unsafe {
             self.stack.unmap();
             drop(Box::from_raw((&raw const *self).cast_mut()));
@@ -189,22 +217,23 @@ impl Thread {
     }
 
     /// Keeps the list of leaving threads whole across a fork.
-    pub fn freeze_all() -> MutexGuard<'static, Vec<(usize, usize)>> {
+    pub fn freeze_all() -> MutexGuard<'static, Vec<Leaving>> {
         lock(&LEAVING)
     }
 
-    /// Makes this the only thread of a forked child, which has `memory`. Linux passes one fixture on, which that holds.
+    /// Makes this the only thread of a forked child, which has `memory`.
     pub fn begin_process(&self, memory: &'static Memory) {
-        self.loans.move_to(memory);
+        self.pins.move_to(memory);
         self.robust_locks.move_to(memory);
         self.is_awaited.set(false);
         self.member.robust_list.store(0, SeqCst);
-        // Both lead to the parent's state, whose locks other threads may have had.
+        // Dropping these would take locks in the parent's state, which other threads may have held at the fork.
         std::mem::forget(self.borrower.take());
         std::mem::forget(self.group.take());
         self.group.borrow().join(&self.member);
         self.signals.begin_process();
-        let [.., rseq] = self.fixtures.take();
-        self.fixtures.borrow_mut()[Fixture::Rseq as usize] = rseq;
+        // Linux passes only the rseq area on to a child, and `memory` has that pinned already.
+        let [.., rseq] = self.lasting_pins.take();
+        self.lasting_pins.borrow_mut()[LastingPin::Rseq as usize] = rseq;
     }
 }

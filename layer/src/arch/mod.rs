@@ -1,0 +1,22 @@
+//! All that depends on the processor, which is x86-64.
+//!
+//! No other part of the layer has assembly or names a register, which `tests/layers.rs` checks.
+
+pub mod access;
+mod alt_stack;
+mod context;
+mod frame;
+mod layout;
+mod siginfo;
+pub mod sigreturn;
+pub mod stack;
+pub mod strings;
+pub mod symbols;
+pub mod syscall;
+pub mod tls;
+
+pub use self::alt_stack::AltStack;
+pub use self::context::Context;
+pub use self::frame::{Frame, RED_ZONE};
+pub use self::layout::{ADDRESSES, PAGE, WINDOW};
+pub use self::siginfo::Info;

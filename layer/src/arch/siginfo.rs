@@ -1,0 +1,55 @@
+//! What the kernel says of a signal.
+
+use bytemuck::{Pod, Zeroable};
+
+const AUDIT_ARCH_X86_64: u32 = 0xc000_003e;
+
+/// `siginfo_t`.
+#[derive(Clone, Copy, Default, Pod, Zeroable)]
+#[repr(C)]
+pub struct Info {
+    pub signal: i32,
+    pub errno: i32,
+    pub code: i32,
+    padding: i32,
+    /// The kernel keeps only the first four.
+    pub fields: [u64; 14],
+}
+
+impl Info {
+    pub fn from_kernel(signal: i32) -> Self {
+        Self { signal, code: libc::SI_KERNEL, ..Self::default() }
+    }
+
+    /// As `tgkill` makes it.
+    pub fn from_this_process(signal: i32, user: usize) -> Self {
+        let mut info = Self { signal, code: libc::SI_TKILL, ..Self::default() };
+        info.fields[0] = u64::from(std::process::id()) | (user as u64) << 32;
+        info
+    }
+
+    /// Whether `kill` has sent it, so that any thread may take it.
+    pub fn is_for_process(&self) -> bool {
+        self.code == libc::SI_USER
+    }
+
+    /// Of a `SIGSYS`. A 32-bit call, as by `int 0x80`, has other numbers and structures.
+    pub fn is_native_call(&self) -> bool {
+        (self.fields[1] >> 32) as u32 == AUDIT_ARCH_X86_64
+    }
+
+    /// Of a fault.
+    pub fn address(&self) -> usize {
+        self.fields[0] as usize
+    }
+
+    /// Whether an instruction has failed.
+    pub fn is_fault(&self) -> bool {
+        self.code > 0 && [libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE].contains(&self.signal)
+    }
+
+    /// Whether it can be neither blocked nor ignored, provided that it is the kernel that has raised it.
+    pub fn is_forced(&self) -> bool {
+        self.is_fault() || self.code > 0 && self.signal == libc::SIGSYS
+    }
+}

@@ -1,0 +1,159 @@
+//! Where every signal arrives, a trapped system call among them.
+
+use pagetide::internals::{die, fault_epoch, serve_fault};
+
+use crate::arch::{self, Context, Info};
+use crate::calls;
+use crate::kernel::dispatch::is_trap;
+use crate::kernel::{Call, RESTART, bit, change_mask, error};
+use crate::runtime::threads::answer_echo;
+use crate::signals::{RESERVED, actions, carrier};
+use crate::thread::{Thread, resume};
+
+/// Takes over the signals of a process, and the system calls of its only thread.
+pub fn install(thread: &Thread) -> Result<(), isize> {
+    actions::HANDLER.get_or_init(|| on_signal as *const () as usize);
+    thread.arm()?;
+    thread.signals.take_over()
+}
+
+extern "C" fn on_signal(_: i32, info: &Info, context: &mut Context) {
+    let Some(thread) = Thread::current() else { return answer_echo() };
+    if thread.stack.has(context.stack_pointer()) {
+        on_signal_in_layer(thread, info, context);
+    } else {
+        on_signal_in_program(thread, info, context);
+        resume(context);
+    }
+}
+
+/// The program's code was running, so the thread holds none of the layer's locks.
+fn on_signal_in_program(thread: &'static Thread, info: &Info, context: &mut Context) {
+    if let Some(carried) = carrier::unpack(info) {
+        thread.signals.note_carried(&carried);
+    } else if is_parents_end(thread, info) {
+        thread.memory().note_owners_end();
+    } else if is_for_pager(thread, info, context) {
+        thread.memory().require_pager();
+    } else if is_trap(info) {
+        serve(thread, info, context);
+    } else {
+        thread.signals.note(info);
+        // The signal may be the end of the thread.
+        thread.pin_robust_locks();
+        // A `SIGSYS` that another process has sent takes the place of a trap that is raised while it waits. The call
+        // has then not been made.
+        if info.signal == libc::SIGSYS && context.has_swallowed_call() {
+            context.rewind_call();
+        }
+    }
+}
+
+/// The layer's own code was running, and may hold any lock. So a signal for the program is only noted, and is
+/// delivered when the thread resumes.
+fn on_signal_in_layer(thread: &Thread, info: &Info, context: &mut Context) {
+    if info.signal == libc::SIGSYS {
+        // Its handler is open to other signals. One that has come on top of it has shut the rest out of this
+        // handler only, and not of the code that this returns to.
+        change_mask(libc::SIG_BLOCK, !RESERVED);
+        if thread.signals.has_noted_ordinary() {
+            context.mask |= !RESERVED;
+        }
+    }
+    if let Some(carried) = carrier::unpack(info) {
+        thread.signals.note_carried(&carried);
+        thread.signals.was_rewound.set(context.has_rewound_call());
+    } else if is_parents_end(thread, info) {
+        thread.memory().note_owners_end();
+    } else if was_waiting(info, context) {
+        thread.signals.note_sent(info);
+    } else if is_for_pager(thread, info, context) {
+        return thread.memory().require_pager();
+    } else if is_trap(info) {
+        return serve_vdso(context);
+    } else if info.is_fault() {
+        return recover(info, context);
+    } else {
+        thread.signals.note(info);
+    }
+    interrupt_layer(thread, info, context);
+}
+
+fn is_parents_end(thread: &Thread, info: &Info) -> bool {
+    thread.is_awaited.get() && carrier::is_parents_end(info)
+}
+
+/// Waits for the page, if the signal is a fault that page protection has raised in place of userfaultfd.
+///
+/// The pager may have let go of the page between the fault and this handler, and its epoch has then moved on. So a
+/// fault that it does not know is tried again, and is the program's own once it has come twice in one epoch.
+fn is_for_pager(thread: &Thread, info: &Info, context: &Context) -> bool {
+    let is_page_fault = info.signal == libc::SIGSEGV && info.is_fault() && info.code != libc::SI_KERNEL;
+    if !is_page_fault {
+        return false;
+    }
+    if serve_fault(info.address(), context.prot_needed()) {
+        return true;
+    }
+    let epoch = fault_epoch();
+    thread.fault_epoch.replace(epoch) != epoch
+}
+
+/// Whether a signal that was waiting has come as soon as it could, so that no instruction has raised it. Its code
+/// does not tell: a crash handler sends the signal again with the information that it got.
+fn was_waiting(info: &Info, context: &Context) -> bool {
+    const SYS_SECCOMP: i32 = 1;
+    let address = context.instruction_pointer();
+    let is_refused_call =
+        info.signal == libc::SIGSYS && info.code == SYS_SECCOMP && info.address() == address;
+    arch::syscall::is_end_of_call(address) && !is_refused_call || address == on_signal as *const () as usize
+}
+
+fn serve(thread: &'static Thread, info: &Info, context: &mut Context) {
+    let (number, args) = context.take_call();
+    let call = Call { number, args };
+    thread.memory().require_pager();
+    thread.pin_robust_locks();
+    let answer =
+        if info.is_native_call() { calls::serve(thread, call, context) } else { Err(error(libc::ENOSYS)) };
+    thread.pins.unpin_all();
+    match thread.signals.correct(call, answer) {
+        // The program takes the signal first, and then makes the call again.
+        Err(RESTART) => context.rewind_call(),
+        Ok(value) => context.set_return_value(value),
+        Err(error) => context.set_return_value(error as usize),
+    }
+}
+
+/// The layer has called the vDSO, which falls back on a system call where it has no clock.
+fn serve_vdso(context: &mut Context) {
+    let (number, args) = context.take_call();
+    // SAFETY: the call is the layer's own.
+    let answer = unsafe { Call { number, args }.make() };
+    context.set_return_value(answer.unwrap_or_else(|error| error as usize));
+}
+
+/// The layer's own code has faulted, which only an access to the program's memory may.
+fn recover(info: &Info, context: &mut Context) {
+    let address = context.instruction_pointer();
+    match arch::access::recovery(address) {
+        Some(recovery) => context.set_instruction_pointer(recovery),
+        None => die(format_args!("the layer took signal {} at {address:#x}", info.signal)),
+    }
+}
+
+/// Keeps the layer from sleeping in a call, or from resuming, without the signal that has just been noted.
+fn interrupt_layer(thread: &Thread, info: &Info, context: &mut Context) {
+    if RESERVED & bit(info.signal) == 0 {
+        // There is room to note only one such signal.
+        context.mask |= !RESERVED;
+    } else {
+        thread.signals.was_disturbed.set(true);
+    }
+    let address = context.instruction_pointer();
+    if thread.signals.is_due()
+        && let Some(detour) = arch::syscall::detour(address).or(arch::sigreturn::detour(address))
+    {
+        context.set_instruction_pointer(detour);
+    }
+}

@@ -1,0 +1,15 @@
+//! The layer's own use of the kernel. Its calls are made from this library's text, which is exempt from trapping.
+
+pub mod access;
+pub mod dispatch;
+mod files;
+mod signal;
+mod syscall;
+mod tasks;
+
+pub use self::files::{file_kind, file_status};
+pub use self::signal::{Action, bit, change_mask, end_by};
+pub(crate) use self::syscall::call;
+pub use self::syscall::{Answer, Call, error};
+pub use self::tasks::{has_ended, is_own_thread, is_thread_of, thread_id};
+pub use crate::arch::syscall::RESTART;

@@ -1,0 +1,12 @@
+//! The signals that the program cannot really block.
+
+use crate::kernel::bit;
+
+/// glibc keeps this one for `setuid`, so programs neither wait for it nor block it for long.
+pub const CARRIER: i32 = 33;
+
+/// The layer cannot work without these, so the program only seems to block or ignore them.
+pub const RESERVED_SIGNALS: [i32; 4] = [libc::SIGBUS, libc::SIGSEGV, libc::SIGSYS, CARRIER];
+pub const RESERVED: u64 = bit(libc::SIGBUS) | bit(libc::SIGSEGV) | bit(libc::SIGSYS) | bit(CARRIER);
+
+pub const UNBLOCKABLE: u64 = bit(libc::SIGKILL) | bit(libc::SIGSTOP);

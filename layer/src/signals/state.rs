@@ -1,0 +1,218 @@
+//! One thread's mask, signal stack and pending signals, as the program sees them.
+
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use super::actions::Actions;
+use super::reserved::{CARRIER, RESERVED, RESERVED_SIGNALS, UNBLOCKABLE};
+use crate::arch::{AltStack, Context, Info};
+use crate::kernel::{Action, Answer, Call, RESTART, bit, call, change_mask, error, thread_id};
+
+/// Among the noted signals, this stands for a nudge. The signal itself is never noted, and never blocked.
+const NUDGED: u64 = bit(libc::SIGKILL);
+
+/// Gives a signal that we have taken back to the kernel, for this thread or for its process.
+fn requeue(info: &Info) {
+    let thread = thread_id();
+    let address = &raw const *info;
+    // Only a thread that names itself may give any code. Its id serves for its process too.
+    let call = match info.is_for_process() {
+        true => call!(SYS_rt_sigqueueinfo, thread, info.signal, address),
+        false => call!(SYS_rt_tgsigqueueinfo, std::process::id(), thread, info.signal, address),
+    };
+    // SAFETY: the kernel only reads the information.
+    let _ = unsafe { call.make() };
+}
+
+/// Only its own thread uses it. That thread's handler may come between any two steps, which is why `pending` is atomic.
+#[derive(Default)]
+pub struct Signals {
+    actions: RefCell<Arc<Actions>>,
+    /// Those of the reserved ones that the program has blocked. The kernel has the rest of its mask.
+    blocked: Cell<u64>,
+    /// What has been noted: at most one signal that is not reserved, as the others are blocked then.
+    pending: AtomicU64,
+    infos: [Cell<Info>; RESERVED_SIGNALS.len() + 1],
+    /// A reserved signal has found the thread in the layer. Without us it might not have ended the thread's call.
+    pub was_disturbed: Cell<bool>,
+    /// A carrier has made the kernel rewind the thread's call, whatever the handler of what it carried asks for.
+    pub was_rewound: Cell<bool>,
+    /// The mask of a call such as `sigsuspend` that a noted signal has ended.
+    pub temporary_mask: Cell<Option<u64>>,
+    pub stack: Cell<AltStack>,
+}
+
+/// Its place in `Signals::infos`.
+fn index_of(signal: i32) -> usize {
+    RESERVED_SIGNALS.iter().position(|&reserved| reserved == signal).unwrap_or(RESERVED_SIGNALS.len())
+}
+
+impl Signals {
+    pub fn for_child(&self, flags: u64) -> Self {
+        let shares = |flag: i32| flags & flag as u64 != 0;
+        let actions = if shares(libc::CLONE_SIGHAND) { self.actions() } else { self.actions().copy() };
+        let stack = if shares(libc::CLONE_VFORK) { self.stack.get() } else { AltStack::default() };
+        Self {
+            actions: actions.into(),
+            blocked: self.blocked.clone(),
+            stack: stack.into(),
+            ..Self::default()
+        }
+    }
+
+    pub fn begin_process(&self) {
+        self.actions.replace(self.actions().copy());
+        self.pending.store(0, SeqCst);
+    }
+
+    pub fn actions(&self) -> Arc<Actions> {
+        self.actions.borrow().clone()
+    }
+
+    /// Takes the reserved signals from the kernel, where it has them.
+    pub fn take_over(&self) -> Result<(), isize> {
+        self.actions().take_over()?;
+        self.blocked.set(self.blocked.get() | change_mask(libc::SIG_UNBLOCK, RESERVED) & RESERVED);
+        Ok(())
+    }
+
+    pub fn mask(&self, context: &Context) -> u64 {
+        context.mask | self.blocked.get()
+    }
+
+    /// It takes effect as the layer is left.
+    pub fn set_mask(&self, context: &mut Context, mask: u64) {
+        self.blocked.set(mask & RESERVED);
+        context.mask = mask & !RESERVED & !UNBLOCKABLE;
+    }
+
+    pub fn blocked(&self) -> u64 {
+        self.blocked.get()
+    }
+
+    /// A bit for each signal that has been noted.
+    pub fn pending(&self) -> &AtomicU64 {
+        &self.pending
+    }
+
+    /// Whether a call that is made now would fail with `RESTART`.
+    pub fn is_due(&self) -> bool {
+        self.pending.load(SeqCst) & !self.blocked.get() != 0
+    }
+
+    /// Whether one has been noted that is not reserved.
+    pub fn has_noted_ordinary(&self) -> bool {
+        self.pending.load(SeqCst) & !RESERVED & !NUDGED != 0
+    }
+
+    /// For a signal that the kernel may have raised.
+    pub fn note(&self, info: &Info) {
+        let is_ignored = || self.actions().get(info.signal).handler == libc::SIG_IGN;
+        if info.is_forced() && (self.blocked.get() & bit(info.signal) != 0 || is_ignored()) {
+            self.force_default(info.signal);
+        }
+        self.note_sent(info);
+    }
+
+    /// For a signal that has been sent, whatever its code says.
+    pub fn note_sent(&self, info: &Info) {
+        self.infos[index_of(info.signal)].set(*info);
+        self.pending.fetch_or(bit(info.signal), SeqCst);
+    }
+
+    /// For what a carrier has brought. The call under way begins again, so that it finds the signal waiting.
+    pub fn note_carried(&self, info: &Info) {
+        if info.signal != 0 {
+            self.note_sent(info);
+        }
+        self.pending.fetch_or(NUDGED, SeqCst);
+    }
+
+    pub(super) fn forget_nudge(&self) {
+        self.pending.fetch_and(!NUDGED, SeqCst);
+    }
+
+    /// The action of a noted signal that is about to have an effect.
+    fn due_action(&self) -> Option<Action> {
+        let due = self.pending.load(SeqCst)
+            & !NUDGED
+            & !(self.temporary_mask.get().unwrap_or(self.blocked.get()) & RESERVED);
+        let signals = (1..=64).filter(|&signal| due & bit(signal) != 0);
+        signals.map(|signal| self.actions().get(signal)).find(|action| action.handler != libc::SIG_IGN)
+    }
+
+    /// What a call that signals may have interrupted would have answered without us.
+    pub fn correct(&self, call: Call, answer: Answer) -> Answer {
+        const INTERRUPTED: isize = error(libc::EINTR);
+        let was_disturbed = self.was_disturbed.take();
+        let was_rewound = self.was_rewound.take();
+        match answer {
+            // `close` has had its effect even then, and a handler returns whatever its registers hold.
+            _ if matches!(call.number, libc::SYS_close | libc::SYS_rt_sigreturn) => answer,
+            Err(INTERRUPTED) if was_disturbed && self.due_action().is_none() => {
+                self.temporary_mask.set(None);
+                Err(RESTART)
+            }
+            Err(RESTART) if was_rewound && self.due_action().is_some_and(|it| !it.has(libc::SA_RESTART)) => {
+                Err(INTERRUPTED)
+            }
+            _ => answer,
+        }
+    }
+
+    /// What the kernel does with a fault that the program has blocked or ignored.
+    pub(super) fn force_default(&self, signal: i32) {
+        self.blocked.set(self.blocked.get() & !bit(signal));
+        let _ = self.actions().swap(signal, Some(Action::default()));
+    }
+
+    /// Takes a noted signal that is among `wanted`. One that is not reserved goes first: it cannot be put back.
+    pub fn take(&self, wanted: u64) -> Option<Info> {
+        let due = self.pending.load(SeqCst) & wanted & !NUDGED;
+        let signal = [due & !RESERVED, due].into_iter().find(|&set| set != 0)?.trailing_zeros() as i32 + 1;
+        let info = self.infos[index_of(signal)].get();
+        self.pending.fetch_and(!bit(signal), SeqCst);
+        Some(info)
+    }
+
+    /// Gives the noted signals among `wanted` back to the kernel, which must have them blocked.
+    pub fn hand_back(&self, wanted: u64) {
+        while let Some(info) = self.take(wanted) {
+            requeue(&info);
+        }
+    }
+
+    /// Makes a call that a signal may interrupt. If one has come first, it fails with `RESTART`.
+    ///
+    /// Nothing traps or faults within a call. So for that long the kernel has the reserved signals as the program
+    /// sees them: one that is blocked wakes nobody, and `sigwait`, a signalfd or the next program finds it.
+    ///
+    /// # Safety
+    /// As for [`Call::make`].
+    pub unsafe fn make(&self, call: Call) -> Answer {
+        let blocked = self.blocked.get() & !bit(CARRIER);
+        if blocked != 0 {
+            change_mask(libc::SIG_BLOCK, blocked);
+            self.hand_back(blocked);
+        }
+        // SAFETY: the caller vouches for the call.
+        let answer = unsafe { call.make_unless(&self.pending, !self.blocked.get()) };
+        if blocked != 0 {
+            let unblock = call!(SYS_rt_sigprocmask, libc::SIG_UNBLOCK, &raw const blocked, 0, 8);
+            let was_disturbed = self.was_disturbed.get();
+            // SAFETY: the kernel reads the local. What comes as such a call ends is known not to be a fault.
+            while unsafe { unblock.make_unless(&self.pending, 0) } == Err(RESTART) {}
+            self.was_disturbed.set(was_disturbed);
+        }
+        answer
+    }
+
+    /// Lets no signal come until the layer is left. If one has, it fails with `RESTART`.
+    pub fn shut_out(&self) -> Result<(), isize> {
+        let mask = !RESERVED;
+        let call = call!(SYS_rt_sigprocmask, libc::SIG_SETMASK, &raw const mask, 0, 8);
+        // SAFETY: the kernel reads the local.
+        unsafe { call.make_unless(&self.pending, !self.blocked.get()) }.map(drop)
+    }
+}

@@ -1,0 +1,9 @@
+//! The program's threads: what the layer keeps for each, and how each leaves the layer.
+
+pub mod departure;
+mod group;
+mod resume;
+mod state;
+
+pub use self::resume::resume;
+pub use self::state::{LastingPin, Thread};
