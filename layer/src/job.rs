@@ -15,9 +15,10 @@ pub struct Job {
     pub control_block: &'static ControlBlock,
     pub directions: Directions,
     /// The variable that has the directions, as `NAME=value`.
-    pub control_block_entry: CString,
+    pub directions_entry: CString,
     pub library: CString,
-    /// Why the job's control block is out of reach, as when the supervisor has ended. `control block` is then one of our own.
+    /// Why the job's control block is out of reach, as when the supervisor has ended. `control_block` is then
+    /// one of our own.
     pub estrangement: Option<io::Error>,
 }
 
@@ -28,8 +29,8 @@ pub fn value_of<'a>(name: &str, entry: &'a [u8]) -> Option<&'a [u8]> {
 
 impl Job {
     /// `None` if the variables are not those that `pagetide run` has set, or no address space is left.
-    pub fn join(control_block_entry: &CStr, preloads: &[u8]) -> Option<&'static Self> {
-        let directions = Directions::parse(value_of(VARIABLE, control_block_entry.to_bytes())?)?;
+    pub fn join(directions_entry: &CStr, preloads: &[u8]) -> Option<&'static Self> {
+        let directions = Directions::parse(value_of(VARIABLE, directions_entry.to_bytes())?)?;
         let (control_block, estrangement) = match directions.open().and_then(|file| ControlBlock::map(&file))
         {
             Ok(control_block) => (control_block, None),
@@ -39,7 +40,7 @@ impl Job {
         Some(JOB.get_or_init(|| Self {
             control_block,
             directions,
-            control_block_entry: control_block_entry.into(),
+            directions_entry: directions_entry.into(),
             library,
             estrangement,
         }))

@@ -6,7 +6,7 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-/// The variable that holds them.
+/// The variable that has them.
 pub const VARIABLE: &str = "PAGETIDE_RUN_BOARD";
 /// ASCII's unit separator.
 const SEPARATOR: u8 = 0x1f;
@@ -18,9 +18,9 @@ pub struct Directions {
     pub path: PathBuf,
     /// The supervisor's descriptor for it, in /proc, which still leads there once the name has been removed.
     pub descriptor: PathBuf,
-    /// The control block's limit when the job began.
+    /// The job's limit when it began.
     pub limit: usize,
-    /// The control block's threshold.
+    /// As `ControlBlock::threshold`.
     pub threshold: usize,
     /// The pagers' environment, each entry as `NAME=value`.
     pub settings: Vec<CString>,
@@ -84,7 +84,7 @@ mod tests {
         let directions = to("/a b/c:d".as_ref(), 3);
         assert_eq!(Directions::parse(&directions.to_bytes().unwrap()), Some(directions));
         assert_eq!(to("/a\x1fb".as_ref(), 3).to_bytes(), None);
-        assert_eq!(Directions::parse(b"/dev/shm/control_block"), None);
+        assert_eq!(Directions::parse(b"/dev/shm/name"), None);
     }
 
     #[test]

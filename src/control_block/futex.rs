@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use nix::sys::time::TimeSpec;
 
-/// A word that processes can sleep on.
+/// A count of wake-ups, which processes can sleep on.
 #[derive(Default)]
 #[repr(transparent)]
 pub struct Futex(AtomicU32);

@@ -1,9 +1,9 @@
 //! The memory that `pagetide run --memory` shares with the processes that it supervises.
 //!
 //! Each pager takes a slot, and locks that slot's byte of the file for as long as it lives. So the supervisor
-//! sees it end however it does, and needs no process id. Nothing here is a lock, as any process may be killed.
+//! sees it end however it does, and needs no process id. Nothing in the memory is a lock, as any process may be killed.
 //!
-//! Whichever user a process of the job becomes can write to it. So it says nothing of where pages go.
+//! Whichever user a process of the job becomes can write to the control block. So it says nothing of where pages go.
 
 mod directions;
 mod futex;
@@ -46,7 +46,7 @@ pub struct Figures {
     /// The program's name and the process's id, padded with zeros.
     pub name: [u8; 32],
     pub budget: usize,
-    /// The part of the budget that is kept free or holds tables.
+    /// The part of the budget that is kept free or taken by tables.
     pub overhead: usize,
     /// All the RAM that the budget answers for.
     pub footprint: usize,
@@ -69,13 +69,13 @@ impl Figures {
     }
 }
 
-/// One pager's place. All zeros is a free one.
+/// What one pager and the supervisor tell each other. All zeros is a free one.
 #[repr(C)]
 pub struct Slot {
     is_taken: AtomicBool,
     /// The pager's budget.
     pub grant: AtomicUsize,
-    /// Rung when the grant changes.
+    /// Woken when the grant changes.
     pub futex: Futex,
     /// Who lets other processes into this one's memory.
     pub host: Host,
@@ -86,7 +86,9 @@ pub struct Slot {
 }
 
 fn store(cells: &[AtomicU64], words: &[u64]) {
-    cells.iter().zip(words).for_each(|(cell, &word)| cell.store(word, SeqCst));
+    for (cell, &word) in cells.iter().zip(words) {
+        cell.store(word, SeqCst);
+    }
 }
 
 fn load(cells: &[AtomicU64]) -> Vec<u64> {
@@ -128,18 +130,18 @@ impl Slot {
     }
 }
 
-/// All zeros is a new one.
+/// What a job's processes share with its supervisor. All zeros is a new one.
 #[repr(C)]
 pub struct ControlBlock {
-    /// In bytes.
+    /// The job's limit, in bytes.
     pub limit: AtomicUsize,
     /// How far the tree is below it.
     pub spare: AtomicUsize,
     /// The limit is near, so every process that could page is to start.
     pub is_tight: AtomicBool,
-    /// Rung when that becomes so.
+    /// Woken when `is_tight` is set.
     pub futex: Futex,
-    /// For as long as forks share pages.
+    /// Bounds what the pagers take between two measurements, for as long as forks share pages.
     pub throttle: Throttle,
     /// Changes several times a second while the supervisor runs.
     pub pulse: AtomicU32,
@@ -158,7 +160,8 @@ pub struct ControlBlock {
 }
 
 fn slot_lock(slot: usize) -> libc::flock {
-    let (l_type, l_whence) = (libc::F_WRLCK as i16, libc::SEEK_SET as i16);
+    let l_type = libc::F_WRLCK as i16;
+    let l_whence = libc::SEEK_SET as i16;
     libc::flock { l_type, l_whence, l_start: slot as i64, l_len: 1, l_pid: 0 }
 }
 
@@ -183,7 +186,7 @@ impl ControlBlock {
 
     fn map_shared(flags: i32, fd: i32) -> io::Result<&'static Self> {
         let flags = flags | libc::MAP_SHARED;
-        // SAFETY: nothing is replaced, and only such control blocks write to the memory, atomically.
+        // SAFETY: nothing is replaced, and every process that maps the memory writes to it only atomically.
         unsafe {
             let start = libc::mmap(std::ptr::null_mut(), size_of::<Self>(), READ_WRITE, flags, fd, 0);
             Ok(&*Errno::result(start)?.cast())
@@ -231,7 +234,7 @@ impl ControlBlock {
         Err(io::Error::other("no slot in it is free"))
     }
 
-    /// Those of all the pagers that there have been, unless their slots have been taken again.
+    /// The hosts of all the pagers that there have been, unless their slots have been taken again.
     pub fn hosts(&self) -> impl Iterator<Item = &Host> {
         self.slots.iter().take(self.slots_reached.load(SeqCst)).map(|slot| &slot.host)
     }

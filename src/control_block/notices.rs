@@ -10,25 +10,26 @@ use std::time::Duration;
 use super::futex::Futex;
 use crate::sys::sched::now;
 
-const SLOTS: usize = 16;
+const BUFFERS: usize = 16;
 const LONGEST: usize = 1016;
 const TOPICS: usize = 128;
 
-/// The low bits of a slot's state. The others count its uses, so that a writer knows its own line.
+/// The low bits of a buffer's state. The others count its uses, so that a writer knows its own line.
 const STAGE: u64 = 3;
 const FREE: u64 = 0;
 const WRITING: u64 = 1;
 const POSTED: u64 = 2;
 const PRINTING: u64 = 3;
 
+/// Room for one line.
 #[repr(C)]
-struct Slot {
+struct Buffer {
     state: AtomicU64,
     /// It ends with a zero, unless it fills this.
     text: [AtomicU8; LONGEST],
 }
 
-impl Slot {
+impl Buffer {
     /// Moves on by `steps` stages, if the state is still `state`. After the last stage comes the next use.
     fn advance(&self, state: u64, steps: u64) -> bool {
         self.state.compare_exchange(state, state + steps, SeqCst, SeqCst).is_ok()
@@ -38,7 +39,7 @@ impl Slot {
 /// All zeros is an empty one.
 #[repr(C)]
 pub struct Notices {
-    slots: [Slot; SLOTS],
+    buffers: [Buffer; BUFFERS],
     printed: Futex,
     /// The hashes of what has been said.
     topics: [AtomicU64; TOPICS],
@@ -58,15 +59,17 @@ impl Notices {
         false
     }
 
-    /// Returns the slot and its state.
-    fn write(&self, line: &str) -> Option<(&Slot, u64)> {
-        let (slot, free) = self.slots.iter().find_map(|slot| {
-            let state = slot.state.load(SeqCst);
-            (state & STAGE == FREE && slot.advance(state, WRITING)).then_some((slot, state))
+    /// Returns the buffer and its state.
+    fn write(&self, line: &str) -> Option<(&Buffer, u64)> {
+        let (buffer, free) = self.buffers.iter().find_map(|buffer| {
+            let state = buffer.state.load(SeqCst);
+            (state & STAGE == FREE && buffer.advance(state, WRITING)).then_some((buffer, state))
         })?;
-        slot.text.iter().zip(line.bytes().chain([0])).for_each(|(cell, byte)| cell.store(byte, SeqCst));
-        slot.state.store(free + POSTED, SeqCst);
-        Some((slot, free + POSTED))
+        for (cell, byte) in buffer.text.iter().zip(line.bytes().chain([0])) {
+            cell.store(byte, SeqCst);
+        }
+        buffer.state.store(free + POSTED, SeqCst);
+        Some((buffer, free + POSTED))
     }
 
     /// Leaves a line to be printed. False if there is no room.
@@ -76,26 +79,26 @@ impl Notices {
 
     /// As `post`, and waits for it to be printed. False if that has not begun in time, and then it never will.
     pub fn deliver(&self, line: &str, patience: Duration) -> bool {
-        let Some((slot, posted)) = self.write(line) else { return false };
+        let Some((buffer, posted)) = self.write(line) else { return false };
         let deadline = now() + patience.as_nanos() as u64;
         loop {
             let sequence = self.printed.sequence();
-            if slot.state.load(SeqCst) > posted - POSTED + PRINTING {
+            if buffer.state.load(SeqCst) > posted - POSTED + PRINTING {
                 return true;
             }
-            let Some(left) = deadline.checked_sub(now()) else { return !slot.advance(posted, 2) };
+            let Some(left) = deadline.checked_sub(now()) else { return !buffer.advance(posted, 2) };
             self.printed.wait(sequence, Duration::from_nanos(left));
         }
     }
 
     /// For the supervisor: gives each waiting line to `print`.
     pub fn drain(&self, mut print: impl FnMut(&str)) {
-        for slot in &self.slots {
-            let state = slot.state.load(SeqCst);
-            if state & STAGE == POSTED && slot.advance(state, 1) {
-                let bytes = slot.text.iter().map(|cell| cell.load(SeqCst)).take_while(|&byte| byte != 0);
+        for buffer in &self.buffers {
+            let state = buffer.state.load(SeqCst);
+            if state & STAGE == POSTED && buffer.advance(state, 1) {
+                let bytes = buffer.text.iter().map(|cell| cell.load(SeqCst)).take_while(|&byte| byte != 0);
                 print(String::from_utf8_lossy(&Vec::from_iter(bytes)).trim_end());
-                slot.advance(state + 1, 1);
+                buffer.advance(state + 1, 1);
                 self.printed.wake_all();
             }
         }

@@ -10,7 +10,8 @@ use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use super::futex::Futex;
 
-const SLOTS: usize = 128;
+const MOST_VISITS: usize = 128;
+const MOST_BIRTHS: usize = 128;
 /// No process id has this bit.
 const UNBORN: u32 = 1 << 31;
 
@@ -18,7 +19,7 @@ const UNBORN: u32 = 1 << 31;
 #[repr(C)]
 pub struct Host {
     ids: AtomicU64,
-    /// Rung by a visitor.
+    /// Woken by a visitor.
     pub futex: Futex,
 }
 
@@ -38,21 +39,21 @@ impl Host {
 /// One thread's use of a range of some process's memory.
 #[repr(C)]
 pub struct Visit {
-    /// Zero in a free slot.
+    /// Zero in a free entry.
     visitor: AtomicU32,
     /// Any thread of the process. It is not zero only while the range is valid.
     target: AtomicU32,
     start: AtomicUsize,
     end: AtomicUsize,
-    /// Counts the slot's visits, so that a late grant is not taken for the next one's.
+    /// Counts the entry's visits, so that a late grant is not taken for the next one's.
     ticket: AtomicU32,
     granted: AtomicU32,
-    /// Rung by the host.
+    /// Woken by the host.
     pub futex: Futex,
 }
 
 impl Visit {
-    /// The target and the range, unless the slot is free.
+    /// The target and the range, unless the entry is free.
     pub fn wish(&self) -> Option<(u32, Range<usize>)> {
         let target = self.target.load(SeqCst);
         (target != 0).then(|| (target, self.start.load(SeqCst)..self.end.load(SeqCst)))
@@ -72,7 +73,7 @@ impl Visit {
         }
     }
 
-    /// Frees the slot.
+    /// Frees the entry.
     pub fn end(&self) {
         self.target.store(0, SeqCst);
         self.visitor.store(0, SeqCst);
@@ -101,8 +102,8 @@ impl Birth<'_> {
 /// All zeros is an empty one.
 #[repr(C)]
 pub struct Visits {
-    slots: [Visit; SLOTS],
-    births: [AtomicU32; SLOTS],
+    entries: [Visit; MOST_VISITS],
+    births: [AtomicU32; MOST_BIRTHS],
 }
 
 /// Finds a cell that is free, or else one of a thread that `has_gone`, and puts `id` in it.
@@ -120,12 +121,12 @@ fn claim<'a>(
 }
 
 impl Visits {
-    /// Every slot, free or not.
+    /// Every entry, free or not.
     pub fn all(&self) -> &[Visit] {
-        &self.slots
+        &self.entries
     }
 
-    /// `None` while every slot is in use.
+    /// `None` while every entry is in use.
     pub fn post(
         &self,
         visitor: u32,
@@ -133,7 +134,7 @@ impl Visits {
         range: Range<usize>,
         has_gone: impl Fn(u32) -> bool,
     ) -> Option<&Visit> {
-        let visit = &self.slots[claim(self.slots.iter().map(|slot| &slot.visitor), visitor, has_gone)?];
+        let visit = &self.entries[claim(self.entries.iter().map(|entry| &entry.visitor), visitor, has_gone)?];
         visit.target.store(0, SeqCst);
         visit.start.store(range.start, SeqCst);
         visit.end.store(range.end, SeqCst);

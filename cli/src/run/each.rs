@@ -13,10 +13,9 @@ use super::library::{self, Library};
 use super::paging::Paging;
 use super::summary::{Scope, Summary};
 use super::supervise::{Ending, Overseer};
+use super::tuning::BUDGET_TICK;
 use super::watch::Watch;
 use super::{Args, procfs, say};
-
-const TICK: Duration = Duration::from_millis(200);
 
 pub struct Each {
     budget: usize,
@@ -68,7 +67,7 @@ impl Overseer for Each {
 
     fn tick(&mut self) -> Duration {
         self.watch.look().iter().for_each(say);
-        TICK
+        BUDGET_TICK
     }
 
     fn finish(self: Box<Self>, ending: &Ending) -> Result<Option<Summary>> {

@@ -22,7 +22,7 @@ pub static LAYER: Embedded = Embedded("layer", pagetide_embed::library!(pagetide
 
 pub struct Library {
     path: PathBuf,
-    /// Holds the library if no directory would. Its path then works only while this process lives.
+    /// Has the library if no directory would. Its path then works only while this process lives.
     _memory: Option<File>,
 }
 

@@ -90,7 +90,7 @@ fn create(directory: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// Replaces a file that is damaged, or that someone else could change or hold open for writing.
+/// Replaces a file that is damaged, or that someone else could change or keep open for writing.
 fn write(directory: &Path, name: &str, bytes: &[u8]) -> io::Result<PathBuf> {
     let path = directory.join(name);
     let is_as_we_left_it = |it: Metadata| it.uid() == user() && it.mode() == libc::S_IFREG | FILE_MODE;

@@ -11,6 +11,7 @@ pub mod relay;
 mod summary;
 mod supervise;
 mod tree;
+mod tuning;
 mod watch;
 
 use std::ffi::OsString;

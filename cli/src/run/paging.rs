@@ -12,7 +12,7 @@ use super::{Args, password};
 use crate::store::spell;
 
 pub struct Paging {
-    /// It holds no password.
+    /// It has no password.
     store: String,
     compresses: bool,
     pub swap_dir: Option<PathBuf>,

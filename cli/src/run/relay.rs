@@ -17,10 +17,7 @@ use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use pagetide::internals::{PASSWORD, Proxy, cannot_reach};
 
-/// A process's pager ends just after the supervisor has heard of the process's end, at the latest.
-const LAST_PAGERS: Duration = Duration::from_millis(200);
-/// Without a supervisor, a process that has no pager yet starts one within a few seconds.
-const NEXT_PAGER: Duration = Duration::from_secs(10);
+use super::tuning::{LAST_PAGERS, NEXT_PAGER};
 
 pub struct Relay {
     child: Child,

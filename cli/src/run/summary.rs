@@ -21,7 +21,7 @@ pub enum Scope {
         budget: usize,
         peak_rss: u64,
     },
-    /// Each point is the seconds since the start, the bytes held and the limit.
+    /// Each point is the seconds since the start, the bytes in use and the limit.
     Tree {
         limit: usize,
         peak: usize,
@@ -88,14 +88,14 @@ impl Summary {
         table
     }
 
-    /// What the compressed tiers held at their fullest, and what they gave back, if they were used.
+    /// What the compressed tiers had at their fullest, and what they gave back, if they were used.
     fn tiers(&self) -> Option<String> {
         let fullest =
             self.pagers.iter().flatten().map(|sample| sample.tier).max().filter(|tier| tier[0] > 0)?;
         let loaded = self.pagers.iter().map(|samples| samples[samples.len() - 1].tier[2]).sum();
-        let [held, ram, loaded] = [fullest[0], fullest[1], loaded].map(format_size);
+        let [pages, ram, loaded] = [fullest[0], fullest[1], loaded].map(format_size);
         Some(format!(
-            "the fullest compressed tier held {held} in {ram}, and {loaded} came back from tiers without a read"
+            "the fullest compressed tier held {pages} in {ram}, and {loaded} came back from tiers without a read"
         ))
     }
 
@@ -134,7 +134,7 @@ impl Summary {
             }
             Scope::Tree { points, .. } => {
                 let all = Plot::new("All memory in RAM", Axis::linear("seconds"), Axis::linear("MiB"))
-                    .line("held", points.iter().map(|&(time, held, _)| (time, held as f64 / MIB)))
+                    .line("held", points.iter().map(|&(time, usage, _)| (time, usage as f64 / MIB)))
                     .line("limit", points.iter().map(|&(time, _, limit)| (time, limit as f64 / MIB)));
                 report
                     .plot(&all)?

@@ -19,9 +19,7 @@ use nix::time::ClockId;
 use nix::unistd::{Pid, getpgid, getpgrp, getsid};
 
 use super::summary::Summary;
-
-/// A tick waits this many times as long as it took, so that a large tree costs a share of one core.
-const SPACING: u32 = 10;
+use super::tuning::TICK_SPACING;
 
 static IGNORED_SIGPIPE: AtomicBool = AtomicBool::new(false);
 
@@ -152,7 +150,7 @@ pub fn wait(child: Pid, overseer: &mut dyn Overseer) -> io::Result<Ending> {
         }
         if Instant::now() >= next_tick {
             let (start, pause) = (cpu_time(), overseer.tick());
-            next_tick = Instant::now() + pause.max((cpu_time() - start) * SPACING);
+            next_tick = Instant::now() + pause.max((cpu_time() - start) * TICK_SPACING);
         }
     }
 }

@@ -5,10 +5,8 @@ use std::fs;
 
 use pagetide::internals::format_size;
 
-use crate::run::procfs;
-
-/// A process may hold twice the budget and this much more before it is pointed out.
-const ALLOWANCE: u64 = 64 << 20;
+use super::procfs;
+use super::tuning::BUDGET_ALLOWANCE;
 
 pub struct Watch {
     budget: u64,
@@ -28,8 +26,8 @@ impl Watch {
 
     fn warning(&mut self, process: u32) -> Option<String> {
         let status = procfs::read(format!("/proc/{process}/status"))?;
-        let (name, held) = (procfs::stat(process)?.0, procfs::kibibytes(&status, "RssAnon:")? as u64);
-        if held <= self.budget.saturating_mul(2).saturating_add(ALLOWANCE)
+        let (name, usage) = (procfs::stat(process)?.0, procfs::kibibytes(&status, "RssAnon:")? as u64);
+        if usage <= self.budget.saturating_mul(2).saturating_add(BUDGET_ALLOWANCE)
             || !self.named.insert(name.to_owned())
         {
             return None;
@@ -43,7 +41,7 @@ impl Watch {
         } else {
             "it has not loaded the preload library; use a dynamically linked build, and keep LD_PRELOAD set"
         };
-        let (held, budget) = (format_size(held), format_size(self.budget));
-        Some(format!("{name} ({process}) holds {held}, far above the budget of {budget}: {cause}"))
+        let (usage, budget) = (format_size(usage), format_size(self.budget));
+        Some(format!("{name} ({process}) holds {usage}, far above the budget of {budget}: {cause}"))
     }
 }

@@ -74,7 +74,7 @@ fn pss(id: u32) -> u64 {
         + children.split_whitespace().map(|child| pss(child.parse().unwrap())).sum::<u64>()
 }
 
-/// The sandbox with the fewest rights.
+/// The sandbox with the least privilege.
 pub fn sandbox() -> Sandbox {
     sandboxes().last().unwrap()
 }

@@ -85,6 +85,6 @@ fn extend(mut entries: Vec<usize>) -> Option<(Vec<usize>, CString)> {
     let preloads =
         [PRELOAD.as_bytes(), b"=", job.library.as_bytes(), b":", &value(PRELOAD).unwrap_or_default()];
     let preloads = CString::new(preloads.concat()).ok()?;
-    entries.extend([preloads.as_ptr() as usize, job.control_block_entry.as_ptr() as usize, 0]);
+    entries.extend([preloads.as_ptr() as usize, job.directions_entry.as_ptr() as usize, 0]);
     Some((entries, preloads))
 }

@@ -85,8 +85,8 @@ fn is_parents_end(thread: &Thread, info: &Info) -> bool {
 
 /// Waits for the page, if the signal is a fault that page protection has raised in place of userfaultfd.
 ///
-/// The pager may have let go of the page between the fault and this handler, and its epoch has then moved on. So a
-/// fault that it does not know is tried again, and is the program's own once it has come twice in one epoch.
+/// The memory may have stopped being paged between the fault and this handler, which begins a new epoch. So a fault
+/// that the pager does not know is tried again, unless the epoch is still that of the thread's last such fault.
 fn is_for_pager(thread: &Thread, info: &Info, context: &Context) -> bool {
     let is_page_fault = info.signal == libc::SIGSEGV && info.is_fault() && info.code != libc::SI_KERNEL;
     if !is_page_fault {

@@ -20,7 +20,7 @@ use crate::messages;
 const LOOK_AGAIN: Duration = Duration::from_millis(20);
 const IDLE: Duration = Duration::from_secs(24 * 60 * 60);
 
-/// A slot that is read as it changes hands may show one visit's start and another's end.
+/// An entry that is read as it changes hands may show one visit's start and another's end.
 fn whole_pages(range: Range<usize>) -> Range<usize> {
     let start = range.start / PAGE * PAGE;
     let end = range.end.min(range.start.saturating_add(LONGEST_PIN));

@@ -16,7 +16,7 @@ pub struct Image {
 
 impl Image {
     pub fn own() -> Self {
-        // SAFETY: the linker defines the symbol, and the first segment holds both kinds of header.
+        // SAFETY: the linker defines the symbol, and the first segment has both kinds of header.
         unsafe {
             let bias = &raw const __ehdr_start as usize;
             let first = (bias + __ehdr_start.e_phoff as usize) as *const Elf64_Phdr;

@@ -148,7 +148,7 @@ impl Signals {
         let was_disturbed = self.was_disturbed.take();
         let was_rewound = self.was_rewound.take();
         match answer {
-            // `close` has had its effect even then, and a handler returns whatever its registers hold.
+            // `close` has had its effect even then, and a handler returns whatever its frame says.
             _ if matches!(call.number, libc::SYS_close | libc::SYS_rt_sigreturn) => answer,
             Err(INTERRUPTED) if was_disturbed && self.due_action().is_none() => {
                 self.temporary_mask.set(None);

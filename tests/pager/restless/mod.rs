@@ -1,7 +1,7 @@
 //! The pager on a kernel that does not leave pages where they are.
 
 pub mod churn;
-mod held;
 mod merging;
+mod referenced;
 pub mod stir;
 mod swap;

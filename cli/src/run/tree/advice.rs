@@ -5,12 +5,8 @@ use std::time::Duration;
 
 use pagetide::internals::format_size;
 
-use super::Moment;
-
-/// Waiting for more than half of this long is worth a line.
-const THRASHING: Duration = Duration::from_secs(4);
-/// The pagers take less than this to follow a cut.
-const OVERSHOOT: Duration = Duration::from_millis(500);
+use super::moment::Moment;
+use crate::run::tuning::{OVERSHOOT, THRASHING};
 
 #[derive(Default)]
 pub struct Advice {
@@ -25,13 +21,13 @@ pub struct Advice {
 impl Advice {
     /// `obstacle` names the largest piece of what cannot be paged.
     pub fn give(&mut self, now: &Moment, obstacle: impl Fn() -> Option<String>) -> Option<String> {
-        let [held, limit] = [now.held, now.limit].map(|bytes| format_size(bytes as u64));
-        if now.held <= now.limit + now.limit / 16 || now.unpaged < now.limit / 2 {
+        let [usage, limit] = [now.usage, now.limit].map(|bytes| format_size(bytes as u64));
+        if now.usage <= now.limit + now.limit / 16 || now.unpaged < now.limit / 2 {
             self.unobstructed_at = now.time;
         } else if now.time - self.unobstructed_at > OVERSHOOT
             && !std::mem::replace(&mut self.has_named_obstacle, true)
         {
-            return Some(format!("the job holds {held}, above its limit of {limit}: {}", obstacle()?));
+            return Some(format!("the job holds {usage}, above its limit of {limit}: {}", obstacle()?));
         }
         self.recent.push_back((now.time, now.lost));
         let mut start = None;
@@ -43,7 +39,7 @@ impl Advice {
             return None;
         }
         // A pager keeps part of its budget free.
-        let enough = ((now.held + now.stored) / 8 * 9 + (16 << 20)).div_ceil(1 << 20);
+        let enough = ((now.usage + now.stored) / 8 * 9 + (16 << 20)).div_ceil(1 << 20);
         let enough = enough.next_multiple_of(10usize.pow(enough.ilog10().saturating_sub(1)));
         let cause = (now.unpaged > now.limit / 2).then(obstacle).flatten().map(|it| format!(", and {it}"));
         Some(format!(

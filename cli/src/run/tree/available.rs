@@ -3,11 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use crate::run::procfs::{kibibytes, number, read};
-
-/// Of what is available, this much and then a share is kept clear. It takes up what the job overshoots by,
-/// its page tables and its code, and what others take before we notice.
-const LEAST_HEADROOM: usize = 24 << 20;
-const HEADROOM_SHARE: usize = 7;
+use crate::run::tuning::{HEADROOM_SHARE, LEAST_HEADROOM};
 
 pub struct Available {
     root: PathBuf,
@@ -38,17 +34,17 @@ impl Available {
         Self { root: root.to_owned(), groups: found }
     }
 
-    /// What a job that has `held` bytes already may have in all, with headroom left.
-    pub fn limit(&self, held: usize) -> Option<usize> {
+    /// What a job that uses `usage` bytes already may have in all, with headroom left.
+    pub fn limit(&self, usage: usize) -> Option<usize> {
         let machine = read(self.root.join("proc/meminfo")).and_then(|text| kibibytes(&text, "MemAvailable:"));
-        let rooms = self.groups.iter().filter_map(|group| room_in(group, held));
-        let room = rooms.chain(machine.map(|free| free + held)).min()?.saturating_sub(LEAST_HEADROOM);
+        let rooms = self.groups.iter().filter_map(|group| room_in(group, usage));
+        let room = rooms.chain(machine.map(|free| free + usage)).min()?.saturating_sub(LEAST_HEADROOM);
         Some(room - room / HEADROOM_SHARE)
     }
 }
 
 /// A cgroup's limit, less what others have of it that the kernel could not take back.
-fn room_in(group: &Path, held: usize) -> Option<usize> {
+fn room_in(group: &Path, usage: usize) -> Option<usize> {
     let value = |name: &&str| number(&read(group.join(name))?, "");
     let limit = ["memory.max", "memory.high", "memory.limit_in_bytes"].iter().filter_map(value).min()?;
     let (used, statistics) = (
@@ -62,7 +58,7 @@ fn room_in(group: &Path, held: usize) -> Option<usize> {
         ["active_file", "inactive_file", "slab_reclaimable"].into_iter().filter_map(figure).sum();
     // Version 1 tells of ancestors that a container cannot see.
     let limit = limit.min(figure("hierarchical_memory_limit").unwrap_or(limit));
-    Some(limit.saturating_sub(used.saturating_sub(cached + held)))
+    Some(limit.saturating_sub(used.saturating_sub(cached + usage)))
 }
 
 #[cfg(test)]
@@ -85,12 +81,12 @@ mod tests {
     }
 
     #[test]
-    fn without_a_cgroup_it_is_what_the_machine_has_free_and_the_job_holds() {
+    fn without_a_cgroup_it_is_what_the_machine_has_free_and_the_job_uses() {
         assert_eq!(room(&[]), (4000 * MIB).div_euclid(1_000_000) + 100);
     }
 
     #[test]
-    fn the_tightest_ancestor_counts_less_what_others_hold_but_not_their_cache() {
+    fn the_tightest_ancestor_counts_less_what_others_use_but_not_their_cache() {
         let files = [
             ("proc/self/cgroup", "0::/pod/job\n"),
             ("proc/self/mountinfo", "30 24 0:26 / /my\\040groups rw shared:4 - cgroup2 cgroup2 rw\n"),

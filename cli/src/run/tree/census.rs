@@ -1,4 +1,4 @@
-//! Measures, from outside, the memory that all our descendants hold.
+//! Measures, from outside, the memory that all our descendants use.
 //!
 //! Resident sizes are cheap to read, but count a page once for each process that shares it. Proportional ones
 //! take a walk of the page tables, so they are read only when it matters, and carried forward in between.
@@ -10,17 +10,10 @@ use std::time::{Duration, Instant};
 use pagetide::internals::system_page_size;
 
 use crate::run::procfs::{self, kibibytes};
+use crate::run::tuning::{LEAST_SHARED, LEAST_WALKED, WALK_SPACING, YOUNG_FORK};
 
 /// In a process's flags: it was forked, and has run no other program since.
 const FORKED: u64 = 0x40;
-/// Less than this is not worth a walk.
-const NEGLIGIBLE: usize = 1 << 20;
-/// A fork that shares less than this is as good as any other process.
-const SHARED: usize = 4 << 20;
-/// A walk waits this many times as long as the last one took.
-const SPACING: u32 = 10;
-/// A younger fork may be a `vfork`, which would show all of its parent's memory as its own.
-const YOUNG: Duration = Duration::from_millis(30);
 
 #[derive(Clone)]
 pub struct Process {
@@ -49,7 +42,7 @@ impl Process {
             name,
             resident,
             is_fork,
-            has_shared_memory: shared > NEGLIGIBLE,
+            has_shared_memory: shared > LEAST_WALKED,
             faults,
             first_seen,
             walked,
@@ -57,7 +50,7 @@ impl Process {
     }
 
     /// Each fault that has added no page may have made a shared one its own.
-    pub fn held(&self) -> usize {
+    pub fn usage(&self) -> usize {
         let (others, resident, faults) = self.walked;
         let faulted = self.faults.saturating_sub(faults) * system_page_size();
         let copied = faulted.saturating_sub(self.resident.saturating_sub(resident));
@@ -65,7 +58,7 @@ impl Process {
     }
 
     fn walk(&mut self, id: u32) {
-        if self.resident < NEGLIGIBLE || self.is_fork && self.first_seen.elapsed() < YOUNG {
+        if self.resident < LEAST_WALKED || self.is_fork && self.first_seen.elapsed() < YOUNG_FORK {
             return;
         }
         let Some(rollup) = procfs::of_live_thread(id, "smaps_rollup", "Pss_Anon:") else { return };
@@ -106,10 +99,12 @@ impl Census {
     }
 
     pub fn forks_share_pages(&self) -> bool {
-        self.processes.values().any(|process| process.is_fork && process.resident - process.held() > SHARED)
+        self.processes
+            .values()
+            .any(|process| process.is_fork && process.resident - process.usage() > LEAST_SHARED)
     }
 
-    /// Returns the bytes held. The figure is rough while it is sure to be below `threshold`. The pagers have
+    /// Returns the bytes in use. The figure is rough while it is sure to be below `threshold`. The pagers have
     /// `taken` so much in all, and may take `unmeasured` between two walks.
     pub fn take(&mut self, threshold: usize, taken: usize, unmeasured: usize) -> usize {
         let last_id = fs::read_to_string("/proc/loadavg")
@@ -123,7 +118,7 @@ impl Census {
             .collect();
         for (id, old) in std::mem::replace(&mut self.processes, now) {
             if self.processes.get(&id).is_none_or(|now| now.is_fork != old.is_fork) {
-                self.orphaned += old.held().min(old.walked.0);
+                self.orphaned += old.usage().min(old.walked.0);
             }
         }
         let most = self.processes.values().map(|process| process.resident).sum::<usize>();
@@ -138,15 +133,15 @@ impl Census {
         } else if most > threshold && (would_cross || is_stale || Instant::now() >= self.next_walk) {
             let start = Instant::now();
             self.processes.iter_mut().for_each(|(&id, process)| process.walk(id));
-            (self.orphaned, self.next_walk) = (0, Instant::now() + start.elapsed() * SPACING);
+            (self.orphaned, self.next_walk) = (0, Instant::now() + start.elapsed() * WALK_SPACING);
             self.taken_at_walk = taken;
         }
-        let held = most.min(self.estimate());
-        self.was_below_threshold = held < threshold;
-        held
+        let usage = most.min(self.estimate());
+        self.was_below_threshold = usage < threshold;
+        usage
     }
 
     fn estimate(&self) -> usize {
-        self.processes.values().map(Process::held).sum::<usize>() + self.orphaned
+        self.processes.values().map(Process::usage).sum::<usize>() + self.orphaned
     }
 }

@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::sync::atomic::Ordering::SeqCst;
 
 use anyhow::{Context, Result};
-use pagetide::internals::control_block::{ControlBlock, Directions};
+use pagetide::internals::control_block::{ControlBlock, Directions, Slot};
 use pagetide::internals::{COMPRESS, STORE, random_key};
 use tempfile::{Builder, TempDir};
 
@@ -19,7 +19,7 @@ use crate::run::paging::Paging;
 
 pub struct ControlFile {
     pub control_block: &'static ControlBlock,
-    pub file: File,
+    file: File,
     path: PathBuf,
     _directory: TempDir,
 }
@@ -28,7 +28,7 @@ pub struct ControlFile {
 fn settings(paging: &Paging) -> Vec<CString> {
     let store = paging.variables(STORE, COMPRESS).into_iter().map(|(name, value)| (name.into(), value));
     let ours = env::vars_os().filter(|(name, _)| name.as_bytes().starts_with(b"PAGETIDE_"));
-    // The store's own variables may hold a password, and an outer job's directions are not for this one.
+    // The store's own variables may have a password, and an outer job's directions are not for this one.
     let is_withheld = |name: &[u8]| name.starts_with(STORE.as_bytes()) || name.starts_with(b"PAGETIDE_RUN_");
     let ours = ours.filter(|(name, _)| !is_withheld(name.as_bytes()));
     let entry = |(name, value): (OsString, _)| CString::new([name, value].join("=".as_ref()).as_bytes()).ok();
@@ -61,6 +61,11 @@ impl ControlFile {
             fs::set_permissions(&directory, Permissions::from_mode(0o711))?;
         }
         Ok(Self { control_block, file, path, _directory: directory })
+    }
+
+    /// As [`ControlBlock::taken`].
+    pub fn taken_slots(&self) -> Vec<(usize, &'static Slot, bool)> {
+        self.control_block.taken(&self.file)
     }
 
     /// The value of the variable that leads a process here, for a job that begins with `limit`.

@@ -2,10 +2,7 @@
 
 use std::time::Duration;
 
-/// Pagers that have freed nothing for this long are not waited for.
-const PATIENCE: Duration = Duration::from_secs(1);
-/// A tree that is at its limit gets this much, since its pagers free as they load. It lasts them about a tick.
-const LEAST: usize = 6 << 20;
+use crate::run::tuning::{LEAST_UNTHROTTLED, THROTTLE_PATIENCE};
 
 #[derive(Default)]
 pub struct Headroom {
@@ -20,7 +17,11 @@ impl Headroom {
         if std::mem::replace(&mut self.footprints, footprints) > footprints || !must_free {
             self.last_relief = now;
         }
-        if must_free && now - self.last_relief < PATIENCE { 0 } else { LEAST.max(spare.max(0) as usize) }
+        if must_free && now - self.last_relief < THROTTLE_PATIENCE {
+            0
+        } else {
+            LEAST_UNTHROTTLED.max(spare.max(0) as usize)
+        }
     }
 }
 
@@ -34,6 +35,6 @@ mod tests {
         assert_eq!(headroom.at(second, 1 << 30, 100, 200), 1 << 30);
         assert_eq!(headroom.at(second, -1, 300, 200), 0);
         assert_eq!(headroom.at(second * 5, -1, 290, 200), 0);
-        assert_eq!(headroom.at(second * 7, -1, 290, 200), LEAST);
+        assert_eq!(headroom.at(second * 7, -1, 290, 200), LEAST_UNTHROTTLED);
     }
 }

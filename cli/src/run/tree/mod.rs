@@ -5,6 +5,7 @@ mod available;
 mod census;
 mod control_file;
 mod headroom;
+mod moment;
 mod obstacle;
 mod record;
 mod sharing;
@@ -26,6 +27,7 @@ use self::available::Available;
 use self::census::Census;
 use self::control_file::ControlFile;
 use self::headroom::Headroom;
+use self::moment::Moment;
 use self::record::{LiveLine, Record};
 use self::sharing::{Claimant, Sharing};
 use super::library::{self, Library};
@@ -34,41 +36,15 @@ use super::summary::{Scope, Summary};
 use super::supervise::{Ending, Overseer};
 use super::watch::Watch;
 use super::{Args, say};
+use crate::run::tuning::{
+    BUSY_TICK, CALM_AFTER, CALM_DRIFT, CALM_TICK, FASTEST_GROWTH, GRANT_CHANGE_SHARE, LEAST_GRANT_CHANGE,
+    LEAST_LIMIT, LEAST_POOL_SHARE, LONGEST_TICK, MARGIN, MARGIN_SHARE, MOST_CORES, READINGS,
+    UNMEASURED_SHARE,
+};
 
-const LEAST_LIMIT: usize = 8 << 20;
-/// Paging begins this much and a sixteenth below the limit: what a program can touch while its pager starts.
-const MARGIN: usize = 64 << 20;
-/// The bytes a second that one core can touch for the first time, and the most cores that are taken to.
-const FASTEST_GROWTH: f64 = 4e9;
-const MOST_CORES: usize = 8;
-/// The times between looks: near the limit, there while nothing changes, and far from it.
-const BUSY_TICK: Duration = Duration::from_millis(5);
-const CALM_TICK: Duration = Duration::from_millis(50);
-const LONGEST_TICK: Duration = Duration::from_millis(200);
-/// Each figure is read at a moment of its own, so differences of them are taken as the median of this many.
-const READINGS: usize = 5;
-/// A busy pager can have this share of the limit whatever else is in the way, or the job would stand still.
-const LEAST_POOL_SHARE: usize = 12;
-/// Forks may take this share of the limit between two exact measurements, which is within its tolerance.
-const UNMEASURED_SHARE: usize = 12;
-
-/// The tree at one time since its start.
-#[derive(Clone, Copy, Default)]
-struct Moment {
-    time: Duration,
-    limit: usize,
-    held: usize,
-    unpaged: usize,
-    stored: usize,
-    /// Bytes read and written so far.
-    moved: u64,
-    /// Time spent waiting for pages so far, by whichever process waited longest at each moment.
-    lost: Duration,
-}
-
-/// The pager in a slot.
+/// What has been seen of the pager in a slot.
 #[derive(Default)]
-struct SlotUser {
+struct KnownPager {
     id: u64,
     figures: Figures,
     /// How much of its waiting has been taken into account.
@@ -88,7 +64,7 @@ impl Median {
 }
 
 pub struct Tree {
-    shared: ControlFile,
+    control_file: ControlFile,
     directions: OsString,
     library: Library,
     /// Where the limit comes from, unless it was given.
@@ -100,7 +76,8 @@ pub struct Tree {
     unpaged: Median,
     sharing: Sharing,
     headroom: Headroom,
-    slots: HashMap<usize, SlotUser>,
+    /// By the number of its slot.
+    pagers: HashMap<usize, KnownPager>,
     next_id: u64,
     start: (Instant, u64),
     moment: Moment,
@@ -141,18 +118,18 @@ impl Tree {
         );
         // SAFETY: the call takes no arguments.
         let user = unsafe { libc::geteuid() };
-        let shared = ControlFile::create(paging, user == 0)?;
+        let control_file = ControlFile::create(paging, user == 0)?;
         if [Mechanism::KernelFaults, Mechanism::PageMove].into_iter().all(|it| paging.mechanisms.contains(it))
         {
-            shared.control_block.ring_user.store(user as usize + 1, SeqCst);
+            control_file.control_block.ring_known.store(user as usize + 1, SeqCst);
         }
-        shared.control_block.threshold.store(args.budget.map_or(Ok(0), |_| args.threshold())?, SeqCst);
+        control_file.control_block.threshold.store(args.budget.map_or(Ok(0), |_| args.threshold())?, SeqCst);
         let cores = std::thread::available_parallelism().map_or(1, usize::from).min(MOST_CORES);
         // A difference of sizes must not overflow.
         let limit = limit.min(isize::MAX as usize / 4);
         let tree = Self {
-            directions: shared.directions(paging, limit)?,
-            shared,
+            directions: control_file.directions(paging, limit)?,
+            control_file,
             library: library::provide(library::LAYER)?,
             available: args
                 .memory
@@ -165,7 +142,7 @@ impl Tree {
             unpaged: Median::default(),
             sharing: Sharing::new(),
             headroom: Headroom::default(),
-            slots: HashMap::new(),
+            pagers: HashMap::new(),
             next_id: 0,
             start: (Instant::now(), now()),
             moment: Moment { limit, ..Moment::default() },
@@ -179,17 +156,17 @@ impl Tree {
         Ok(tree)
     }
 
-    /// Paging begins when the tree holds this much.
+    /// Paging begins when the tree uses this much.
     fn threshold(&self) -> usize {
-        self.moment.limit.saturating_sub(MARGIN + self.moment.limit / 16)
+        self.moment.limit.saturating_sub(MARGIN + self.moment.limit / MARGIN_SHARE)
     }
 
     fn announce(&self) {
-        let (control_block, Moment { limit, held, .. }) = (self.shared.control_block, self.moment);
+        let (control_block, Moment { limit, usage, .. }) = (self.control_file.control_block, self.moment);
         control_block.limit.store(limit, SeqCst);
-        control_block.spare.store(limit.saturating_sub(held), SeqCst);
+        control_block.spare.store(limit.saturating_sub(usage), SeqCst);
         control_block.pulse.fetch_add(1, SeqCst);
-        let is_tight = held >= self.threshold() || self.each.is_some();
+        let is_tight = usage >= self.threshold() || self.each.is_some();
         if !control_block.is_tight.swap(is_tight, SeqCst) && is_tight {
             control_block.futex.wake_all();
         }
@@ -198,15 +175,15 @@ impl Tree {
     /// Reads the slots into the moment and the record, and returns the pagers that are alive.
     fn read_slots(&mut self, elapsed: Duration, is_last: bool) -> Vec<(&'static Slot, Claimant)> {
         let (mut pagers, mut alive, mut waited) = (Vec::new(), Vec::new(), Duration::ZERO);
-        for (index, slot, is_alive) in self.shared.control_block.taken(&self.shared.file) {
-            self.next_id += u64::from(!self.slots.contains_key(&index));
-            let user =
-                self.slots.entry(index).or_insert(SlotUser { id: self.next_id, ..SlotUser::default() });
-            let (id, figures) = (user.id, slot.figures());
-            let before = std::mem::replace(&mut user.figures, figures);
+        for (index, slot, is_alive) in self.control_file.taken_slots() {
+            self.next_id += u64::from(!self.pagers.contains_key(&index));
+            let known =
+                self.pagers.entry(index).or_insert(KnownPager { id: self.next_id, ..KnownPager::default() });
+            let (id, figures) = (known.id, slot.figures());
+            let before = std::mem::replace(&mut known.figures, figures);
             // A wait is told when it ends, and may have been longer than a tick.
-            let own = Duration::from_nanos(figures.waited).saturating_sub(user.counted).min(elapsed);
-            (user.counted, waited) = (user.counted + own, waited.max(own));
+            let own = Duration::from_nanos(figures.waited).saturating_sub(known.counted).min(elapsed);
+            (known.counted, waited) = (known.counted + own, waited.max(own));
             let moved = |figures: Figures| figures.bytes_read + figures.bytes_written;
             self.moment.moved += moved(figures).saturating_sub(moved(before));
             self.changed_at = if figures == before { self.changed_at } else { self.moment.time };
@@ -217,7 +194,7 @@ impl Tree {
                     Claimant { id, figures, grant: slot.grant.load(SeqCst), demand: slot.take_demand() },
                 ));
             } else {
-                self.slots.remove(&index);
+                self.pagers.remove(&index);
                 slot.vacate();
             }
         }
@@ -231,7 +208,7 @@ impl Tree {
     fn share(&mut self, slots: Vec<&Slot>, mut claimants: Vec<Claimant>) -> usize {
         let footprints: usize = claimants.iter().map(|claimant| claimant.figures.footprint).sum();
         // Pages that processes share are in each one's footprint, so this can be negative. It rises fast then.
-        let reading = self.moment.held as isize - footprints as isize;
+        let reading = self.moment.usage as isize - footprints as isize;
         let unpaged = self.unpaged.with(reading).max(reading.min(0));
         self.moment.unpaged = unpaged.max(0) as usize;
         let least = (self.moment.limit / LEAST_POOL_SHARE).max(LEAST_LIMIT)
@@ -239,14 +216,13 @@ impl Tree {
         let pool = (self.moment.limit as isize - unpaged).max(least as isize) as usize;
         let grants = self.sharing.divide(self.moment.time, pool, &mut claimants);
         for ((slot, claimant), grant) in slots.into_iter().zip(claimants).zip(grants) {
-            // A change wakes several of the pager's threads.
-            if grant.abs_diff(claimant.grant) > grant / 128 + (128 << 10) {
+            if grant.abs_diff(claimant.grant) > grant / GRANT_CHANGE_SHARE + LEAST_GRANT_CHANGE {
                 slot.grant.store(grant, SeqCst);
                 slot.futex.wake_all();
             }
         }
-        let Moment { time, limit, held, .. } = self.moment;
-        self.headroom.at(time, limit as isize - held as isize, footprints, pool)
+        let Moment { time, limit, usage, .. } = self.moment;
+        self.headroom.at(time, limit as isize - usage as isize, footprints, pool)
     }
 
     /// Runs `print` with the live line out of its way.
@@ -258,20 +234,21 @@ impl Tree {
     }
 
     fn look(&mut self, is_last: bool) {
-        self.shared.control_block.notices.drain(|line| {
+        self.control_file.control_block.notices.drain(|line| {
             self.printing(|| _ = io::stderr().write_all(format!("{line}\n").as_bytes()));
         });
-        let throttle = &self.shared.control_block.throttle;
+        let throttle = &self.control_file.control_block.throttle;
         let taken = throttle.taken();
-        let held = self.census.take(self.threshold(), taken, self.moment.limit / UNMEASURED_SHARE);
+        let usage = self.census.take(self.threshold(), taken, self.moment.limit / UNMEASURED_SHARE);
         if self.each.is_none() && self.census.forks_share_pages() {
             throttle.engage(now());
         }
-        let before = std::mem::replace(&mut self.moment.held, held);
+        let before = std::mem::replace(&mut self.moment.usage, usage);
         let last_time = std::mem::replace(&mut self.moment.time, self.start.0.elapsed());
-        self.changed_at = if held.abs_diff(before) > 1 << 20 { self.moment.time } else { self.changed_at };
+        self.changed_at =
+            if usage.abs_diff(before) > CALM_DRIFT { self.moment.time } else { self.changed_at };
         if let Some((available, readings)) = &mut self.available
-            && let Some(limit) = available.limit(held)
+            && let Some(limit) = available.limit(usage)
         {
             self.moment.limit = (readings.with(limit as isize) as usize).max(LEAST_LIMIT);
         }
@@ -308,23 +285,23 @@ impl Overseer for Tree {
             self.printing(|| say(&message));
         }
         self.line.iter_mut().for_each(|line| line.show(self.moment));
-        let room = self.threshold().saturating_sub(self.moment.held) as f64;
-        let is_calm = self.moment.time - self.changed_at > LONGEST_TICK * 5;
+        let room = self.threshold().saturating_sub(self.moment.usage) as f64;
+        let is_calm = self.moment.time - self.changed_at > CALM_AFTER;
         let least = if is_calm && room == 0.0 { CALM_TICK } else { BUSY_TICK };
         let wanted = Duration::from_secs_f64(room / self.growth).clamp(least, LONGEST_TICK);
-        if self.slots.is_empty() || is_calm { wanted } else { BUSY_TICK }
+        if self.pagers.is_empty() || is_calm { wanted } else { BUSY_TICK }
     }
 
     fn finish(mut self: Box<Self>, ending: &Ending) -> Result<Option<Summary>> {
         self.look(true);
         self.line = None;
         if self.each.is_none()
-            && self.moment.held > self.moment.limit / 4
+            && self.moment.usage > self.moment.limit / 4
             && self.census.processes().next().is_some()
         {
-            let held = format_size(self.moment.held as u64);
+            let usage = format_size(self.moment.usage as u64);
             say(format_args!(
-                "processes that hold {held} outlive the command; each keeps its share, and each program that they start has the limit to itself"
+                "processes that hold {usage} outlive the command; each keeps its share, and each program that they start has the limit to itself"
             ));
         }
         let each =

@@ -27,16 +27,16 @@ const OTHER: Kind =
 
 /// The unpaged bytes of each mapping.
 fn kinds(id: u32, process: &Process, by_signals: bool) -> Vec<(Kind, usize)> {
-    let held = process.held();
+    let usage = process.usage();
     let maps = &*of_live_thread(id, "smaps", "VmFlags:").unwrap_or_default();
     if process.name == "pagetide-relay" {
-        return vec![(OTHER, held)];
+        return vec![(OTHER, usage)];
     }
     if !maps.contains("pagetide/layer-") && !maps.contains("libpagetide-layer") {
-        return vec![(CLOSED, held)];
+        return vec![(CLOSED, usage)];
     }
-    if held < LEAST_PAGED && !maps.contains(" um ") && !(by_signals && maps.contains(" dc ")) {
-        return vec![(SMALL, held)];
+    if usage < LEAST_PAGED && !maps.contains(" um ") && !(by_signals && maps.contains(" dc ")) {
+        return vec![(SMALL, usage)];
     }
     let (mut found, mut follows_guard, mut rest) = (Vec::new(), false, maps);
     while let Some((mapping, after)) = rest.split_once("VmFlags:") {
@@ -63,7 +63,7 @@ fn kinds(id: u32, process: &Process, by_signals: bool) -> Vec<(Kind, usize)> {
     }
     // With so much ordinary memory it would have a pager, if it could.
     let named: usize = found.iter().filter(|&&(kind, _)| kind != OTHER).map(|&(_, bytes)| bytes).sum();
-    let ordinary = held.saturating_sub(named);
+    let ordinary = usage.saturating_sub(named);
     if ordinary >= LEAST_PAGED && of_live_thread(id, "comm", "pagetide-serve").is_none() {
         found.retain(|&(kind, _)| kind != OTHER);
         found.push((LEFT, ordinary));

@@ -9,14 +9,9 @@ use pagetide::internals::control_block::Figures;
 use pagetide::internals::handover::Sample;
 use pagetide::internals::{format_size, now};
 
-use super::Moment;
+use super::moment::Moment;
 use crate::run::summary::{Scope, Summary};
-
-/// Samples are this far apart, or a share of the job's age, so that a long job's stay few.
-const SHORTEST_PERIOD: Duration = Duration::from_millis(20);
-const SAMPLES_PER_AGE: u32 = 200;
-const TERMINAL_PERIOD: Duration = Duration::from_millis(250);
-const LOG_PERIOD: Duration = Duration::from_secs(5);
+use crate::run::tuning::{LOG_PERIOD, SAMPLES_PER_AGE, SHORTEST_SAMPLE_PERIOD, TERMINAL_PERIOD};
 
 #[derive(Default)]
 pub struct Record {
@@ -30,9 +25,9 @@ impl Record {
     /// Takes the figures of each pager by its id, and whether they are its last.
     pub fn note(&mut self, moment: Moment, pagers: &[(u64, Figures, bool)]) {
         let is_due = moment.time >= self.next_sample;
-        self.peak = self.peak.max(moment.held);
+        self.peak = self.peak.max(moment.usage);
         if is_due {
-            self.next_sample = moment.time + SHORTEST_PERIOD.max(moment.time / SAMPLES_PER_AGE);
+            self.next_sample = moment.time + SHORTEST_SAMPLE_PERIOD.max(moment.time / SAMPLES_PER_AGE);
             self.moments.push(moment);
         }
         for &(id, figures, _) in pagers.iter().filter(|&&(_, _, is_last)| is_due || is_last) {
@@ -52,8 +47,12 @@ impl Record {
     }
 
     pub fn summary(self, start: u64, last: Moment, scope: Option<Scope>) -> Summary {
-        let points =
-            self.moments.iter().chain([&last]).map(|it| (it.time.as_secs_f64(), it.held, it.limit)).collect();
+        let points = self
+            .moments
+            .iter()
+            .chain([&last])
+            .map(|it| (it.time.as_secs_f64(), it.usage, it.limit))
+            .collect();
         let scope =
             scope.unwrap_or(Scope::Tree { limit: last.limit, peak: self.peak, lost: last.lost, points });
         Summary::new(scope, start..now(), self.pagers.into_values().collect())
@@ -80,10 +79,10 @@ impl LiveLine {
         }
         let waiting = (now.lost - self.last.lost).div_duration_f64(elapsed).min(1.0) * 100.0;
         let rate = (now.moved - self.last.moved) as f64 / elapsed.as_secs_f64();
-        let [held, limit, stored, rate] =
-            [now.held, now.limit, now.stored, rate as usize].map(|it| format_size(it as u64));
+        let [usage, limit, stored, rate] =
+            [now.usage, now.limit, now.stored, rate as usize].map(|it| format_size(it as u64));
         let line =
-            format!("pagetide: {held} of {limit} in RAM, {stored} swapped, {rate}/s, waiting {waiting:.0}%");
+            format!("pagetide: {usage} of {limit} in RAM, {stored} swapped, {rate}/s, waiting {waiting:.0}%");
         match &self.bar {
             Some(bar) => bar.set_message(line),
             None => drop(writeln!(io::stderr(), "{line}")),

@@ -6,10 +6,7 @@ use std::time::Duration;
 use pagetide::internals::control_block::{Figures, LEAST_GRANT};
 use pagetide::internals::{Controller, Demand, system_page_size};
 
-/// A busy pager is offered a quarter more than it has, and at least this: what it can fill before we look again.
-const LEAST_GROWTH: usize = 16 << 20;
-/// A pager that has not faulted for this long is not busy.
-const BUSY: Duration = Duration::from_millis(200);
+use crate::run::tuning::{BUSY_FOR, GROWTH_SHARE, LEAST_GROWTH};
 
 /// One pager as it is now.
 pub struct Claimant {
@@ -44,7 +41,7 @@ impl Sharing {
         self.consult_controller(now, pool, claimants);
         let want = |claimant: &Claimant| {
             let (kept, is_busy) = (claimant.figures.kept(), now < self.known[&claimant.id].busy_until);
-            LEAST_GRANT.max(kept + if is_busy { LEAST_GROWTH.max(kept / 4) } else { 0 })
+            LEAST_GRANT.max(kept + if is_busy { LEAST_GROWTH.max(kept / GROWTH_SHARE) } else { 0 })
         };
         let wants: Vec<_> = claimants.iter().map(want).collect();
         let allowed = claimants.iter().map(|claimant| self.known[&claimant.id].allowance.max(LEAST_GRANT));
@@ -75,7 +72,7 @@ impl Sharing {
             if std::mem::replace(&mut known.faults, claimant.figures.faults) != known.faults
                 || known.allowance == 0
             {
-                known.busy_until = now + BUSY;
+                known.busy_until = now + BUSY_FOR;
             }
             let demand = claimant.demand.take().unwrap_or(known.demand);
             known.demand =

@@ -5,7 +5,7 @@ void on_worker(void (*job)(void));
 
 static char *block;
 
-static void check_bytes(void) { CHECK(holds(block, BIG, 1)); }
+static void check_bytes(void) { CHECK(matches(block, BIG, 1)); }
 
 static void pass_through_a_pipe(void) {
     int ends[2];
@@ -13,7 +13,7 @@ static void pass_through_a_pipe(void) {
     CHECK(pipe(ends) == 0);
     CHECK(write(ends[1], block, sizeof copy) == sizeof copy);
     CHECK(read(ends[0], copy, sizeof copy) == sizeof copy);
-    CHECK(holds(copy, sizeof copy, 1));
+    CHECK(matches(copy, sizeof copy, 1));
 }
 
 static void discard(void) { CHECK(madvise(block, BIG, MADV_DONTNEED) == 0); }

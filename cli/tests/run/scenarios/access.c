@@ -31,11 +31,11 @@ SCENARIO(mlock) {
     CHECK(mlock(block + 5, SMALL - 5) == 0 && mlock(block, PAGE) == 0 && status_field("VmLck") == SMALL);
     crowd_out();
     CHECK(is_resident(block, SMALL));
-    CHECK((block = realloc(block, BIG)) && holds(block, 4 * MIB, 1) && status_field("VmLck") == SMALL);
+    CHECK((block = realloc(block, BIG)) && matches(block, 4 * MIB, 1) && status_field("VmLck") == SMALL);
     CHECK(munlock(block, SMALL / 2) == 0);
     crowd_out();
     CHECK(is_resident(block + SMALL / 2, SMALL / 2) && can_be_dropped(block, SMALL / 2));
-    CHECK((block = realloc(fill(block, 2 * MIB, 1), 2 * MIB)) && holds(block, 2 * MIB, 1));
+    CHECK((block = realloc(fill(block, 2 * MIB, 1), 2 * MIB)) && matches(block, 2 * MIB, 1));
 
     free(block);
     CHECK(status_field("VmLck") == 0 && mlock(block = filled(2 * MIB, 1), SMALL) == 0);
@@ -43,7 +43,7 @@ SCENARIO(mlock) {
     CHECK(malloc(2 * MIB) == block && status_field("VmLck") == 0 && can_be_dropped(block, SMALL));
     // A lock that the library does not see is no obstacle either.
     CHECK(syscall(SYS_mlock2, fill(block, 2 * MIB, 2), SMALL, MLOCK_ONFAULT) == 0);
-    CHECK((block = realloc(block, BIG)) && holds(block, 2 * MIB, 2));
+    CHECK((block = realloc(block, BIG)) && matches(block, 2 * MIB, 2));
     CHECK(setrlimit(RLIMIT_MEMLOCK, &(struct rlimit){SMALL, SMALL}) == 0);
     CHECK(geteuid() == 0 || (mlock(block, BIG) == -1 && errno == ENOMEM));
 }
@@ -53,32 +53,32 @@ SCENARIO(lock_beyond_budget) {
     char *block = filled(BIG, 1);
     CHECK(setrlimit(RLIMIT_MEMLOCK, &(struct rlimit){SMALL, SMALL}) == 0);
     if (mlockall(MCL_CURRENT | MCL_FUTURE) != 0) {
-        CHECK(errno == ENOMEM && holds(block, BIG, 1) && puts("refused") > 0);
+        CHECK(errno == ENOMEM && matches(block, BIG, 1) && puts("refused") > 0);
         return;
     }
     char *later = aligned_alloc(PAGE, BIG);
-    CHECK(is_resident(later, BIG) && is_resident(block, BIG) && holds(block, BIG, 1));
+    CHECK(is_resident(later, BIG) && is_resident(block, BIG) && matches(block, BIG, 1));
     free(later);
     CHECK(munlockall() == 0 && mlock(block, BIG) == 0);
     crowd_out();
     CHECK(is_resident(block, BIG) && munlock(block, BIG) == 0);
     crowd_out();
-    CHECK(resident(block, BIG) * PAGE <= 16 * MIB && holds(block, BIG, 1));
+    CHECK(resident(block, BIG) * PAGE <= 16 * MIB && matches(block, BIG, 1));
 }
 
 SCENARIO(mprotect) {
     char *block = filled(2 * MIB, 1);
     CHECK(mprotect(block + MIB, PAGE, PROT_READ) == 0);
     pid_t child = fork();
-    if (child == 0) _exit(may_write(block + MIB) || !may_write(block) || !holds(block, 2 * MIB, 1));
+    if (child == 0) _exit(may_write(block + MIB) || !may_write(block) || !matches(block, 2 * MIB, 1));
     reap(child);
     free(block);
     CHECK(malloc(2 * MIB) == block && may_write(block + MIB));
 
     CHECK(mprotect(fill(block, 2 * MIB, 2), 2 * MIB, PROT_READ) == 0);
-    CHECK((block = realloc(block, 8 * MIB)) && holds(block, 2 * MIB, 2));
+    CHECK((block = realloc(block, 8 * MIB)) && matches(block, 2 * MIB, 2));
     CHECK(mprotect(fill(block, 8 * MIB, 3) + 3 * MIB, PAGE, PROT_READ) == 0);
-    CHECK((block = realloc(block, 5 * MIB / 2)) && holds(block, 5 * MIB / 2, 3));
+    CHECK((block = realloc(block, 5 * MIB / 2)) && matches(block, 5 * MIB / 2, 3));
     CHECK((block = realloc(block, 8 * MIB)) && may_write(block + 3 * MIB));
 }
 
@@ -87,9 +87,9 @@ SCENARIO(guard) {
     CHECK(mprotect(block, PAGE, PROT_NONE) == 0);
     evict_or_crowd(block, 2 * MIB);
     pid_t child = fork();
-    CHECK(!may_write(block) && mprotect(block, PAGE, PROT_READ) == 0 && holds(block, 2 * MIB, 1));
+    CHECK(!may_write(block) && mprotect(block, PAGE, PROT_READ) == 0 && matches(block, 2 * MIB, 1));
     if (child == 0) _exit(0);
     reap(child);
     CHECK(mprotect(block, PAGE, PROT_NONE) == 0 && (block = realloc(block, 8 * MIB)));
-    CHECK(mprotect(block, PAGE, PROT_READ) == 0 && holds(block, 2 * MIB, 1));
+    CHECK(mprotect(block, PAGE, PROT_READ) == 0 && matches(block, 2 * MIB, 1));
 }

@@ -45,7 +45,7 @@ SCENARIO(address_limit) {
     CHECK(errno == ENOMEM && count > 25 && !calloc(1, BIG) && !realloc(last, 4 * BIG));
     // The frames have their addresses already, even if the program takes most of the rest.
     void *rest = mmap(NULL, 6 * MIB, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    CHECK(rest != MAP_FAILED && holds(fill(first, BIG, 1), BIG, 1) && munmap(rest, 6 * MIB) == 0);
+    CHECK(rest != MAP_FAILED && matches(fill(first, BIG, 1), BIG, 1) && munmap(rest, 6 * MIB) == 0);
     free(first);
     CHECK(malloc(2 * MIB));
 }

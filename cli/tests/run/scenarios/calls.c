@@ -68,8 +68,8 @@ SCENARIO(nested_pointers) {
     char *shell = TEXT("/bin/sh");
     evict(pool_start, POOL);
     CHECK(sendmmsg(pair[0], out, 2, 0) == 2 && recvmmsg(pair[1], in, 2, 0, NULL) == 2);
-    CHECK(in[1].msg_len == 40000 && holds(in[1].msg_hdr.msg_iov->iov_base, 40000, 1));
-    CHECK(process_vm_readv(getpid(), local, 1, remote, 1, 0) == 99000 && holds(local->iov_base, 99000, 3));
+    CHECK(in[1].msg_len == 40000 && matches(in[1].msg_hdr.msg_iov->iov_base, 40000, 1));
+    CHECK(process_vm_readv(getpid(), local, 1, remote, 1, 0) == 99000 && matches(local->iov_base, 99000, 3));
     pid_t child;
     CHECK(posix_spawn(&child, shell, NULL, NULL, arguments, environment) == 0);
     reap(child);
@@ -95,7 +95,7 @@ SCENARIO(async_io) {
         evicted(MIB, 4);
         CHECK(syscall(SYS_io_getevents, context, 1, 1, &event, NULL) == 1 && event.res == MIB);
     }
-    CHECK(holds(to, MIB, 2));
+    CHECK(matches(to, MIB, 2));
 }
 
 static void *die_holding(void *mutex) {
@@ -116,7 +116,7 @@ SCENARIO(robust_mutex) {
 }
 
 static int check_in_clone(void *data) {
-    return !holds(data, BIG, 2);
+    return !matches(data, BIG, 2);
 }
 
 SCENARIO(raw_children) {
@@ -135,7 +135,7 @@ SCENARIO(raw_children) {
         if (child > 0 || errno != ENOSYS)
             reap(child);
     }
-    CHECK(holds(data, BIG, 2));
+    CHECK(matches(data, BIG, 2));
 }
 
 SCENARIO(another_user) {
@@ -143,7 +143,7 @@ SCENARIO(another_user) {
     evict(data, BIG / 2);
     CHECK(getuid() != 0 || (chmod(".", 01777) == 0 && setgid(65533) == 0 && setuid(65533) == 0));
     pid_t child = fork();
-    CHECK(holds(data, BIG, 2) && holds(fill(data, BIG, 3), BIG, 3));
+    CHECK(matches(data, BIG, 2) && matches(fill(data, BIG, 3), BIG, 3));
     child ? reap(child) : _exit(0);
     /* io_uring's workers are the kernel's, and take each request's user. */
     CHECK(system("test $(grep -h ^Uid: $(grep -L iou-wrk /proc/$PPID/task/*/status) | uniq | wc -l) = 1") ==

@@ -7,7 +7,7 @@
 #define MOST_PARTS 16
 #define STEPS 1500
 
-// A row of equal parts. Each holds the pattern of its seed, or zeros if that is 0.
+// A row of equal parts. Each has the pattern of its seed, or zeros if that is 0.
 struct block {
     char *bytes;
     size_t part_len;
@@ -42,7 +42,7 @@ static void change(struct player *player, struct block *block, int part) {
 static void check(struct block *block, int part) {
     char *bytes = part_of(block, part);
     for (size_t at = 0, len = period(block, part); at < block->part_len; at += len)
-        CHECK(block->seeds[part] ? holds(bytes + at, len, block->seeds[part]) : is_zero(bytes + at, len));
+        CHECK(block->seeds[part] ? matches(bytes + at, len, block->seeds[part]) : is_zero(bytes + at, len));
 }
 
 static void renew(struct player *player, struct block *block) {

@@ -17,7 +17,7 @@ char *fill(void *bytes, size_t len, int seed) {
     return bytes;
 }
 
-int holds(const void *bytes, size_t len, int seed) {
+int matches(const void *bytes, size_t len, int seed) {
     for (size_t index = 0; index < len / 8; index++)
         if (((const uint64_t *)bytes)[index] != word(index, seed)) return 0;
     return 1;
@@ -28,7 +28,7 @@ int is_zero(const char *bytes, size_t len) { return !bytes[0] && !memcmp(bytes, 
 char *filled(size_t len, int seed) { return fill(malloc(len), len, seed); }
 
 int took(char *bytes, size_t len, int seed) {
-    return holds(bytes, len, seed) && madvise(bytes, len, MADV_DONTNEED) == 0;
+    return matches(bytes, len, seed) && madvise(bytes, len, MADV_DONTNEED) == 0;
 }
 
 void reap(pid_t child) {
@@ -46,7 +46,7 @@ size_t resident(void *start, size_t len) {
 
 void crowd_out(void) {
     char *other = filled(BIG, 99);
-    CHECK(holds(other, BIG, 99));
+    CHECK(matches(other, BIG, 99));
     free(other);
 }
 

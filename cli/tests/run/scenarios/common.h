@@ -34,13 +34,14 @@
 #define PATIENCE 60
 #define RW (PROT_READ | PROT_WRITE)
 #define PRIVATE (MAP_PRIVATE | MAP_ANONYMOUS)
-#define CHECK(holds) ((holds) ? (void)0 : fail(__FILE__, __LINE__, #holds))
+#define CHECK(claim) ((claim) ? (void)0 : fail(__FILE__, __LINE__, #claim))
 #define SCENARIO(name) void scenario_##name(void)
 
 _Noreturn void fail(const char *file, int line, const char *claim);
 char *fill(void *bytes, size_t len, int seed);
 char *filled(size_t len, int seed);
-int holds(const void *bytes, size_t len, int seed);
+// Whether the bytes are what `fill` writes for this seed.
+int matches(const void *bytes, size_t len, int seed);
 int is_zero(const char *bytes, size_t len);
 // Checks the bytes and leaves their pages absent.
 int took(char *bytes, size_t len, int seed);

@@ -25,15 +25,15 @@ static _Noreturn void pass(void) {
 
 SCENARIO(filter_then_fill) {
     allow_only_what_is_used();
-    CHECK(holds(fill(mapped(BIG), BIG, 1), BIG, 1));
+    CHECK(matches(fill(mapped(BIG), BIG, 1), BIG, 1));
     pass();
 }
 
 SCENARIO(fill_then_filter) {
     char *block = evicted(8 * MIB, 1);
     allow_only_what_is_used();
-    CHECK(holds(block, 8 * MIB, 1));
-    CHECK(holds(fill(mapped(BIG), BIG, 2), BIG, 2));
+    CHECK(matches(block, 8 * MIB, 1));
+    CHECK(matches(fill(mapped(BIG), BIG, 2), BIG, 2));
     pass();
 }
 
@@ -41,7 +41,7 @@ static int is_confined[2];
 
 static void *check_once_confined(void *block) {
     await_go(is_confined);
-    CHECK(holds(block, 8 * MIB, 1));
+    CHECK(matches(block, 8 * MIB, 1));
     return NULL;
 }
 
@@ -56,7 +56,7 @@ SCENARIO(filter_all_threads) {
     CHECK(prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0);
     CHECK(syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, SECCOMP_FILTER_FLAG_TSYNC, PROGRAM(rules)) == 0);
     send_go(is_confined);
-    CHECK(holds(fill(mapped(BIG), BIG, 2), BIG, 2));
+    CHECK(matches(fill(mapped(BIG), BIG, 2), BIG, 2));
     CHECK(pthread_join(thread, NULL) == 0);
     pass();
 }
@@ -99,14 +99,14 @@ SCENARIO(filter_beside_signal_state) {
     CHECK(syscall(SYS_seccomp, SECCOMP_SET_MODE_FILTER, SECCOMP_FILTER_FLAG_TSYNC, PROGRAM(rules)) == 0);
     send_go(is_confined);
     CHECK(pthread_join(thread, NULL) == 0);
-    CHECK(holds(block, MIB, 1));
+    CHECK(matches(block, MIB, 1));
 }
 
 SCENARIO(strict_mode) {
     char *block = evicted(MIB, 1);
     // A process that has a filter already cannot have this.
     CHECK(syscall(SYS_seccomp, SECCOMP_SET_MODE_STRICT, 0, NULL) == 0 || errno == EINVAL);
-    CHECK(holds(block, MIB, 1));
+    CHECK(matches(block, MIB, 1));
     CHECK(write(STDOUT_FILENO, "passed\n", 7) == 7);
     syscall(SYS_exit, 0);
 }

@@ -7,7 +7,7 @@ static char *block;
 static void say_goodbye(void) {
     sigset_t blocked;
     CHECK(pthread_sigmask(SIG_BLOCK, NULL, &blocked) == 0 && !sigismember(&blocked, SIGTERM));
-    CHECK(holds(block, 2 * MIB, 1) && puts("at exit") > 0);
+    CHECK(matches(block, 2 * MIB, 1) && puts("at exit") > 0);
 }
 
 // Leaves a line in the stream's buffer, and starts `last` if there is one.

@@ -32,6 +32,6 @@ SCENARIO(endless_break) {
         if (steps % 64 == 0) expect_within_limit();
     CHECK(errno == ENOMEM);
     CHECK(brk(start) == 0);
-    CHECK(holds(block, MIB, 1));
+    CHECK(matches(block, MIB, 1));
     expect_within_limit();
 }

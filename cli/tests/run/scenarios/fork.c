@@ -11,21 +11,21 @@ SCENARIO(fork) {
     CHECK(geteuid() != 0 || (chown(".", 65534, 65534) == 0 && setuid(65534) == 0));
     pid_t child = fork();
     if (child == 0) {
-        CHECK(read(ends[0], &byte, 1) == 1 && holds(block, BIG, 1) && holds(guarded, MIB, 3));
+        CHECK(read(ends[0], &byte, 1) == 1 && matches(block, BIG, 1) && matches(guarded, MIB, 3));
         fill(block, BIG, 4);
         // The grandchild outlives this process, and reads from both of its ancestors' files.
         if (fork() == 0) {
-            CHECK(read(ends[0], &byte, 1) == 1 && holds(block, BIG, 4) && holds(freed, BIG, 2));
-            CHECK(holds(realloc(freed, 4 * BIG), BIG, 2) && puts("passed") > 0);
+            CHECK(read(ends[0], &byte, 1) == 1 && matches(block, BIG, 4) && matches(freed, BIG, 2));
+            CHECK(matches(realloc(freed, 4 * BIG), BIG, 2) && puts("passed") > 0);
             exit(0);
         }
-        _exit(!holds(fill(block, BIG, 5), BIG, 5));
+        _exit(!matches(fill(block, BIG, 5), BIG, 5));
     }
     fill(block, BIG, 6);
     free(freed);
-    CHECK(holds(filled(BIG, 7), BIG, 7) && write(ends[1], "", 1) == 1);
+    CHECK(matches(filled(BIG, 7), BIG, 7) && write(ends[1], "", 1) == 1);
     reap(child);
-    CHECK(holds(block, BIG, 6) && holds(filled(2 * BIG, 8), 2 * BIG, 8));
+    CHECK(matches(block, BIG, 6) && matches(filled(2 * BIG, 8), 2 * BIG, 8));
     CHECK(posix_spawnp(&child, "true", NULL, NULL, (char *[]){"true", NULL}, NULL) == 0);
     reap(child);
     CHECK(write(ends[1], "", 1) == 1 && wait(NULL) > 0);
@@ -41,7 +41,7 @@ static void *churn(void *seed) {
     for (unsigned state = (uintptr_t)seed; !stop;) {
         size_t len = (rand_r(&state) % 600 + 1) * 8192;
         char *block = realloc(filled(len, state % 9), 2 * len);
-        CHECK(holds(block, len, state % 9) && fflush(NULL) == 0);
+        CHECK(matches(block, len, state % 9) && fflush(NULL) == 0);
         free(block);
     }
     return NULL;
@@ -65,7 +65,7 @@ SCENARIO(threads) {
             // Only a snapshot of one moment has them in step.
             for (int index = 1; index < COUNTERS; index++)
                 CHECK(COUNTER(index) <= COUNTER(index - 1) && COUNTER(index) + 1 >= COUNTER(0));
-            _exit(!holds(filled(2 * MIB, 1), 2 * MIB, 1));
+            _exit(!matches(filled(2 * MIB, 1), 2 * MIB, 1));
         }
         reap(child);
     }
@@ -99,7 +99,7 @@ SCENARIO(full) {
     CHECK(setrlimit(RLIMIT_FSIZE, &(struct rlimit){4 * MIB, 4 * MIB}) == 0);
     char *block = filled(BIG, 1);
     pid_t child = fork();
-    if (child == 0) _exit(!holds(block, BIG, 1));
+    if (child == 0) _exit(!matches(block, BIG, 1));
     reap(child);
-    CHECK(holds(block, BIG, 1));
+    CHECK(matches(block, BIG, 1));
 }

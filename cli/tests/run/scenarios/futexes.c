@@ -187,7 +187,7 @@ SCENARIO(forked_waiters) {
         CHECK(futex(word, FUTEX_WAIT, 0, &(struct timespec){.tv_sec = PATIENCE}) == 0 || errno == EAGAIN);
         _exit(0);
     }
-    CHECK(holds(block, 8 * MIB, 1));
+    CHECK(matches(block, 8 * MIB, 1));
     *word = 1;
     CHECK(futex(word, FUTEX_WAKE, WAITERS, NULL) > 0);
     for (int index = 0; index < WAITERS; index++) reap(children[index]);

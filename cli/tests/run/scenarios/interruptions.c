@@ -6,7 +6,7 @@ static volatile sig_atomic_t forks;
 
 static void fork_now(int signal) {
     pid_t child = fork();
-    if (child == 0) _exit(!holds(block, 2 * MIB, 1) || !holds(filled(MIB, signal), MIB, signal));
+    if (child == 0) _exit(!matches(block, 2 * MIB, 1) || !matches(filled(MIB, signal), MIB, signal));
     reap(child);
     if (++forks < 40) setitimer(ITIMER_REAL, &(struct itimerval){.it_value.tv_usec = 300}, NULL);
 }
@@ -27,7 +27,7 @@ static void *work_with_a_request_pending(void *finished) {
     // This starts the pager, too.
     char *own = realloc(filled(2 * MIB, 1), 8 * MIB);
     pid_t child = fork();
-    if (child == 0) _exit(!holds(own, 2 * MIB, 1));
+    if (child == 0) _exit(!matches(own, 2 * MIB, 1));
     free(own);
     *(pid_t *)finished = child;
     pthread_testcancel();
@@ -76,5 +76,5 @@ SCENARIO(async_cancel) {
         CHECK(pthread_cancel(thread) == 0 && pthread_join(thread, &result) == 0 && result == PTHREAD_CANCELED);
     }
     crowd_out();
-    CHECK(holds(block, MIB, 1));
+    CHECK(matches(block, MIB, 1));
 }

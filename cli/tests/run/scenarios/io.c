@@ -90,9 +90,9 @@ SCENARIO(close) {
     char *block = filled(BIG, 1), byte;
     CHECK(close(ends[1]) == 0 && read(ends[0], &byte, 1) == 0);
     CHECK(syscall(SYS_close_range, 0, ~0U, 0) == 0);
-    CHECK(holds(block, BIG, 1) && holds(filled(BIG, 2), BIG, 2));
+    CHECK(matches(block, BIG, 1) && matches(filled(BIG, 2), BIG, 2));
     pid_t child = fork();
-    if (child == 0) _exit(syscall(SYS_close_range, 0, ~0U, 0) || !holds(block, BIG, 1));
+    if (child == 0) _exit(syscall(SYS_close_range, 0, ~0U, 0) || !matches(block, BIG, 1));
     reap(child);
     CHECK(unlink("stdout") == 0 && open("/dev/null", O_RDONLY) == 0 && creat("stdout", 0644) == 1);
 }

@@ -11,7 +11,7 @@
 // Far from where the kernel puts anything, so the gaps stay ours.
 static char *const arena = (char *)0x100000000000;
 static struct {
-    int rights, seed;
+    int prot, seed;
 } model[PAGES];
 static sigjmp_buf escape;
 
@@ -31,30 +31,30 @@ static int faults(volatile char *byte, int writes) {
 static void check(int first, int count) {
     for (int page = first; page < first + count; page++) {
         char *start = arena + (size_t)page * PAGE;
-        int rights = model[page].rights, is_readable = rights > 0;
-        if (page == first || rights != model[page - 1].rights)
-            CHECK(faults(start, 0) == !is_readable && faults(start + 9, 1) == (rights != RW));
-        CHECK(!is_readable || (model[page].seed ? holds(start, PAGE, model[page].seed) : is_zero(start, PAGE)));
+        int prot = model[page].prot, is_readable = prot > 0;
+        if (page == first || prot != model[page - 1].prot)
+            CHECK(faults(start, 0) == !is_readable && faults(start + 9, 1) == (prot != RW));
+        CHECK(!is_readable || (model[page].seed ? matches(start, PAGE, model[page].seed) : is_zero(start, PAGE)));
     }
 }
 
 // How many pages from `first` on are mapped, and alike if they `must_match`.
 static int run_from(int first, int most, int must_match) {
     int count = 0;
-    while (count < most && model[first + count].rights != UNMAPPED &&
-           (!must_match || model[first + count].rights == model[first].rights))
+    while (count < most && model[first + count].prot != UNMAPPED &&
+           (!must_match || model[first + count].prot == model[first].prot))
         count++;
     return count;
 }
 
-static void set(int first, int count, int rights) {
+static void set(int first, int count, int prot) {
     for (int page = first; page < first + count; page++)
-        model[page].rights = rights, model[page].seed = 0;
+        model[page].prot = prot, model[page].seed = 0;
 }
 
 static int move(int first, int count) {
     int new_count = count / 2 + 1 + rand() % count, target = rand() % (PAGES - new_count);
-    int rights = model[first].rights, kept = count < new_count ? count : new_count;
+    int prot = model[first].prot, kept = count < new_count ? count : new_count;
     char *to = arena + (size_t)target * PAGE;
     if (target < first + count && first < target + new_count)
         return 0;
@@ -65,7 +65,7 @@ static int move(int first, int count) {
     // The kernel may have kept two mappings apart.
     if (moved == MAP_FAILED)
         return CHECK(errno == EFAULT), 0;
-    set(target, new_count, rights);
+    set(target, new_count, prot);
     memcpy(&model[target], &model[first], kept * sizeof *model);
     set(first, count, UNMAPPED);
     return 1;
@@ -79,12 +79,12 @@ SCENARIO(mappings) {
     set(0, PAGES, RW);
     for (int step = 1; step <= 1000; step++) {
         int count = 1 + rand() % (rand() % 2 ? 8 : 1500), first = rand() % (PAGES - count);
-        int rights = choices[rand() % 5], mapped = run_from(first, count, 0);
+        int prot = choices[rand() % 5], mapped = run_from(first, count, 0);
         char *start = arena + (size_t)first * PAGE;
         size_t len = (size_t)count * PAGE;
         int action = rand() % 16;
         // Many steps meet evicted pages by chance, and the first of each kind that can does so for certain.
-        if (!has_met_evicted[action] && model[first].rights == RW && model[first].seed) {
+        if (!has_met_evicted[action] && model[first].prot == RW && model[first].seed) {
             evict(start, PAGE);
             has_met_evicted[action] = 1;
         }
@@ -94,13 +94,13 @@ SCENARIO(mappings) {
             set(first, count, UNMAPPED);
             break;
         case 1 ... 2:
-            CHECK(mmap(start, len, rights, PRIVATE | MAP_FIXED, -1, 0) == start);
-            set(first, count, rights);
+            CHECK(mmap(start, len, prot, PRIVATE | MAP_FIXED, -1, 0) == start);
+            set(first, count, prot);
             break;
         case 3 ... 4:
-            CHECK(mprotect(start, len, rights) == 0 ? mapped == count : errno == ENOMEM && mapped < count);
+            CHECK(mprotect(start, len, prot) == 0 ? mapped == count : errno == ENOMEM && mapped < count);
             for (int page = first; page < first + mapped; page++)
-                model[page].rights = rights;
+                model[page].prot = prot;
             break;
         case 5:
             CHECK(madvise(start, len, MADV_DONTNEED) == 0 ? mapped == count : errno == ENOMEM);
@@ -111,7 +111,7 @@ SCENARIO(mappings) {
             moves += mapped && move(first, run_from(first, count, 1));
             break;
         case 7:
-            if (mapped && model[first].rights > 0) {
+            if (mapped && model[first].prot > 0) {
                 CHECK(mlock(start, PAGE) == 0 && resident(start, PAGE) == 1);
                 check(first, 1);
                 CHECK(munlock(start, PAGE) == 0);
@@ -122,7 +122,7 @@ SCENARIO(mappings) {
             break;
         default:
             for (int page = first; page < first + count; page++)
-                if (model[page].rights == RW)
+                if (model[page].prot == RW)
                     fill(arena + (size_t)page * PAGE, PAGE, model[page].seed = step + page);
         }
         if (step % 250 == 0) {
@@ -150,7 +150,7 @@ SCENARIO(reservation) {
     evict(start, 4 * MIB);
     evict(start + step, 4 * MIB);
     for (int part = 0; part < 16; part++)
-        CHECK(holds(start + part * step, 4 * MIB, part));
+        CHECK(matches(start + part * step, 4 * MIB, part));
     CHECK(munmap(start, len) == 0);
 }
 
@@ -161,12 +161,12 @@ SCENARIO(break_and_variables) {
     CHECK(is_zero(variables, BIG) && fill(variables, BIG, 1));
     for (int part = 0; part < 32; part++)
         fill(sbrk(MIB), MIB, part);
-    // The pages at the ends hold other variables too.
+    // The pages at the ends have other variables too.
     evict(variables + PAGE, BIG - 2 * PAGE);
     evict(start + 15 * MIB, 2 * MIB);
-    CHECK(brk(start + 16 * MIB) == 0 && brk(start + 32 * MIB) == 0 && holds(variables, BIG, 1));
+    CHECK(brk(start + 16 * MIB) == 0 && brk(start + 32 * MIB) == 0 && matches(variables, BIG, 1));
     for (int part = 0; part < 16; part++)
-        CHECK(holds(start + part * MIB, MIB, part));
+        CHECK(matches(start + part * MIB, MIB, part));
     CHECK(is_zero(start + 16 * MIB + PAGE, 16 * MIB - PAGE));
 }
 
@@ -178,7 +178,7 @@ SCENARIO(growth) {
     evict(start, BIG);
     CHECK(mremap(start, 2 * BIG, 3 * BIG, 0) == MAP_FAILED && errno == ENOMEM);
     CHECK((start = mremap(start, 2 * BIG, 3 * BIG, MREMAP_MAYMOVE)) != MAP_FAILED && start != arena);
-    CHECK(holds(start, BIG, 1) && holds(start + BIG, BIG, 2) && is_zero(start + 2 * BIG, BIG));
+    CHECK(matches(start, BIG, 1) && matches(start + BIG, BIG, 2) && is_zero(start + 2 * BIG, BIG));
 }
 
 SCENARIO(moves) {
@@ -188,9 +188,9 @@ SCENARIO(moves) {
     // The pager has yet to adopt this page.
     fill(mmap(first, PAGE, RW, PRIVATE | MAP_FIXED, -1, 0), PAGE, 1);
     CHECK(mremap(first, BIG, BIG, fixed | MREMAP_DONTUNMAP, arena) == arena);
-    CHECK(is_zero(first, BIG) && holds(arena, BIG, 1));
+    CHECK(is_zero(first, BIG) && matches(arena, BIG, 1));
     evict(arena + MIB, BIG / 2);
-    CHECK(mremap(arena, BIG, BIG - MIB, fixed, first) == first && holds(first, BIG - MIB, 1));
+    CHECK(mremap(arena, BIG, BIG - MIB, fixed, first) == first && matches(first, BIG - MIB, 1));
     CHECK(msync(arena + BIG - PAGE, PAGE, MS_ASYNC) == -1 && is_zero(first + BIG - MIB, MIB));
 }
 
@@ -202,7 +202,7 @@ SCENARIO(rejoining) {
     evict(start, BIG);
     CHECK(mremap(middle, MIB, MIB, MREMAP_MAYMOVE | MREMAP_FIXED, away) == away);
     CHECK(mremap(away, MIB, MIB, MREMAP_MAYMOVE | MREMAP_FIXED, middle) == middle);
-    CHECK(holds(start, BIG, 1));
+    CHECK(matches(start, BIG, 1));
 }
 
 // In 256M, the parent starts paging and stores nothing. The pauses only make it likely that the child does not page.
@@ -213,7 +213,7 @@ SCENARIO(inherited_growth) {
     CHECK(munmap(ballast, 6 * BIG) == 0);
     usleep(300000);
     pid_t child = fork();
-    CHECK((start = mremap(start, 8 * MIB, BIG, MREMAP_MAYMOVE)) != MAP_FAILED && holds(start, 8 * MIB, 2));
+    CHECK((start = mremap(start, 8 * MIB, BIG, MREMAP_MAYMOVE)) != MAP_FAILED && matches(start, 8 * MIB, 2));
     child ? reap(child) : _exit(0);
 }
 
@@ -238,10 +238,10 @@ SCENARIO(unforked) {
     evict(data, 2 * BIG);
     CHECK(madvise(data + BIG, BIG, MADV_DOFORK) == 0);
     pid_t child = fork();
-    CHECK(holds(data + BIG, BIG, 1));
+    CHECK(matches(data + BIG, BIG, 1));
     // The child's own pager may have mapped something where the others were.
     if (!child)
         _exit(msync(data, BIG, MS_ASYNC) == 0 && msync(data + 2 * BIG, BIG, MS_ASYNC) == 0);
     reap(child);
-    CHECK(holds(data, BIG, 0) && holds(data + 2 * BIG, BIG, 2));
+    CHECK(matches(data, BIG, 0) && matches(data + 2 * BIG, BIG, 2));
 }

@@ -2,7 +2,7 @@
 #include "common.h"
 
 #define PAGE 4096
-// It holds a whole extent, and is longer than the parts into which the layer cuts a transfer.
+// It covers a whole extent, and is longer than the parts into which the layer cuts a transfer.
 #define LEN (4 * MIB)
 
 static int open_memory(const char *path) {
@@ -15,12 +15,12 @@ static void read_and_write_at_offsets(int memory) {
     char *source = fill(mapped(LEN), LEN, 1), *target = fill(mapped(LEN), LEN, 2), *buffer = evicted(LEN, 3);
     evict(source, LEN);
     CHECK(pread(memory, buffer, LEN, (off_t)source) == LEN);
-    CHECK(holds(buffer, LEN, 1));
+    CHECK(matches(buffer, LEN, 1));
     evict(target, LEN);
     CHECK(pwrite(memory, buffer, LEN, (off_t)target) == LEN);
     // The store must outlast an eviction too.
     evict(target, LEN);
-    CHECK(holds(target, LEN, 1));
+    CHECK(matches(target, LEN, 1));
 }
 
 SCENARIO(mem_at_offsets) { read_and_write_at_offsets(open_memory("/proc/self/mem")); }
@@ -69,17 +69,17 @@ SCENARIO(mem_with_vectors) {
     struct iovec parts[] = {{buffer, 100}, {buffer + 100, LEN - 100}};
     evict(first, LEN);
     CHECK(preadv(memory, parts, 2, (off_t)first) == LEN);
-    CHECK(holds(buffer, LEN, 1));
+    CHECK(matches(buffer, LEN, 1));
     evict(second, LEN);
     CHECK(lseek(memory, (off_t)second, SEEK_SET) == (off_t)second);
     CHECK(readv(memory, parts, 2) == LEN);
-    CHECK(holds(buffer, LEN, 2));
+    CHECK(matches(buffer, LEN, 2));
     evict(first, LEN);
     CHECK(pwritev(memory, parts, 2, (off_t)first) == LEN);
-    CHECK(holds(first, LEN, 2));
+    CHECK(matches(first, LEN, 2));
 }
 
-// A compiler that never has its code writable writes through the file, which ignores the page's rights.
+// A compiler that never has its code writable writes through the file, which ignores the page's protection.
 SCENARIO(mem_of_protected_pages) {
     static const unsigned char returns_42[] = {0xb8, 42, 0, 0, 0, 0xc3};
     int memory = open_memory("/proc/self/mem");
@@ -91,16 +91,16 @@ SCENARIO(mem_of_protected_pages) {
     CHECK(pwrite(memory, buffer, LEN, (off_t)constants) == LEN);
     CHECK(pwrite(memory, buffer, LEN, (off_t)untouched) == LEN);
     CHECK(pread(memory, buffer, LEN, (off_t)hidden) == LEN);
-    CHECK(holds(buffer, LEN, 2));
+    CHECK(matches(buffer, LEN, 2));
 
     evict(code, LEN);
     CHECK(mprotect(code, LEN, PROT_READ | PROT_EXEC) == 0);
     CHECK(pwrite(memory, returns_42, sizeof returns_42, (off_t)code + LEN / 2) == sizeof returns_42);
     evicted(LEN, 5);
     CHECK(((int (*)(void))(code + LEN / 2))() == 42);
-    CHECK(holds(code, LEN / 2, 1));
-    CHECK(holds(constants, LEN, 4));
-    CHECK(holds(untouched, LEN, 4));
+    CHECK(matches(code, LEN / 2, 1));
+    CHECK(matches(constants, LEN, 4));
+    CHECK(matches(untouched, LEN, 4));
 }
 
 static int is_evicted[2], is_done[2];
@@ -118,7 +118,7 @@ static pid_t start_child_with(char *block) {
         send_go(is_evicted);
         await_go(is_done);
         evict(block, 2 * LEN);
-        CHECK(holds(block + LEN, LEN, 1));
+        CHECK(matches(block + LEN, LEN, 1));
         _exit(0);
     }
     await_go(is_evicted);
@@ -131,7 +131,7 @@ SCENARIO(mem_of_a_child) {
     snprintf(path, sizeof path, "/proc/%d/mem", child);
     int memory = open_memory(path);
     CHECK(pread(memory, buffer, LEN, (off_t)block) == LEN);
-    CHECK(holds(buffer, LEN, 1));
+    CHECK(matches(buffer, LEN, 1));
     CHECK(pwrite(memory, buffer, LEN, (off_t)block + LEN) == LEN);
     send_go(is_done);
     reap(child);
@@ -143,7 +143,7 @@ SCENARIO(cross_memory) {
     struct iovec local = {mapped(LEN), LEN}, first_half = {block, LEN}, second_half = {block + LEN, LEN};
     pid_t child = start_child_with(block);
     CHECK(process_vm_readv(child, &local, 1, &first_half, 1, 0) == LEN);
-    CHECK(holds(local.iov_base, LEN, 1));
+    CHECK(matches(local.iov_base, LEN, 1));
     CHECK(process_vm_writev(child, &local, 1, &second_half, 1, 0) == LEN);
     send_go(is_done);
     reap(child);
@@ -157,7 +157,7 @@ SCENARIO(cross_memory_of_a_new_child) {
         if (child == 0) pause();
         ssize_t count = process_vm_readv(child, &(struct iovec){copy, sizeof copy}, 1, &(struct iovec){block, sizeof copy}, 1, 0);
         // Yama may forbid it.
-        CHECK(count == sizeof copy ? holds(copy, sizeof copy, 1) : errno == EPERM);
+        CHECK(count == sizeof copy ? matches(copy, sizeof copy, 1) : errno == EPERM);
         CHECK(kill(child, SIGKILL) == 0);
         reap_killed(child, SIGKILL);
     }

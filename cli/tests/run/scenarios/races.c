@@ -93,8 +93,8 @@ SCENARIO(refilled_hole) {
         evict(block, MIB);
         CHECK(mmap(hole, hole_len, RW, PRIVATE | MAP_FIXED, -1, 0) == hole);
         fill(hole, hole_len, 9);
-        CHECK(holds(block, BIG, round));
-        CHECK(holds(hole, hole_len, 9));
+        CHECK(matches(block, BIG, round));
+        CHECK(matches(hole, hole_len, 9));
     }
 }
 

@@ -41,6 +41,6 @@ SCENARIO(own_userfaultfd) {
     CHECK(ioctl(faults, UFFDIO_API, &(struct uffdio_api){.api = UFFD_API}) == 0);
     CHECK(ioctl(faults, UFFDIO_REGISTER, &request) == 0);
     CHECK(pthread_create(&thread, NULL, supply_a_page, source) == 0);
-    CHECK(holds(served, PAGE, 1));
+    CHECK(matches(served, PAGE, 1));
     CHECK(pthread_join(thread, NULL) == 0);
 }

@@ -71,7 +71,7 @@ static void sleep_through(int signal) {
         char *block = evicted(MIB, 1);
         CHECK(syscall(SYS_poll, &(struct pollfd){.fd = wake[0], .events = POLLIN}, 1, PATIENCE * 1000) == 1);
         // Faults and calls need the signals, and this one stays pending through them.
-        CHECK(holds(block, MIB, 1));
+        CHECK(matches(block, MIB, 1));
         CHECK(poll(&queue, 1, 0) == 1);
         CHECK(read(queue.fd, &info, sizeof info) == sizeof info);
         CHECK(info.ssi_signo == (uint32_t)signal && info.ssi_pid == (uint32_t)getppid());

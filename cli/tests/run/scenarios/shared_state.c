@@ -18,7 +18,7 @@ SCENARIO(unsharing_close) {
     char *block = evicted(MIB, 1);
     CHECK(syscall(SYS_close_range, ends[1], ends[1], UNSHARE_FIRST) == 0);
     expect_end_of_file(ends[0]);
-    CHECK(holds(block, MIB, 1));
+    CHECK(matches(block, MIB, 1));
 }
 
 SCENARIO(unshared_descriptors) {
@@ -29,15 +29,15 @@ SCENARIO(unshared_descriptors) {
     CHECK(unshare(CLONE_FILES) == 0 || errno == EPERM);
     CHECK(close(ends[1]) == 0);
     expect_end_of_file(ends[0]);
-    CHECK(holds(block, MIB, 1));
+    CHECK(matches(block, MIB, 1));
 }
 
 // The kernel refuses a thread that shares its working directory. Only root gets as far as that check.
 SCENARIO(mount_namespace) {
     char *block = evicted(MIB, 1);
     CHECK(setns(open("/proc/self/ns/mnt", O_RDONLY), CLONE_NEWNS) == 0 || errno == EPERM);
-    CHECK(holds(block, MIB, 1));
-    CHECK(holds(evicted(MIB, 2), MIB, 2));
+    CHECK(matches(block, MIB, 1));
+    CHECK(matches(evicted(MIB, 2), MIB, 2));
 }
 
 SCENARIO(fork_without_descriptors) {
@@ -47,7 +47,7 @@ SCENARIO(fork_without_descriptors) {
     CHECK(errno == EMFILE);
     pid_t child = fork();
     CHECK(child >= 0);
-    CHECK(holds(block, MIB, 1));
+    CHECK(matches(block, MIB, 1));
     if (child == 0) _exit(0);
     reap(child);
 }
@@ -56,7 +56,7 @@ SCENARIO(fork_without_descriptors) {
 SCENARIO(user_namespace) {
     char *block = evicted(MIB, 1);
     if (unshare(CLONE_NEWUSER) != 0) CHECK(errno == EPERM || errno == ENOSPC);
-    CHECK(holds(block, MIB, 1));
+    CHECK(matches(block, MIB, 1));
 }
 
 static atomic_bool has_forked;
@@ -78,10 +78,10 @@ SCENARIO(forks_beside_failing_execs) {
     }
     has_forked = true;
     CHECK(pthread_join(thread, NULL) == 0);
-    CHECK(holds(block, MIB, 1));
+    CHECK(matches(block, MIB, 1));
 }
 
-static int check_block(void *block) { return !holds(block, MIB, 1); }
+static int check_block(void *block) { return !matches(block, MIB, 1); }
 
 // Such a child ends with `exit`, as a thread does, but it is its parent that cleans up.
 SCENARIO(vfork_children_that_return) {

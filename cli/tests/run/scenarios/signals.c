@@ -18,7 +18,7 @@ static void note(int signal) {
     char local = (char)signal;
     stack_in_handler = &local;
     sigprocmask(SIG_BLOCK, NULL, &mask_in_handler);
-    CHECK(holds(data, CHECKED, 1));
+    CHECK(matches(data, CHECKED, 1));
     calls++;
 }
 
@@ -49,7 +49,7 @@ SCENARIO(masks) {
     CHECK(sigprocmask(SIG_SETMASK, &none, NULL) == 0);
     handle(SIGUSR2, note, SA_RESETHAND | SA_NODEFER, 0);
     CHECK(raise(SIGUSR2) == 0 && !sigismember(&mask_in_handler, SIGUSR2) && signal(SIGUSR2, SIG_IGN) == SIG_DFL);
-    CHECK(signal(SIGSEGV, SIG_IGN) == note && raise(SIGSEGV) == 0 && holds(data, BIG, 1));
+    CHECK(signal(SIGSEGV, SIG_IGN) == note && raise(SIGSEGV) == 0 && matches(data, BIG, 1));
 }
 
 static void leave(int signal) {
@@ -74,7 +74,7 @@ SCENARIO(overflow) {
         recurse(0);
     CHECK(calls == 1 && (size_t)(stack_in_handler - (char *)stack.ss_sp) < MIB);
     pid_t child = fork();
-    if (!child && signal(SIGSEGV, SIG_DFL) && holds(data, MIB, 1) && prctl(PR_SET_DUMPABLE, 0) == 0)
+    if (!child && signal(SIGSEGV, SIG_DFL) && matches(data, MIB, 1) && prctl(PR_SET_DUMPABLE, 0) == 0)
         *(volatile char *)8 = 1;
     int status;
     CHECK(waitpid(child, &status, 0) == child && WIFSIGNALED(status) && WTERMSIG(status) == SIGSEGV);
@@ -129,7 +129,7 @@ static void *compute(void *seed) {
     for (volatile double round = 0; round < 3; round++) {
         char *own = filled(BIG / 2, (intptr_t)seed);
         double before = round * 1.5;
-        CHECK(holds(own, BIG / 2, (intptr_t)seed) && getppid() > 0 && before == round * 1.5);
+        CHECK(matches(own, BIG / 2, (intptr_t)seed) && getppid() > 0 && before == round * 1.5);
         free(own);
     }
     return NULL;
@@ -164,5 +164,5 @@ SCENARIO(after_exec) {
     sigset_t set;
     CHECK(sigprocmask(SIG_BLOCK, NULL, &set) == 0 && sigismember(&set, SIGSYS) && !sigismember(&set, SIGSEGV));
     CHECK(signal(SIGSEGV, SIG_DFL) == SIG_IGN && signal(SIGUSR1, SIG_DFL) == SIG_DFL);
-    CHECK(holds(evicted(MIB, 1), MIB, 1));
+    CHECK(matches(evicted(MIB, 1), MIB, 1));
 }

@@ -8,11 +8,11 @@
 #define MARKED 8
 #define SPARSE_WORDS 8
 
-// What a page should hold and allow.
+// What a page should contain and allow.
 struct page {
     // Its words are made from these: the first from `mark` and the rest from `stamp`. Zero stands for zeros.
     uint32_t mark, stamp;
-    int rights;
+    int prot;
     // After MADV_FREE, the kernel may clear it at any moment until it is written.
     bool is_freed;
     bool is_unforked;
@@ -105,7 +105,7 @@ bool is_writable(const struct page *page);
 struct span leading(struct span span, bool (*suits)(const struct page *));
 // Adds the worker's operation to the history of the span's range.
 void record(struct worker *worker, struct span span);
-void expect_fresh(struct span span, int rights);
+void expect_fresh(struct span span, int prot);
 void write_span(struct worker *worker, struct span span);
 void write_first_word(struct worker *worker, struct span span);
 // Checks the pages that can be read, and ends the process at a mismatch.

@@ -104,7 +104,7 @@ static bool copy_by_own_memory(struct worker *worker, struct span span) { return
 static _Noreturn void check_as_child(struct worker *worker) {
     for (struct range *range = worker->ranges; range < worker->ranges + worker->range_count; range++)
         for (size_t page = 0; page < range->pages; page++)
-            if (range->model[page].is_unforked) range->model[page].rights = UNMAPPED;
+            if (range->model[page].is_unforked) range->model[page].prot = UNMAPPED;
     for (int round = 0; round < 12; round++) {
         struct span span = random_span(worker);
         check_span(span);

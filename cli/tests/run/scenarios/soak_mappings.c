@@ -94,7 +94,7 @@ static struct span leading_alike(struct span span) {
     span = leading(span, is_mapped);
     const struct page *model = model_of(span);
     for (size_t page = 1; page < span.pages; page++)
-        if (model[page].rights != model->rights || model[page].is_unforked != model->is_unforked) span.pages = page;
+        if (model[page].prot != model->prot || model[page].is_unforked != model->is_unforked) span.pages = page;
     return span;
 }
 
@@ -102,7 +102,7 @@ static struct span leading_alike(struct span span) {
 static void expect_growth(struct span span, size_t old_pages) {
     struct page last = model_of(span)[old_pages - 1];
     for (size_t page = old_pages; page < span.pages; page++)
-        model_of(span)[page] = (struct page){.rights = last.rights, .is_unforked = last.is_unforked};
+        model_of(span)[page] = (struct page){.prot = last.prot, .is_unforked = last.is_unforked};
 }
 
 // The kernel does not always join mappings that are alike, and then refuses to treat them as one.
@@ -176,12 +176,12 @@ static bool move_fixed(struct worker *worker, struct span span) {
 
 static bool protect(struct worker *worker, struct span span) {
     static const int choices[] = {PROT_NONE, PROT_READ, RW, RW, RW, RW};
-    int rights = choices[random_below(worker, sizeof choices / sizeof *choices)];
+    int prot = choices[random_below(worker, sizeof choices / sizeof *choices)];
     span = leading(span, is_mapped);
     if (!span.pages) return false;
     record(worker, span);
-    CHECK(mprotect(start_of(span), len_of(span), rights) == 0);
-    for (size_t page = 0; page < span.pages; page++) model_of(span)[page].rights = rights;
+    CHECK(mprotect(start_of(span), len_of(span), prot) == 0);
+    for (size_t page = 0; page < span.pages; page++) model_of(span)[page].prot = prot;
     return true;
 }
 
@@ -192,7 +192,7 @@ static bool advise(struct worker *worker, struct span span, int advice) {
     bool is_optional = advice == MADV_HUGEPAGE || advice == MADV_NOHUGEPAGE;
     CHECK(madvise(start_of(span), len_of(span), advice) == 0 || (is_optional && errno == EINVAL));
     for (struct page *page = model_of(span); page < model_of(span) + span.pages; page++) {
-        if (advice == MADV_DONTNEED) *page = (struct page){.rights = page->rights, .is_unforked = page->is_unforked};
+        if (advice == MADV_DONTNEED) *page = (struct page){.prot = page->prot, .is_unforked = page->is_unforked};
         if (advice == MADV_FREE) page->is_freed = true;
         if (advice == MADV_DONTFORK || advice == MADV_DOFORK) page->is_unforked = advice == MADV_DONTFORK;
     }

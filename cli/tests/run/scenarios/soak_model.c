@@ -1,4 +1,4 @@
-// What the soak's pages should hold, and the report when they do not.
+// What the soak's pages should contain, and the report when they do not.
 #include "soak.h"
 
 #include <inttypes.h>
@@ -21,13 +21,13 @@ bool overlap(struct span one, struct span other) {
     return start_of(one) < start_of(other) + len_of(other) && start_of(other) < start_of(one) + len_of(one);
 }
 
-bool is_mapped(const struct page *page) { return page->rights != UNMAPPED; }
+bool is_mapped(const struct page *page) { return page->prot != UNMAPPED; }
 
-bool is_unmapped(const struct page *page) { return page->rights == UNMAPPED; }
+bool is_unmapped(const struct page *page) { return page->prot == UNMAPPED; }
 
-bool is_readable(const struct page *page) { return is_mapped(page) && page->rights & PROT_READ; }
+bool is_readable(const struct page *page) { return is_mapped(page) && page->prot & PROT_READ; }
 
-bool is_writable(const struct page *page) { return page->rights == RW; }
+bool is_writable(const struct page *page) { return page->prot == RW; }
 
 struct span leading(struct span span, bool (*suits)(const struct page *)) {
     size_t pages = 0;
@@ -41,8 +41,8 @@ void record(struct worker *worker, struct span span) {
     span.range->history[span.range->events++ % REMEMBERED] = event;
 }
 
-void expect_fresh(struct span span, int rights) {
-    for (size_t page = 0; page < span.pages; page++) model_of(span)[page] = (struct page){.rights = rights};
+void expect_fresh(struct span span, int prot) {
+    for (size_t page = 0; page < span.pages; page++) model_of(span)[page] = (struct page){.prot = prot};
 }
 
 // The upper half of a word is its stamp, which shows where stray bytes came from. Even stamps compress well.

@@ -18,8 +18,8 @@ SCENARIO(traced_fork) {
         CHECK(prctl(PR_SET_PDEATHSIG, SIGKILL) == 0);
         CHECK(ptrace(PTRACE_TRACEME, 0, NULL, NULL) == 0);
         CHECK(raise(SIGSTOP) == 0);
-        CHECK(holds(block, MIB, 1));
-        CHECK(holds(fill(mapped(BIG), BIG, 2), BIG, 2));
+        CHECK(matches(block, MIB, 1));
+        CHECK(matches(fill(mapped(BIG), BIG, 2), BIG, 2));
         CHECK(raise(SIGUSR1) == 0);
         _exit(0);
     }
@@ -41,7 +41,7 @@ SCENARIO(traced_vfork) {
     }
     expect_stop_and_resume(child, SIGTRAP);
     reap(child);
-    CHECK(holds(block, MIB, 1));
+    CHECK(matches(block, MIB, 1));
     // The parent is paged as before.
     evict(block, MIB);
 }

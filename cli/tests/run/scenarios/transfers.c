@@ -36,10 +36,10 @@ SCENARIO(zerocopy_batch) {
     CHECK(sendmmsg(connection.sender, &message, 1, MSG_ZEROCOPY | MSG_DONTWAIT) == 1);
     CHECK(message.msg_len > 65536);
     // Pages that the kernel has pinned may rightly stay, so their eviction cannot be awaited.
-    CHECK(holds(other, BIG, 2));
-    CHECK(holds(other, BIG, 2));
+    CHECK(matches(other, BIG, 2));
+    CHECK(matches(other, BIG, 2));
     CHECK(recv(connection.receiver, in, message.msg_len, MSG_WAITALL) == message.msg_len);
-    CHECK(holds(in, message.msg_len, 1));
+    CHECK(matches(in, message.msg_len, 1));
 }
 
 static void *send_and_reset(void *own) {
@@ -61,7 +61,7 @@ SCENARIO(reset_after_data) {
     char *in = evicted(LEN, 2);
     CHECK(pthread_create(&thread, NULL, send_and_reset, &connection.sender) == 0);
     CHECK(recv(connection.receiver, in, LEN, MSG_WAITALL) == MIB);
-    CHECK(holds(in, MIB, 1));
+    CHECK(matches(in, MIB, 1));
     CHECK(recv(connection.receiver, in, LEN, MSG_WAITALL) == -1 && errno == ECONNRESET);
     CHECK(pthread_join(thread, NULL) == 0);
 }
@@ -82,7 +82,7 @@ SCENARIO(waitall_with_credentials) {
     CHECK(setsockopt(ends[0], SOL_SOCKET, SO_PASSCRED, &(int){1}, sizeof(int)) == 0);
     CHECK(pthread_create(&thread, NULL, send_all, &ends[1]) == 0);
     CHECK(recvmsg(ends[0], &message, MSG_WAITALL) == LEN);
-    CHECK(holds(in.iov_base, LEN, 1));
+    CHECK(matches(in.iov_base, LEN, 1));
     CHECK(message.msg_controllen == CMSG_SPACE(sizeof(struct ucred)));
     CHECK(CMSG_FIRSTHDR(&message)->cmsg_type == SCM_CREDENTIALS);
     CHECK(pthread_join(thread, NULL) == 0);
@@ -156,7 +156,7 @@ SCENARIO(tail_below_the_low_mark) {
     CHECK(recv(connection.receiver, in, 8, MSG_PEEK | MSG_WAITALL) == 8);
     CHECK(setsockopt(connection.receiver, SOL_SOCKET, SO_RCVLOWAT, &(int){64}, sizeof(int)) == 0);
     CHECK(recv(connection.receiver, in, MIB + 8, MSG_WAITALL) == MIB + 8);
-    CHECK(holds(in, MIB + 8, 1));
+    CHECK(matches(in, MIB + 8, 1));
     CHECK(pthread_join(thread, NULL) == 0);
 }
 
@@ -178,6 +178,6 @@ SCENARIO(long_appends) {
     for (int seed = 0; seed < 2; seed++) CHECK(pthread_join(threads[seed], NULL) == 0);
     for (int index = 0; index < 2 * RECORDS; index++) {
         CHECK(pread(journal, record, MIB, index * MIB) == MIB);
-        CHECK(holds(record, MIB, 0) || holds(record, MIB, 1));
+        CHECK(matches(record, MIB, 0) || matches(record, MIB, 1));
     }
 }

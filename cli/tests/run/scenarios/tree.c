@@ -12,7 +12,7 @@ SCENARIO(workers) {
     pid_t children[4];
     for (int index = 0; index < 4; index++)
         if (!(children[index] = fork()))
-            _exit(!holds(filled(BIG, index), BIG, index) || !holds(shared, BIG, 1));
+            _exit(!matches(filled(BIG, index), BIG, index) || !matches(shared, BIG, 1));
     for (int index = 0; index < 4; index++)
         reap(children[index]);
 }
@@ -21,7 +21,7 @@ SCENARIO(workers) {
 static void come_to_fit(ssize_t len) {
     char *own = fill(mmap(NULL, len, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), len, 2);
     while (status_field("RssAnon") < len)
-        CHECK(holds(own, len, 2));
+        CHECK(matches(own, len, 2));
 }
 
 // The limit is 96 MiB, so the second can have 56 only if the first has less than half.
@@ -48,7 +48,7 @@ SCENARIO(after_killed) {
 SCENARIO(orphan) {
     char *data = filled(2 * BIG, 1);
     wait_for_line("filled");
-    CHECK(holds(data, 2 * BIG, 1) && holds(filled(2 * BIG, 2), 2 * BIG, 2) && status_field("VmHWM") < 3 * BIG);
+    CHECK(matches(data, 2 * BIG, 1) && matches(filled(2 * BIG, 2), 2 * BIG, 2) && status_field("VmHWM") < 3 * BIG);
 }
 
 SCENARIO(shared_memory) {
@@ -78,5 +78,5 @@ SCENARIO(once_shared) {
     // Shared memory cannot be paged, so it leaves the block little of the limit.
     fill(mmap(NULL, 116 * MIB, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0), 116 * MIB, 2);
     for (int tries = 0; resident(block, BIG) > BIG / 2 / 4096; tries++) CHECK(tries < 3000 && usleep(10000) == 0);
-    CHECK(holds(block, BIG, 1));
+    CHECK(matches(block, BIG, 1));
 }

@@ -22,7 +22,7 @@ static void write_through_an_evicted_list(aio_context_t context, int file) {
     CHECK(event.res == len);
     CHECK(munmap(buffer, len) == 0);
     char *written = mmap(NULL, len, PROT_READ, MAP_SHARED, file, 0);
-    CHECK(holds(written, len, 2));
+    CHECK(matches(written, len, 2));
     CHECK(munmap(written, len) == 0);
 }
 
@@ -80,7 +80,7 @@ static void *spawn_echo(void *word) {
 }
 
 // Until it execs, a spawned child lives in its parent's memory, and it goes on doing so when the parent and its
-// pager have ended. The two named pipes hold it between those moments.
+// pager have ended. The two named pipes keep it between those moments.
 SCENARIO(orphaned_spawn) {
     int status;
     pthread_t thread;

@@ -9,7 +9,7 @@ SCENARIO(vmsplice) {
     int ends[2];
     char *out = filled(BIG, 1), *in = malloc(BIG);
     CHECK(pipe(ends) == 0);
-    // One message is absent when it is lent, and one resident. Both are evicted before they are read.
+    // One message is absent when it is spliced, and one resident. Both are evicted before they are read.
     crowd_out();
     CHECK(vmsplice(ends[1], &(struct iovec){out, MESSAGE}, 1, 0) == MESSAGE);
     struct iovec fresh = {fill(out + 8 * MIB, MESSAGE, 2), MESSAGE};
@@ -22,7 +22,7 @@ SCENARIO(vmsplice) {
     struct iovec all = {out, BIG};
     CHECK(vmsplice(ends[1], &all, 1, 0) == room);
     CHECK(vmsplice(ends[1], &all, 1, SPLICE_F_NONBLOCK) == -1 && errno == EAGAIN);
-    CHECK(read(ends[0], in, BIG) == room && holds(in, room, 1));
+    CHECK(read(ends[0], in, BIG) == room && matches(in, room, 1));
     CHECK(vmsplice(STDOUT_FILENO, &all, 1, 0) == -1 && errno == EBADF);
 }
 
@@ -41,7 +41,7 @@ SCENARIO(zerocopy) {
     ssize_t sent = send(sender, out, BIG, MSG_ZEROCOPY | MSG_DONTWAIT);
     CHECK(sent > 2 * MESSAGE && write(open("/dev/null", O_WRONLY), in, BIG) == BIG);
     crowd_out();
-    CHECK(recv(accept(listener, NULL, NULL), in, sent, MSG_WAITALL) == sent && holds(in, sent, 1));
+    CHECK(recv(accept(listener, NULL, NULL), in, sent, MSG_WAITALL) == sent && matches(in, sent, 1));
 }
 
 // Guards the rule that direct I/O gets an aligned copy, in both directions.
@@ -51,5 +51,5 @@ SCENARIO(direct) {
     // Some file systems have no direct I/O, and then this is an ordinary transfer.
     CHECK(fcntl(fd, F_SETFL, O_DIRECT) == 0 || errno == EINVAL);
     evict(out, BIG / 2);
-    CHECK(write(fd, out, BIG) == BIG && pread(fd, in, BIG, 0) == BIG && holds(in, BIG, 1));
+    CHECK(write(fd, out, BIG) == BIG && pread(fd, in, BIG, 0) == BIG && matches(in, BIG, 1));
 }

@@ -1,4 +1,4 @@
-//! Pages that the kernel holds on to, or that the program has changed behind the pager's back.
+//! Pages that the kernel keeps references to, or that the program has changed behind the pager's back.
 
 use std::io::Read;
 use std::os::fd::AsRawFd;
@@ -24,7 +24,7 @@ fn joined(pager: &Pager) -> Region {
 }
 
 /// A pipe that refers to the pages of `bytes`.
-fn lend(bytes: &[u8]) -> std::io::PipeReader {
+fn splice(bytes: &[u8]) -> std::io::PipeReader {
     let (reader, writer) = std::io::pipe().unwrap();
     let part = libc::iovec { iov_base: bytes.as_ptr() as *mut _, iov_len: bytes.len() };
     // SAFETY: the kernel only reads the bytes.
@@ -50,14 +50,14 @@ fn a_registered_buffer_in_pages_that_the_kernel_has_joined_hangs_nothing() {
 }
 
 #[test]
-fn a_pipe_that_holds_pages_that_the_kernel_has_joined_hangs_nothing() {
+fn a_pipe_that_refers_to_pages_that_the_kernel_has_joined_hangs_nothing() {
     if lacks(&[PageMove, HugePages]) {
         return;
     }
     alone(|| {
         let region = joined(&pager(8 * MIB));
         let (pin, message) = (region.pin(..32 * KIB).unwrap(), region[..32 * KIB].to_vec());
-        let pipe = lend(&region[..32 * KIB]);
+        let pipe = splice(&region[..32 * KIB]);
         region.page_out(..).unwrap();
         assert!(drain(pipe) == message);
         drop(pin);
@@ -74,7 +74,7 @@ fn a_pinned_buffer_stays_intact_in_a_pipe() {
         let pager = builder.budget(budget).build().unwrap();
         let (region, message) = (filled(&pager, budget), budget / 2..budget / 2 + 32 * KIB);
         let _pin = region.pin(message.clone()).unwrap();
-        let pipe = lend(&region[message.clone()]);
+        let pipe = splice(&region[message.clone()]);
         region.page_out(..).unwrap();
         pager.region(2 * budget).unwrap().fill(0xEE);
         assert!(drain(pipe) == region[message]);
