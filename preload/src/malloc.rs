@@ -76,7 +76,7 @@ pub fn paged_size(block: Block) -> usize {
 #[inline(never)]
 pub unsafe fn free_paged(block: Block) {
     with_paging(|paging| {
-        paging.unpin(addresses(paging, block));
+        paging.pins().unpin(addresses(paging, block));
         // SAFETY: the caller is done with the block.
         unsafe { paging.heap.free(block.cast()) }
     });
@@ -103,7 +103,7 @@ unsafe fn resize(paging: &Paging, old: Block, size: usize) -> Option<NonNull<u8>
     if paging.heap.keeps_length(old.cast(), size) {
         return NonNull::new(old.cast());
     }
-    let locked = paging.unpin(addresses(paging, old));
+    let locked = paging.pins().unpin(addresses(paging, old));
     locked.iter().for_each(mlock::kernel_unlock);
     // SAFETY: the caller vouches for the block.
     let resized = unsafe { paging.heap.resize(old.cast(), size, 1, false) };

@@ -36,7 +36,7 @@ pub fn lock(paging: &Paging, pages: Range<usize>) -> Result<(), Errno> {
     // This only asks whether the limit allows it. The pager cannot split an extent that is partly locked.
     kernel_lock(&pages, libc::MLOCK_ONFAULT)?;
     kernel_unlock(&pages);
-    if let Err(error) = paging.lock_pages(pages.clone()) {
+    if let Err(error) = paging.pins().lock_pages(pages.clone()) {
         report(format_args!("mlock fails in {}: {error}", process_name()));
         return Err(Errno::EAGAIN);
     }
@@ -97,7 +97,7 @@ pagetide::__stand_in! { next;
     fn munlock(start: *const c_void, len: usize) -> i32 {
         let result = next(start, len);
         if let (0, Some(pages)) = (result, paged_pages(start, len)) {
-            with_paging(|paging| paging.unlock_pages(pages.clone()));
+            with_paging(|paging| paging.pins().unlock_pages(pages.clone()));
         }
         result
     }
@@ -107,7 +107,7 @@ pagetide::__stand_in! { next;
     fn munlockall() -> i32 {
         let result = next();
         LOCKS_FUTURE.store(false, Relaxed);
-        with_paging(|paging| paging.unlock_pages(0..usize::MAX));
+        with_paging(|paging| paging.pins().unlock_pages(0..usize::MAX));
         result
     }
 }

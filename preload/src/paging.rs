@@ -10,13 +10,13 @@ use std::sync::Arc;
 use pagetide::internals::{Heap, Runner, Worker, builder_without_client, leave_descriptors};
 
 use crate::journal::Journal;
-use crate::pins::Pins;
+use crate::pins::{PinTable, Pins};
 use crate::settings::Settings;
 
 pub struct Paging {
     pub heap: Heap,
     pub service: &'static Worker,
-    pub pins: Pins,
+    pin_table: PinTable,
     journal: Option<Arc<Journal>>,
 }
 
@@ -37,8 +37,12 @@ impl Paging {
             let journal = settings.journal.as_ref().and_then(|path| Journal::start(path, &pager));
             let heap = Heap::new(pager, service);
             heap.expect_forks();
-            Ok(Self { heap, service, pins: Pins::default(), journal })
+            Ok(Self { heap, service, pin_table: PinTable::default(), journal })
         })
+    }
+
+    pub fn pins(&self) -> Pins<'_> {
+        Pins { table: &self.pin_table, heap: &self.heap, service: self.service }
     }
 
     pub fn record_last_sample(&self) {

@@ -7,11 +7,9 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex, Once};
 
 use pagetide::Pin;
-use pagetide::internals::{Runner, format_size, report, system_page_size};
+use pagetide::internals::{Heap, Runner, Worker, format_size, lock, report, system_page_size};
 
-use crate::paging::Paging;
 use crate::settings::{self, process_name};
-use pagetide::internals::lock;
 
 /// So many pages stay pinned after their last waiter has left, as another is likely to come.
 const MOST_IDLE: usize = 16;
@@ -19,8 +17,16 @@ const MOST_IDLE: usize = 16;
 /// A page stays pinned while a copy of its ticket exists, unless its block is freed.
 pub type Ticket = Arc<()>;
 
+/// What is pinned, for as long as the process pages.
 #[derive(Default)]
-pub struct Pins(Mutex<State>);
+pub struct PinTable(Mutex<State>);
+
+/// The table, and what it takes to change it.
+pub struct Pins<'a> {
+    pub table: &'a PinTable,
+    pub heap: &'a Heap,
+    pub service: &'static Worker,
+}
 
 #[derive(Default)]
 struct State {
@@ -44,15 +50,15 @@ impl State {
     }
 }
 
-impl Paging {
+impl Pins<'_> {
     fn change_pins<T: Send>(&self, change: impl FnOnce(&mut State) -> T + Send) -> T {
-        <dyn Runner>::call(self.service, || change(&mut lock(&self.pins.0)))
+        <dyn Runner>::call(self.service, || change(&mut lock(&self.table.0)))
     }
 
     /// Pins the page around `address` for a thread that is about to wait. `None` if it cannot.
     pub fn pin_for_wait(&self, address: usize) -> Option<Ticket> {
         let page = address - address % system_page_size();
-        let known = lock(&self.pins.0).awaited.get(&page).map(|(_, ticket)| ticket.clone());
+        let known = lock(&self.table.0).awaited.get(&page).map(|(_, ticket)| ticket.clone());
         let pin = |state: &mut State| {
             if state.awaited.values().filter(|(_, ticket)| Arc::strong_count(ticket) == 1).count()
                 >= MOST_IDLE
@@ -103,7 +109,7 @@ impl Paging {
 
     /// Drops the pins of pages that are being freed or moved. Returns those that were locked.
     pub fn unpin(&self, pages: Range<usize>) -> Vec<Range<usize>> {
-        let state = lock(&self.pins.0);
+        let state = lock(&self.table.0);
         let locked: Vec<_> =
             state.locked.iter().map(|(old, _)| old.clone()).filter(|old| overlap(old, &pages)).collect();
         let is_awaited = state.awaited.range(pages.clone()).next().is_some();

@@ -40,8 +40,9 @@ pub fn pinned<T: Copy, const N: usize>(objects: [[usize; 2]; N], wait: impl FnOn
 #[inline(never)]
 fn pin_and_wait<T: Copy, const N: usize>(objects: [[usize; 2]; N], wait: impl FnOnce() -> T + Copy) -> T {
     let tickets = with_paging(|paging| {
-        let pin =
-            |address| is_paged(address as *const c_void).then(|| paging.pin_for_wait(address)).flatten();
+        let pin = |address| {
+            is_paged(address as *const c_void).then(|| paging.pins().pin_for_wait(address)).flatten()
+        };
         let kernel_waits = paging.heap.pager().mechanisms().contains(Mechanism::KernelFaults);
         (!kernel_waits).then(|| objects.map(|ends| ends.map(|address| pin(address).map(Ticket::into_raw))))
     });

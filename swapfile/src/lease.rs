@@ -18,7 +18,7 @@ use nix::fcntl::{FcntlArg, fcntl};
 
 use crate::device::Device;
 use crate::record::Record;
-use crate::store::{SwapFile, lock};
+use crate::sync::lock;
 
 /// How often writes look for leases that have ended.
 const CHECK_EVERY: Duration = Duration::from_millis(10);
@@ -124,66 +124,64 @@ impl Sharing {
             withheld.extend(freed.extract_if(.., |slot| frozen.contains(*slot as usize)));
         }
     }
-}
 
-impl SwapFile {
-    /// Keeps `records` readable for another process. No write may be in flight or begin meanwhile.
-    pub fn lease(&self, records: impl Iterator<Item = Record>) -> io::Result<Lease> {
-        self.end_leases(true);
-        let (sharing, end) = (&self.sharing, lock(&self.slots).end());
+    /// Keeps `records` readable for another process. Our own are in `file`, in the slots before `end`.
+    pub(crate) fn lease(
+        &self,
+        records: impl Iterator<Item = Record>,
+        file: &File,
+        end: u32,
+    ) -> io::Result<Lease> {
         let mut slots = FixedBitSet::with_capacity(end as usize);
         slots.extend(records.filter_map(Record::slot).map(|slot| slot as usize));
         let descriptors = Path::new("/proc").join(std::fs::read_link("/proc/thread-self")?).join("fd");
         let path = |file: &File| descriptors.join(file.as_raw_fd().to_string());
 
-        let inherited = sharing.layers().iter().map(|layer| layer.with(path(&layer.file.1)));
-        let mut loans = lock(&sharing.loans);
+        let inherited = self.layers().iter().map(|layer| layer.with(path(&layer.file.1)));
+        let mut loans = lock(&self.loans);
         loans.last_byte += 1;
         let (byte, alive) = (loans.last_byte, Arc::new(()));
-        let own = Layer { slots: sharing.first_own_slot()..end, byte, file: path(self.device().file()) };
+        let own = Layer { slots: self.first_own_slot()..end, byte, file: path(file) };
         let is_needed = |layer: &Layer<_>| {
             slots.contains_any_in_range(layer.slots.start as usize..layer.slots.end as usize)
         };
         let layers = inherited.chain([own]).filter(is_needed).collect();
         loans.frozen.union_with(&slots);
         loans.open.push((byte, Arc::downgrade(&alive), slots));
-        sharing.has_lent.store(true, Relaxed);
+        self.has_lent.store(true, Relaxed);
         Ok(Lease { layers, end, _alive: alive })
     }
 
-    /// Makes the leased records of another store valid in this one, which must be unused.
-    pub fn inherit(&self, inheritance: Inheritance) -> io::Result<()> {
-        let (own, end) = (self.device(), inheritance.end);
+    /// Opens an ancestor's files as `own` is open. Returns the first slot that is ours.
+    pub(crate) fn inherit(&self, inheritance: Inheritance, own: &Device) -> io::Result<u32> {
+        let end = inheritance.end;
         let reopen = |Layer { slots, byte, file }| {
             let device = Device::reopen(&file, false, own.alignment(), own.is_direct(), None)?;
             Ok(Layer { slots, byte, file: (Arc::new(device), file) })
         };
         let layers = inheritance.layers.into_iter().map(reopen).collect::<io::Result<_>>()?;
-        lock(&self.slots).start_at(end);
-        assert!(self.sharing.inherited.set(Inherited { layers, end }).is_ok(), "a store inherits once");
-        Ok(())
+        assert!(self.inherited.set(Inherited { layers, end }).is_ok(), "a store inherits once");
+        Ok(end)
     }
 
-    /// Frees the slots that only ended leases were keeping. Unless `now`, it does so only now and then.
-    pub(crate) fn end_leases(&self, now: bool) {
-        if !self.sharing.has_lent.load(Relaxed) {
-            return;
+    /// If a lease on `file` has ended, returns the slots that have been withheld, to be freed anew. Unless `now`, it
+    /// looks only now and then.
+    pub(crate) fn end_leases(&self, file: &File, now: bool) -> Option<Vec<u32>> {
+        if !self.has_lent.load(Relaxed) {
+            return None;
         }
-        let mut loans = lock(&self.sharing.loans);
+        let mut loans = lock(&self.loans);
         if !now && loans.checked.is_some_and(|checked| checked.elapsed() < CHECK_EVERY) {
-            return;
+            return None;
         }
         loans.checked = Some(Instant::now());
         let before = loans.open.len();
-        loans
-            .open
-            .retain(|(byte, alive, _)| alive.strong_count() > 0 || is_locked(self.device().file(), *byte));
-        if loans.open.len() < before {
-            loans.frozen = loans.open.iter().fold(FixedBitSet::new(), |all, (_, _, slots)| &all | slots);
-            let withheld = std::mem::take(&mut loans.withheld);
-            drop(loans);
-            self.free(withheld);
+        loans.open.retain(|(byte, alive, _)| alive.strong_count() > 0 || is_locked(file, *byte));
+        if loans.open.len() == before {
+            return None;
         }
+        loans.frozen = loans.open.iter().fold(FixedBitSet::new(), |all, (_, _, slots)| &all | slots);
+        Some(std::mem::take(&mut loans.withheld))
     }
 }
 
@@ -199,7 +197,7 @@ fn byte_lock(kind: i32, byte: i64) -> libc::flock {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::store::Block;
+    use crate::store::{Block, SwapFile};
 
     const BLOCK: usize = 4096;
 

@@ -17,6 +17,7 @@ mod record;
 mod runs;
 mod slots;
 mod store;
+mod sync;
 mod transfer;
 mod unnamed;
 mod verdicts;

@@ -2,12 +2,13 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use crate::device::Device;
-use crate::lease::Sharing;
+use crate::lease::{Inheritance, Lease, Sharing};
 use crate::record::{Record, is_zero};
 use crate::slots::Slots;
+use crate::sync::lock;
 use crate::transfer::{Direction, Transfer};
 
 /// The file's length runs this far ahead, since ext4 serialises direct writes that extend a file.
@@ -30,8 +31,8 @@ pub struct Block<'a> {
 pub struct SwapFile {
     device: Arc<Device>,
     block_size: usize,
-    pub(crate) slots: Mutex<Slots>,
-    pub(crate) sharing: Sharing,
+    slots: Mutex<Slots>,
+    sharing: Sharing,
     /// The file's length. Whoever changes it holds this lock, and takes `slots` after it.
     len: Mutex<u64>,
     /// Keeps reserving and trimming apart: each has slots in hand that the other must count.
@@ -154,11 +155,32 @@ impl SwapFile {
         self.free(records.into_iter().filter_map(Record::slot).collect());
     }
 
-    pub(crate) fn free(&self, mut freed: Vec<u32>) {
+    fn free(&self, mut freed: Vec<u32>) {
         self.sharing.withhold(&mut freed);
         freed.sort_unstable();
         for run in freed.chunk_by(|a, b| a + 1 == *b) {
             lock(&self.slots).free(run[0]..run[0] + run.len() as u32);
+        }
+    }
+
+    /// Keeps `records` readable for another process. No write may be in flight or begin meanwhile.
+    pub fn lease(&self, records: impl Iterator<Item = Record>) -> io::Result<Lease> {
+        self.end_leases(true);
+        let end = lock(&self.slots).end();
+        self.sharing.lease(records, self.device.file(), end)
+    }
+
+    /// Makes the leased records of another store valid in this one, which must be unused.
+    pub fn inherit(&self, inheritance: Inheritance) -> io::Result<()> {
+        let first = self.sharing.inherit(inheritance, &self.device)?;
+        lock(&self.slots).start_at(first);
+        Ok(())
+    }
+
+    /// Frees the slots that only ended leases were keeping. Unless `now`, it does so only now and then.
+    fn end_leases(&self, now: bool) {
+        if let Some(withheld) = self.sharing.end_leases(self.device.file(), now) {
+            self.free(withheld);
         }
     }
 
@@ -233,10 +255,6 @@ impl SwapFile {
     fn span(&self, run: &Range<u32>) -> u64 {
         self.offset(run.end - run.start)
     }
-}
-
-pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 fn out_of_slots() -> io::Error {

@@ -9,13 +9,15 @@ use pagetide::internals::handover::{self, Sample};
 use pagetide::internals::now;
 use tempfile::NamedTempFile;
 
+use super::args::Args;
 use super::library::{self, Library};
+use super::message::say;
 use super::paging::Paging;
+use super::procfs;
 use super::summary::{Scope, Summary};
 use super::supervise::{Ending, Overseer};
 use super::tuning::BUDGET_TICK;
 use super::watch::Watch;
-use super::{Args, procfs, say};
 
 pub struct Each {
     budget: usize,

@@ -1,9 +1,11 @@
 //! `pagetide run`: any program within a limit.
 
+mod args;
 mod each;
 mod inspect;
 mod library;
 mod library_cache;
+mod message;
 mod paging;
 mod password;
 mod procfs;
@@ -14,62 +16,26 @@ mod tree;
 mod tuning;
 mod watch;
 
-use std::ffi::OsString;
 use std::io::{self, Write};
-use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Result, anyhow, bail};
 use pagetide::Mechanism;
-use pagetide::internals::{LEAST_THRESHOLD, THRESHOLD, format_size, parse_size};
+use pagetide::internals::format_size;
 
+pub use self::args::Args;
 use self::each::Each;
 pub use self::library::can_replace_malloc;
+use self::message::say;
 use self::paging::Paging;
 use self::supervise::Overseer;
 use self::tree::Tree;
 pub use self::tree::hindrance;
-use crate::store::StoreArgs;
 
 /// The statuses with which `env` and `timeout` tell their own failures from the command's.
 const FAILED: u8 = 125;
 const CANNOT_RUN: u8 = 126;
 const NOT_FOUND: u8 = 127;
-
-#[derive(clap::Args)]
-#[command(after_help = "Example: pagetide run --memory 2G -- python3 job.py")]
-pub struct Args {
-    /// RAM for all that the command and its descendants hold, such as 2G [default: what is available]
-    #[arg(long, value_name = "SIZE", value_parser = parse_size, conflicts_with = "budget")]
-    memory: Option<usize>,
-    /// Instead: page only large allocations, and give each process this much RAM for them
-    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
-    budget: Option<usize>,
-    /// With --budget: page allocations of at least this size, which is 64K or more [default: 1M]
-    #[arg(long, value_name = "SIZE", value_parser = parse_size, requires = "budget", conflicts_with = "memory")]
-    threshold: Option<usize>,
-
-    #[command(flatten)]
-    store: StoreArgs,
-    /// Where the swap files go [default: $PAGETIDE_SWAP_DIR, $TMPDIR or /var/tmp]
-    #[arg(long, value_name = "DIR")]
-    swap_dir: Option<PathBuf>,
-
-    /// Show the memory in use and the time lost, on a live line on standard error
-    #[arg(long, conflicts_with = "budget")]
-    progress: bool,
-    /// Print a summary on standard error when the command ends
-    #[arg(long)]
-    stats: bool,
-
-    /// Write the timeline as a self-contained HTML report; if FILE ends in .svg, its first plot alone
-    #[arg(long, value_name = "FILE")]
-    report: Option<PathBuf>,
-
-    /// The program and its arguments
-    #[arg(required = true, trailing_var_arg = true)]
-    command: Vec<OsString>,
-}
 
 pub fn run(args: &Args) -> ExitCode {
     try_run(args).unwrap_or_else(|error| fail(FAILED, &error))
@@ -78,10 +44,6 @@ pub fn run(args: &Args) -> ExitCode {
 fn fail(status: u8, error: &anyhow::Error) -> ExitCode {
     say(format_args!("{error:#}"));
     status.into()
-}
-
-fn say(message: impl std::fmt::Display) {
-    let _ = io::stderr().write_all(format!("pagetide: {message}\n").as_bytes());
 }
 
 fn try_run(args: &Args) -> Result<ExitCode> {
@@ -136,21 +98,4 @@ fn try_run(args: &Args) -> Result<ExitCode> {
         Ok(()) => {}
     }
     Ok(ending.pass_on())
-}
-
-impl Args {
-    fn threshold(&self) -> Result<usize> {
-        let (threshold, least) = (self.threshold.unwrap_or(THRESHOLD), format_size(LEAST_THRESHOLD as u64));
-        ensure!(threshold >= LEAST_THRESHOLD, "--threshold is too low; give at least {least}");
-        Ok(threshold)
-    }
-
-    /// Refuses now what would fail once the command has run.
-    fn check_report(&self) -> Result<()> {
-        let Some(path) = &self.report else { return Ok(()) };
-        let directory = path.parent().filter(|parent| !parent.as_os_str().is_empty());
-        let is_possible = directory.is_none_or(|directory| directory.is_dir()) && !path.is_dir();
-        ensure!(is_possible, "cannot write {}: name a file in a directory that exists", path.display());
-        Ok(())
-    }
 }

@@ -7,8 +7,9 @@ use anyhow::Result;
 use pagetide::internals::{Choice, Place};
 use pagetide::{Mechanism, Mechanisms, Pager};
 
+use super::args::Args;
+use super::password;
 use super::relay::Relay;
-use super::{Args, password};
 use crate::store::spell;
 
 pub struct Paging {

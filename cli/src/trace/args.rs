@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail, ensure};
 use clap::builder::{NonEmptyStringValueParser, PossibleValuesParser, TypedValueParser};
 use pagetide::internals::parse_size;
 
-use super::detect::{Format, Hints};
+use super::hints::{Format, Hints};
 use super::workload::WorkloadArgs;
 use super::{Extent, Trace, note, reader};
 

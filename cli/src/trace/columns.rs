@@ -3,10 +3,11 @@
 use anyhow::{Result, bail};
 
 use super::cells::{Cells, plain_name};
-use super::detect::MOST_TITLE_LINES;
 use super::fields::{is_decimal, number, quoted};
 use super::lines::Line;
 
+/// How many lines of title may stand above a CSV header.
+pub(super) const MOST_TITLE_LINES: usize = 3;
 /// Columns that no list of pages has, so that a comment which names one is a header.
 const NEVER_PAGES: &[&str] = &["time", "timens", "timestamp", "size"];
 

@@ -4,10 +4,10 @@ use anyhow::{Context, Result, bail, ensure};
 use rustc_hash::FxHashMap;
 
 use super::cells::{Cells, plain_name};
-use super::columns::Head;
-use super::detect::{self, Hints};
+use super::columns::{Head, MOST_TITLE_LINES};
 use super::fields::{self, is_decimal, quoted, strip_hex_prefix};
 use super::formats::Unit;
+use super::hints::Hints;
 use super::lines::Line;
 use super::{Reference, note};
 
@@ -29,12 +29,23 @@ fn is_key(cell: &[u8]) -> bool {
 }
 
 /// `line` as a header, if it names a column of pages or addresses.
-pub(super) fn known_header(line: Line) -> Option<Head> {
+fn known_header(line: Line) -> Option<Head> {
     // Spaces separate only names that are known without them: "page number" is one column.
     let mut cells = Cells::like(line.text, is_key(line.text));
     cells.split(line.text).ok()?;
     let has_key = (0..cells.len()).any(|column| is_key(cells.value(column)));
     has_key.then_some(Head { line, is_header: true, cells })
+}
+
+/// The CSV header among `lines` that names pages or addresses. Nothing that could be data may stand above it.
+pub(super) fn find_header<'a>(lines: &[Line<'a>]) -> Option<Head<'a>> {
+    let candidates = lines.iter().take(MOST_TITLE_LINES + 1).take_while(|line| !starts_with_number(line));
+    // The last, as a title may mention pages too.
+    candidates.filter_map(|&line| known_header(line)).last()
+}
+
+pub(super) fn starts_with_number(line: &Line) -> bool {
+    fields::split(line.text).next().is_some_and(|field| field[0].is_ascii_digit())
 }
 
 /// Whether a SCSI operation code, as block traces record it, is a WRITE rather than a READ.
@@ -74,7 +85,7 @@ impl Csv {
     /// `sample` holds the first lines, without the `comments`.
     pub fn new(comments: &[Line], sample: &[Line], hints: Hints) -> Result<Self> {
         ensure!(!sample.is_empty(), "the trace holds no references");
-        let known = detect::find_header(sample).filter(|_| hints.column.is_none());
+        let known = find_header(sample).filter(|_| hints.column.is_none());
         let head = known.map_or_else(|| Head::find(comments, sample, hints.column), Ok)?;
         let number = head.line.number;
         Self::below(head, sample, hints).with_context(|| format!("line {number}"))

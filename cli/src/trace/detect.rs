@@ -1,98 +1,19 @@
 //! Tells a trace's format from its first lines, and refuses to guess between two readings.
 
-use std::path::Path;
-
 use anyhow::{Result, bail};
-use clap::ValueEnum;
 
-use super::columns::{self, Head};
-use super::csv;
+use super::columns::{self, MOST_TITLE_LINES};
+use super::csv::{find_header, starts_with_number};
 use super::fields::{access, is_decimal, quoted, split, strip_hex_prefix, without_comment};
 use super::formats::{is_valgrind_message, lackey_access};
+use super::hints::{Format, Hints};
 use super::lines::Line;
-
-/// How many lines of title may stand above a CSV header.
-pub(super) const MOST_TITLE_LINES: usize = 3;
-const DEFAULT_PAGE_SIZE: u64 = 4096;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub(super) enum Format {
-    /// Page numbers separated by commas, spaces or lines, each with an optional R or W
-    Pages,
-    /// Byte addresses, each with an optional R or W
-    Addresses,
-    /// ARC's .lis: first block, block count and two ignored fields
-    Lis,
-    /// The output of valgrind --tool=lackey --trace-mem=yes
-    Lackey,
-    /// CSV whose header names a page or address column, or any CSV with --column
-    Csv,
-    /// libCacheSim's binary oracleGeneral
-    #[value(aliases = ["oracleGeneral", "oracleGeneralBin"])]
-    OracleGeneral,
-}
-
-impl Format {
-    /// Only `.lis` and `.oracleGeneral` say more than a file's contents do.
-    pub fn from_file_name(path: &Path) -> Option<Self> {
-        let name = path.file_name()?.to_string_lossy().to_lowercase();
-        if name.contains("oraclegeneral") && !name.ends_with(".lis") {
-            return Some(Self::OracleGeneral);
-        }
-        [".lis", ".lis.gz", ".lis.zst"].iter().any(|end| name.ends_with(end)).then_some(Self::Lis)
-    }
-}
-
-/// What the user has said about a trace.
-#[derive(Clone, Copy, Default)]
-pub(super) struct Hints<'a> {
-    pub format: Option<Format>,
-    /// The format that the file's name suggests.
-    pub named_format: Option<Format>,
-    pub column: Option<&'a str>,
-    pub page_size: Option<u64>,
-    pub radix: Option<u32>,
-}
-
-impl Hints<'_> {
-    pub fn page_size(self) -> u64 {
-        self.page_size.unwrap_or(DEFAULT_PAGE_SIZE)
-    }
-
-    /// The format, if the hints settle it. `is_text` tells what the trace starts with.
-    pub fn format(self, is_text: bool) -> Result<Option<Format>> {
-        // Text that was printed from a binary trace often keeps its name.
-        let named = self.named_format.filter(|&format| format != Format::OracleGeneral || !is_text);
-        match (self.format.or(named), self.column) {
-            (None | Some(Format::Csv), Some(_)) => Ok(Some(Format::Csv)),
-            (Some(format), Some(_)) => bail!(
-                "--column is for CSV, and the format is {}: leave out --column, or pass --format csv",
-                format.to_possible_value().expect("no format is hidden").get_name()
-            ),
-            (Some(Format::OracleGeneral), None) if is_text => {
-                bail!("this is text, and oracleGeneral is binary: leave out --format, or pass another")
-            }
-            (format, None) => Ok(format),
-        }
-    }
-}
-
-/// The CSV header among `lines` that names pages or addresses. Nothing that could be data may stand above it.
-pub(super) fn find_header<'a>(lines: &[Line<'a>]) -> Option<Head<'a>> {
-    let candidates = lines.iter().take(MOST_TITLE_LINES + 1).take_while(|line| !starts_with_number(line));
-    // The last, as a title may mention pages too.
-    candidates.filter_map(|&line| csv::known_header(line)).last()
-}
 
 /// Whether a field is of letters that no list has, as in a table's header or its other columns.
 fn is_word(field: &[u8]) -> bool {
     field.iter().all(u8::is_ascii_alphabetic)
         && !field.iter().all(u8::is_ascii_hexdigit)
         && access(field).is_none()
-}
-
-fn starts_with_number(line: &Line) -> bool {
-    split(line.text).next().is_some_and(|field| field[0].is_ascii_digit())
 }
 
 /// `lines` are the first ones that are neither blank nor `comments`.

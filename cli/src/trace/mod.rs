@@ -8,6 +8,7 @@ mod decode;
 mod detect;
 mod fields;
 mod formats;
+mod hints;
 mod lines;
 mod oracle;
 mod reader;

@@ -6,8 +6,9 @@ use anyhow::{Context, Result};
 
 use super::csv::Csv;
 use super::decode::{self, Input};
-use super::detect::{self, Format, Hints};
+use super::detect;
 use super::formats::{self, Unit};
+use super::hints::{Format, Hints};
 use super::lines::{Line, Lines};
 use super::oracle::{self, Records};
 use super::{BATCH, Reference, Source, fields};

@@ -3,7 +3,7 @@ use std::io::{self, Cursor, Read, Write};
 
 use clap::Parser;
 
-use super::detect::{Format, Hints};
+use super::hints::{Format, Hints};
 use super::*;
 
 fn read_from(input: impl Read + Send + 'static, hints: Hints) -> Result<Vec<Reference>> {

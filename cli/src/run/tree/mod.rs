@@ -30,12 +30,13 @@ use self::headroom::Headroom;
 use self::moment::Moment;
 use self::record::{LiveLine, Record};
 use self::sharing::{Claimant, Sharing};
+use super::args::Args;
 use super::library::{self, Library};
+use super::message::say;
 use super::paging::Paging;
 use super::summary::{Scope, Summary};
 use super::supervise::{Ending, Overseer};
 use super::watch::Watch;
-use super::{Args, say};
 use crate::run::tuning::{
     BUSY_TICK, CALM_AFTER, CALM_DRIFT, CALM_TICK, FASTEST_GROWTH, GRANT_CHANGE_SHARE, LEAST_GRANT_CHANGE,
     LEAST_LIMIT, LEAST_POOL_SHARE, LONGEST_TICK, MARGIN, MARGIN_SHARE, MOST_CORES, READINGS,
@@ -121,7 +122,7 @@ impl Tree {
         let control_file = ControlFile::create(paging, user == 0)?;
         if [Mechanism::KernelFaults, Mechanism::PageMove].into_iter().all(|it| paging.mechanisms.contains(it))
         {
-            control_file.control_block.ring_known.store(user as usize + 1, SeqCst);
+            control_file.control_block.ring_user.store(user as usize + 1, SeqCst);
         }
         control_file.control_block.threshold.store(args.budget.map_or(Ok(0), |_| args.threshold())?, SeqCst);
         let cores = std::thread::available_parallelism().map_or(1, usize::from).min(MOST_CORES);
