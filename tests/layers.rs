@@ -32,7 +32,7 @@ const HIDDEN: [(&str, &[&str]); 6] = [
     ("store::swap", &["runtime::machine", "runtime::stores"]),
     ("store::tier", &["store::tier", "runtime::stores"]),
     ("store::redis", &["store::redis", "runtime::stores", "internals"]),
-    ("swapfile", &["store", "internals"]),
+    ("swapfile", &["store", "tier", "internals"]),
 ];
 
 /// The code of each module, without comments and inline tests.
