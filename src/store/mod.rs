@@ -22,7 +22,7 @@ use std::io;
 use std::num::NonZeroU64;
 use std::ops::Range;
 
-pub use swapfile::{Compressor, Doorbell, Injector, decompress, is_zero};
+pub use swapfile::{Doorbell, Injector, is_zero};
 
 pub use self::lease::{Inheritance, Lease};
 pub use self::request::Request;

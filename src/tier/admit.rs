@@ -1,10 +1,12 @@
 //! Which blocks enter the tier.
 
+use swapfile::Compressor;
+
 use super::shared::{Shared, State};
 use super::table::{List, handle_of, id_of};
 use crate::base::EXTENT;
 use crate::base::tuning::tier::{INDEX_SHARE, SPILL_PATIENCE, longest_kept};
-use crate::store::{Block, Compressor, Handle, is_zero};
+use crate::store::{Block, Handle, is_zero};
 
 /// The blocks of a batch that the caller must write to the store. None has an entry for its handle.
 #[derive(Default)]

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::shared::Shared;
 use super::sizing::Miss;
 use super::table::{Spilled, id_of};
-use crate::store::{self, Handle};
+use crate::store::Handle;
 
 /// Why a block is being loaded.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -51,7 +51,7 @@ pub fn load(shared: &Shared, entry: Handle, block: &mut [u8], demand: Demand) ->
 pub fn decompress(bytes: &[u8], block: &mut [u8]) -> io::Result<()> {
     if bytes.len() == block.len() {
         block.copy_from_slice(bytes);
-    } else if !store::decompress(bytes, block) {
+    } else if !swapfile::decompress(bytes, block) {
         return Err(io::Error::new(io::ErrorKind::InvalidData, "its compressed copy is damaged"));
     }
     Ok(())
