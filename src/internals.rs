@@ -2,14 +2,13 @@
 
 pub use crate::api::diagnosis::{Diagnosis, Finding, diagnose};
 pub use crate::base::size::{SizeError, format_size, parse_size};
-pub use crate::base::within;
+pub use crate::base::{EVERYTHING, within};
 pub use crate::control::{Controller, Demand, Simulation, validate as validate_pff};
 pub use crate::engine::snapshot::Unwritten;
 pub use crate::heap::fork::Snapshot;
 pub use crate::heap::worker::{Reservation, Worker, leave_descriptors};
 pub use crate::heap::{Heap, LEAST_THRESHOLD, Runner, THRESHOLD, is_paged, reset_access};
 pub use crate::runtime::stores::cannot_reach;
-pub use crate::space::{Carried, Fork, Past, Seizure, Space};
 pub use crate::store::choice::{COMPRESS, Choice, PASSWORD, Place, STORE};
 #[cfg(feature = "redis")]
 pub use crate::store::redis::proxy::Proxy;
@@ -18,11 +17,8 @@ pub use crate::sys::fault_signal::right_needed;
 pub use crate::sys::fork::install_fork_hooks;
 pub use crate::sys::memory::page_size as system_page_size;
 pub use crate::sys::process::{REPORTER, address_limit, die, memory_file, random_key, report};
-pub use crate::sys::remap::end_of_mapping;
 pub use crate::sys::sched::{Monitor, lock, now};
 pub use crate::sys::thread::{Inside, defer_cancellation, is_inside, spawn};
-pub use crate::vm::protection::{fault_epoch, serve_fault};
-pub use crate::vm::{Exclusion, Holds};
 pub use swapfile::{Injector, Mishap, Operation};
 
 use crate::{Pager, PagerBuilder};
@@ -30,6 +26,17 @@ use crate::{Pager, PagerBuilder};
 /// What the processes of a job under `pagetide run --memory` share with its supervisor.
 pub mod control_block {
     pub use crate::control_block::*;
+}
+
+/// A process's address space under `pagetide run --memory`.
+pub mod process {
+    pub use crate::process::*;
+    pub use crate::sys::mm::{MapCalls, SystemCalls};
+}
+
+/// Such a process as one of a job.
+pub mod job {
+    pub use crate::job::*;
 }
 
 /// What `pagetide run --budget` tells the library that it preloads.

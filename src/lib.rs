@@ -47,12 +47,13 @@ mod engine;
 mod evict;
 mod handover;
 mod heap;
+mod job;
 pub mod policy;
 mod prefetch;
+mod process;
 mod runtime;
 #[cfg(test)]
 mod sim;
-mod space;
 mod store;
 mod sys;
 mod table;

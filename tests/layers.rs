@@ -8,8 +8,8 @@ const CORE: [&str; 13] = [
     "base", "sys", "vm", "store", "budget", "tier", "table", "policy", "control", "evict", "prefetch",
     "engine", "runtime",
 ];
-const ABOVE: [&str; 9] =
-    ["api", "heap", "allocator", "bounce", "handover", "control_block", "space", "internals", "sim"];
+const ABOVE: [&str; 10] =
+    ["api", "heap", "allocator", "bounce", "handover", "control_block", "process", "job", "internals", "sim"];
 
 /// The same for the layer. docs/layer.md has this list.
 const LAYER: [&str; 11] = [

@@ -3,7 +3,6 @@
 use std::ffi::{CStr, CString};
 use std::io;
 use std::sync::OnceLock;
-use std::sync::atomic::Ordering::SeqCst;
 
 use pagetide::internals::control_block::{ControlBlock, Directions, VARIABLE};
 
@@ -52,13 +51,5 @@ impl Job {
 
     pub fn get() -> &'static Self {
         Self::joined().expect("nothing is trapped before it is joined")
-    }
-
-    /// Whether a process that could touch `mapped` bytes is to start paging.
-    pub fn is_tight(&self, mapped: usize) -> bool {
-        match self.estrangement {
-            None => self.control_block.is_tight.load(SeqCst),
-            Some(_) => mapped > self.directions.limit / 2,
-        }
     }
 }

@@ -15,6 +15,9 @@ use std::ops::Range;
 /// The size of a whole unit, and of a huge page where pages are 4 KiB.
 pub const EXTENT: usize = 2 << 20;
 
+/// Every address.
+pub const EVERYTHING: Range<usize> = 0..usize::MAX;
+
 /// Times are in nanoseconds.
 pub const MILLISECOND: u64 = 1_000_000;
 

@@ -10,6 +10,8 @@ use std::time::Duration;
 
 use super::{EXTENT, MILLISECOND};
 
+/// The simulation has only a few extents, so the sizes that it must reach are smaller there.
+const IS_SIMULATED: bool = cfg!(test);
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
@@ -59,7 +61,7 @@ pub const LARGEST_COPIED: usize = 16 * KIB;
 /// Checking and fingerprinting this much at a time keeps it in the cache between the two.
 pub const CHECK_STRIP: usize = 32 * KIB;
 /// Freeing page tables interrupts the other cores, so a region waits until it has this many empty.
-pub const SWEEP_AT: usize = 64;
+pub const SWEEP_AT: usize = if IS_SIMULATED { 2 } else { 64 };
 /// Units that a discard drops with one hold of the lock, which faults elsewhere in the region wait for.
 pub const DISCARD_BATCH: usize = 512;
 /// An extent that is adopted with this much in RAM becomes one unit. Its holes cost about what 512 would.
@@ -83,7 +85,7 @@ pub const UNSPLITTABLE_FOR: u64 = 2_000 * MILLISECOND;
 
 /// Each run of pages that is shown takes a mapping, and the gap after it another.
 pub const SHOWN_RUN_SHARE: usize = 8;
-pub const SEAM_SHARE: usize = 8;
+pub const BOUNDARY_SHARE: usize = 8;
 /// Enough for some threads to advance in a process that has used up its mappings.
 pub const LEAST_SHOWN_RUNS: usize = 64;
 /// Hiding interrupts the other cores, so this share of the runs goes in one call.
@@ -393,8 +395,10 @@ pub fn young_bytes(budget: usize) -> usize {
     (budget / 16).clamp(256 * KIB, 8 * MIB)
 }
 
+/// A new VMA of this size may well stay untouched, and is adopted in a way that leaves it no page table.
+pub const LEAST_SPARSE: usize = if IS_SIMULATED { EXTENT } else { 64 * MIB };
 /// Memory is adopted this much at a time, so that the lists of its pages stay small.
-pub const ADOPTION_STEP: usize = 32 * EXTENT;
+pub const ADOPTION_STEP: usize = if IS_SIMULATED { EXTENT } else { 32 * EXTENT };
 /// A store to a shared unit copies this much of it at once, which takes about as long as the fault.
 pub const COPIED_FOR_STORE: usize = 64 * KIB;
 /// A supervisor that runs at all renews the throttle many times in this long.

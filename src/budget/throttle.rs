@@ -45,7 +45,7 @@ impl Throttle {
     }
 
     /// Whether faults are to wait.
-    pub fn holds(&self) -> bool {
+    pub fn is_exhausted(&self) -> bool {
         self.taken() >= self.allowed.load(SeqCst)
     }
 }

@@ -24,8 +24,7 @@ use crate::policy::Policy;
 use crate::prefetch::{Outlook, Prefetcher};
 use crate::sys::process::{address_limit, die};
 use crate::sys::sched::{Brief, Monitor, now};
-use crate::table::{Coverage, Handles};
-use crate::vm::Holds;
+use crate::table::Handles;
 
 /// What a program chooses for one region.
 pub struct AreaSettings {
@@ -74,7 +73,6 @@ pub struct Area {
 pub struct State {
     pub resident: ResidentSet<Frame>,
     pub handles: Handles,
-    pub coverage: Coverage,
     pub replacer: Replacer,
     pub prefetcher: Prefetcher,
     pub quota: Quota,
@@ -114,7 +112,6 @@ impl Area {
         let state = Monitor::new(State {
             resident: ResidentSet::new(page_size, policy, max_resident.min(parts.budget.size())),
             handles: Handles::new(parts.block_size),
-            coverage: Coverage::default(),
             replacer: Replacer::new(drop_behind, has_huge_pages),
             prefetcher: Prefetcher::new(page_size, merges),
             quota,
@@ -232,7 +229,7 @@ impl Area {
 
     fn holding(&self, parts: &Parts, state: &State) -> Holding {
         let (totals, high_mark) = (state.resident.totals(), parts.budget.marks().high);
-        let len = state.coverage.bytes().unwrap_or(self.span());
+        let len = parts.client.paged_bytes(self.span());
         Holding { len, resident: totals.resident, pinned: totals.pinned, high_mark }
     }
 }
@@ -287,9 +284,11 @@ impl<'a> Locked<'a> {
 
     /// Whether nothing outside the table keeps `extent` from being one unit.
     pub fn may_span(&self, extent: &Range<usize>) -> bool {
-        let is_held =
-            |holds: &Holds| self.resident.extent_at(extent.start).resident > 0 && holds.is_held(extent);
-        self.coverage.spans(extent) && !self.parts.holds.is_some_and(is_held)
+        let client = &self.parts.client;
+        // Merging would unmap the pages that are there, which a pin forbids.
+        let has_pages = self.resident.extent_at(extent.start).resident > 0;
+        let is_pinned = || client.is_pinned(&self.area.placement.addresses(extent.clone()));
+        client.pages_all(extent) && !(has_pages && is_pinned())
     }
 
     pub fn is_paused(&self) -> bool {
@@ -370,7 +369,7 @@ impl Drop for Locked<'_> {
             area.counters.add_latency(latency);
             parts.counters.add_latency(latency);
             parts.waited.add(waiter.since..time);
-            parts.vm.wake(base + waiter.offset..base + waiter.offset + area.page_size);
+            parts.hearing.wake(base + waiter.offset..base + waiter.offset + area.page_size);
         }
     }
 }

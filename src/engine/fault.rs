@@ -71,7 +71,8 @@ pub fn hear(parts: &Parts, areas: &Registry, tap: &FaultTap, trap: Trap) -> Opti
 pub fn serve(parts: &Parts, area: &Arc<Area>, fault: &mut Fault, urgency: Urgency) -> Outcome {
     let (mut state, waiter) = (area.lock(parts), Waiter { offset: fault.offset, since: fault.since });
     let may_wait = fault.thread != 0 && urgency != Urgency::Overdraft;
-    if state.is_closed || may_wait && parts.budget.throttle().is_some_and(|throttle| throttle.holds()) {
+    if state.is_closed || may_wait && parts.budget.throttle().is_some_and(|throttle| throttle.is_exhausted())
+    {
         return Outcome::Blocked(Obstacle::Paused);
     }
     if let Some((start, _)) = state.resident.unit_at(fault.offset) {
@@ -83,7 +84,7 @@ pub fn serve(parts: &Parts, area: &Arc<Area>, fault: &mut Fault, urgency: Urgenc
     }
     // The fault may be a leftover, and would undo a discard. A thread that does wait faults again.
     let page = fault.offset..fault.offset + 1;
-    if state.prefetcher.is_cancelled(&page, fault.since) || !state.coverage.spans(&page) {
+    if state.prefetcher.is_cancelled(&page, fault.since) || !parts.client.pages_all(&page) {
         state.resident.wait(waiter);
         return Outcome::Served;
     }
@@ -152,17 +153,20 @@ fn charge(
     urgency: Urgency,
 ) -> Result<Load, Obstacle> {
     let (extent, page) = (extent_of(fault.offset), fault.offset..fault.offset + area.page_size());
-    let bounds = state.coverage.run_at(fault.offset).expect("the fault is covered");
-    let (bounds, mut is_one) = (bounds.start..bounds.end.min(area.span()).max(page.end), false);
+    // No load reaches further than this.
+    let near = extent.start..area.span().min(page.start + EXTENT).max(page.end);
+    let bounds =
+        || parts.client.paged_run(page.start, near.clone()).expect("the caller has found the page paged");
+    let mut is_one = false;
     let range = match decision.reach {
         Reach::Extent if Load::may_be_whole(state, &extent) == Ok(true) => extent,
         Reach::Cluster(len) => {
-            prefetch::cluster(page.start..bounds.end.min(page.start + len), &state.resident)
+            prefetch::cluster(page.start..bounds().end.min(page.start + len), &state.resident)
         }
         Reach::Block(len) if !state.resident.extent_at(page.start).has_failed => {
             let outlook = state.outlook();
             let block =
-                prefetch::block(page.clone(), len.min(outlook.largest_unit()), &bounds, &state.resident);
+                prefetch::block(page.clone(), len.min(outlook.largest_unit()), &bounds(), &state.resident);
             is_one = Load::may_be_one(state, outlook, &block);
             block
         }

@@ -11,19 +11,20 @@
 use std::ops::Range;
 
 use super::backing::Backing;
+use super::client::Client;
 use super::parts::{Claim, Parts};
 use super::placement::Placement;
 use crate::base::mechanism::Mechanism;
 use crate::base::tuning::{COPIED_FOR_STORE, LARGEST_COPIED};
 use crate::budget::{Frame, Frames};
-use crate::sys::memory::{page_size, read_protected};
+use crate::sys::memory::page_size;
 use crate::sys::process::die;
 use crate::table::{DirtyState, Intent};
-use crate::vm::{Cause, Exclusion, Holds, Role, Stopped, Vm};
+use crate::vm::{Cause, Exclusion, Role, Stopped, Vm};
 
 pub struct Mapper<'a> {
     vm: &'a dyn Vm,
-    holds: Option<&'a Holds>,
+    client: &'a dyn Client,
     frames: &'a Frames,
     backing: &'a Backing,
     placement: &'a Placement,
@@ -34,7 +35,7 @@ impl<'a> Mapper<'a> {
     pub fn new(parts: &'a Parts, backing: &'a Backing, placement: &'a Placement) -> Self {
         // A file's write-back cannot rest on soft-dirty hints.
         let protects = backing.source().is_some() || !parts.mechanisms.contains(Mechanism::SoftDirty);
-        Self { vm: &*parts.vm, holds: parts.holds, frames: &parts.frames, backing, placement, protects }
+        Self { vm: &*parts.vm, client: &*parts.client, frames: &parts.frames, backing, placement, protects }
     }
 
     /// Whether clean pages are write-protected.
@@ -52,9 +53,8 @@ impl<'a> Mapper<'a> {
     }
 
     /// Keeps system calls away from a unit that is to be unmapped or protected. Fails if one is using it.
-    pub fn exclude(&self, claim: &Claim) -> Result<Option<Exclusion<'a>>, Cause> {
-        let exclude = |holds: &'a Holds| holds.exclude_unless_held(self.addresses(claim)).ok_or(Cause::Busy);
-        self.holds.map(exclude).transpose()
+    pub fn exclude(&self, claim: &Claim) -> Result<Exclusion<'a>, Cause> {
+        self.client.try_exclude(self.addresses(claim)).ok_or(Cause::Busy)
     }
 
     /// Maps the claim's frame into the region.
@@ -128,7 +128,7 @@ impl<'a> Mapper<'a> {
 
     /// As `detach`, but leaves pages that are shared with another process as they are, where that shows.
     pub fn detach_sample(&self, claim: &mut Claim) -> Result<(), Cause> {
-        self.detach_if(claim, self.holds.is_none())
+        self.detach_if(claim, !self.client.shares_pages())
     }
 
     fn detach_if(&self, claim: &mut Claim, unshares: bool) -> Result<(), Cause> {
@@ -138,7 +138,9 @@ impl<'a> Mapper<'a> {
             claim.frame =
                 Some(match self.vm.can_move(claim.bytes()).then(|| self.detach_by_moving(claim, unshares)) {
                     // The program's own memory may be protected, or lie in several mappings.
-                    Some(Err(Cause::Other(_))) if self.holds.is_some() => self.detach_by_copying(claim)?,
+                    Some(Err(Cause::Other(_))) if self.client.pages_any_protection() => {
+                        self.detach_by_copying(claim)?
+                    }
                     Some(Err(Cause::Unmovable)) | None => self.detach_by_copying(claim)?,
                     Some(moved) => moved?,
                 });
@@ -191,9 +193,12 @@ impl<'a> Mapper<'a> {
         self.vm.secure_protection(self.placement.mapping());
         self.vm.protect(from.clone(), true);
         let copied = self.frames.copy_in(from.len(), |frame| {
-            self.vm.copy_out(frame.bytes_mut(), from.start).or_else(|cause| {
-                self.holds.and_then(|_| read_protected(from.start, frame.bytes_mut()).ok()).ok_or(cause)
-            })?;
+            if let Err(cause) = self.vm.copy_out(frame.bytes_mut(), from.start)
+                && !(self.client.pages_any_protection()
+                    && self.vm.force_copy_out(frame.bytes_mut(), from.start))
+            {
+                return Err(cause);
+            }
             // SAFETY: see the module's comment. The frame has the bytes.
             unsafe { self.vm.release(vec![from.clone()]) };
             Ok(())
@@ -214,24 +219,24 @@ impl<'a> Mapper<'a> {
 
     /// Lets stores to a mapped unit through.
     pub fn make_writable(&self, claim: &mut Claim, intent: Intent) {
-        // Where there are holds, `trap_stores` may have protected any unit.
-        if claim.frame.is_none() && (self.watches(claim) || self.holds.is_some()) {
+        // Where pages are shared, `trap_writes` may have protected any unit.
+        if claim.frame.is_none() && (self.watches(claim) || self.client.shares_pages()) {
             self.vm.protect(self.addresses(claim), false);
         }
         claim.dirty.note_intent(intent);
     }
 
     /// Protects a mapped unit although it is dirty, until the next store.
-    pub fn trap_stores(&self, claim: &Claim) {
+    pub fn trap_writes(&self, claim: &Claim) {
         if claim.frame.is_none()
             && !claim.is_pinned()
-            && let Ok(Some(_exclusion)) = self.exclude(claim)
+            && let Ok(_exclusion) = self.exclude(claim)
         {
             self.vm.protect(self.addresses(claim), true);
         }
     }
 
-    /// Lets stores through around `offset`, after `trap_stores`. The kernel copies those pages at once, and not
+    /// Lets stores through around `offset`, after `trap_writes`. The kernel copies those pages at once, and not
     /// later, when nobody would count them. Returns their bytes.
     pub fn unshare(&self, claim: &Claim, offset: usize) -> usize {
         let len = claim.bytes().min(COPIED_FOR_STORE.max(page_size()));

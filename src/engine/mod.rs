@@ -5,6 +5,7 @@
 
 mod area;
 mod backing;
+mod client;
 mod dirty_bits;
 mod discard;
 pub mod dispatch;
@@ -36,6 +37,7 @@ pub mod write_back;
 mod write_errors;
 
 pub use area::{Area, AreaSettings};
+pub use client::{Client, Regions};
 pub use owned_area::OwnedArea;
 pub use parts::Parts;
 pub use whole::{Engine, Platform, Settings};

@@ -14,7 +14,7 @@ pub fn sweep(parts: &Parts, area: &Area) {
     let starts = state.resident.fence_emptied();
     // Part of any other extent is someone else's.
     let (ours, others): (Vec<_>, Vec<_>) =
-        starts.into_iter().partition(|&start| state.coverage.spans(&(start..start + EXTENT)));
+        starts.into_iter().partition(|&start| parts.client.pages_all(&(start..start + EXTENT)));
     others.into_iter().for_each(|start| state.resident.unfence(start));
     drop(state);
     for batch in ours.chunks(SWEEP_AT) {

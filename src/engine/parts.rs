@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
+use super::client::Client;
 use super::regulation::Regulation;
 use super::requests::{AreaId, Inbox, RangeRequest, ReadAhead};
 use super::storage::Storage;
@@ -15,7 +16,7 @@ use crate::budget::{Budget, Frames};
 use crate::prefetch::Odometer;
 use crate::store::Doorbell;
 use crate::table;
-use crate::vm::{Holds, Vm};
+use crate::vm::{Hearing, Vm};
 
 pub type Claim = table::Claim<crate::budget::Frame>;
 
@@ -25,8 +26,8 @@ pub struct Parts {
     /// The smallest page, and what the store deals in.
     pub block_size: usize,
     pub vm: Arc<dyn Vm>,
-    /// Only an engine that pages a whole process has these.
-    pub holds: Option<&'static Holds>,
+    pub hearing: Arc<dyn Hearing>,
+    pub client: Arc<dyn Client>,
     pub storage: Arc<Storage>,
     pub budget: Arc<Budget>,
     pub frames: Frames,

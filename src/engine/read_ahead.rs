@@ -187,7 +187,7 @@ impl ReadAheadJob {
         if range.len() == EXTENT && !state.resident.is_held(&range) && Load::may_be_whole(&state, &range)? {
             return begin(&mut state, range, marker, true);
         }
-        let (outlook, mut gaps) = (state.outlook(), absent(&state, range));
+        let (outlook, mut gaps) = (state.outlook(), absent(parts, &state, range));
         let longest = outlook.largest_unit().max(page_size);
         // A hint names the very pages that it wants, and the program may go on to pin some of them.
         let unit_at = |state: &Locked<'_>, page: usize, gap: &Range<usize>| {
@@ -215,9 +215,9 @@ impl ReadAheadJob {
 }
 
 /// The parts of `range` that are the pager's and have no unit, in order.
-fn absent(state: &State, range: Range<usize>) -> Vec<Range<usize>> {
+fn absent(parts: &Parts, state: &State, range: Range<usize>) -> Vec<Range<usize>> {
     let mut gaps = Vec::new();
-    for Range { mut start, end } in state.coverage.parts(range) {
+    for Range { mut start, end } in parts.client.paged_parts(range) {
         for (at, unit) in state.resident.units_in(start..end) {
             gaps.push(start..at);
             start = at + unit.bytes();

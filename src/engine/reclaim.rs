@@ -192,7 +192,7 @@ fn sample(parts: &Parts, area: &Area, is_bystander: bool) {
     let mut locked = area.lock(parts);
     let state = &mut *locked;
     // The sample of a shared page may be a copy, while the others keep the original.
-    if state.is_closed || throttle.is_some_and(Throttle::holds) {
+    if state.is_closed || throttle.is_some_and(Throttle::is_exhausted) {
         return;
     }
     let is_in_window = |range: &_, now| state.prefetcher.is_in_window(range, now);

@@ -95,7 +95,7 @@ impl Drop for Frozen {
         for area in &self.areas {
             for claim in claim_changed(parts, area) {
                 match parts.budget.throttle() {
-                    Some(_) if claim.dirty_state().is_dirty() => area.mapper(parts).trap_stores(&claim),
+                    Some(_) if claim.dirty_state().is_dirty() => area.mapper(parts).trap_writes(&claim),
                     _ => area.mapper(parts).thaw(&claim),
                 }
                 area.lock(parts).resident.settle(claim);

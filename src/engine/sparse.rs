@@ -1,22 +1,24 @@
 //! Takes memory that the program has mapped into a sparse area, and lets it go again.
 //!
-//! A thread that faults outside the coverage is woken at once, and tries until the range is covered again or
-//! is no longer registered. One thread at a time may call these functions.
+//! The [`Client`](super::Client) says which addresses are paged. A function that changes that is given the change, as
+//! `record`, and makes it under the area's lock. A thread that faults elsewhere is woken at once, and tries until the
+//! range is paged again or is no longer registered. One thread at a time may call these functions.
 
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::area::{Area, AreaSettings, State};
+use super::area::{Area, AreaSettings, Locked, State};
 use super::parts::{Claim, Parts};
 use super::whole::Engine;
 use super::{discard, page_tables, read_ahead};
 use crate::base::error::Result;
-use crate::base::tuning::{ADOPTED_WHOLE, DISCARD_BATCH};
-use crate::base::{EXTENT, extent_of};
+use crate::base::tuning::{ADOPTED_WHOLE, DISCARD_BATCH, PIN_RETRY};
+use crate::base::{EXTENT, extent_of, within};
 use crate::budget::Urgency;
+use crate::prefetch::Reach;
 use crate::store::Handle;
-use crate::table::{Coverage, Intent, Unit};
+use crate::table::{Intent, Unit};
 
 /// Above every address that a program is given.
 pub const SPAN: usize = 1 << 57;
@@ -24,61 +26,67 @@ pub const SPAN: usize = 1 << 57;
 /// The handles of stored pages, by address and in order.
 pub type Carried = Vec<(usize, Handle)>;
 
-/// An area whose offsets are addresses. It covers none of them, and lasts as long as the engine.
+/// An area whose offsets are addresses. It lasts as long as the engine.
 pub fn open(engine: &Engine) -> Result<Arc<Area>> {
     let parts = engine.parts();
     let settings = AreaSettings { is_oversized: true, ..AreaSettings::default() };
     let area = Arc::new(Area::new(parts, 0, settings, engine.backing(None))?);
     parts.budget.commit(true, |all| all.add_region(area.page_size(), 0))?;
     engine.areas().place(&area, 0..SPAN, false);
-    // Only now may it be locked: unlocking tells the evictor, which must be able to find it.
-    area.lock(parts).coverage = Coverage::sparse();
     engine.areas().set_span(&area, SPAN);
     Ok(area)
 }
 
-/// Covers `range`, whose faults come to us already. Its pages are those of the `present` runs, those
-/// that are `carried`, and else zeros. What is present is charged, even beyond the budget.
+/// Begins to page `range`, whose faults come to us already. Its pages are those of the `present` runs, those that are
+/// `carried`, and else zeros. What is present is charged, even beyond the budget.
 pub fn adopt(
     parts: &Parts,
     area: &Area,
     range: Range<usize>,
     present: &[Range<usize>],
     carried: &[(usize, Handle)],
+    record: impl FnOnce(),
 ) {
-    let (mut state, page) = (area.lock(parts), area.page_size());
+    let page = area.page_size();
+    let split_by_extent = |run: &Range<usize>| {
+        let run = run.clone();
+        (extent_of(run.start).start..run.end)
+            .step_by(EXTENT)
+            .map(move |start| within(&run, &extent_of(start)))
+    };
+    let pieces: Vec<_> = present.iter().flat_map(split_by_extent).collect();
+    let mut state = area.lock(parts);
     for &(address, handle) in carried {
         state.handles.set(address..address + page, std::iter::once(Some(handle)));
     }
-    let mut pieces = Vec::new();
-    for run in present {
-        let extents = (extent_of(run.start).start..run.end).step_by(EXTENT);
-        pieces.extend(extents.map(|start| start.max(run.start)..(start + EXTENT).min(run.end)));
-    }
     for pieces in pieces.chunk_by(|a, b| a.start / EXTENT == b.start / EXTENT) {
-        let (extent, bytes) = (extent_of(pieces[0].start), pieces.iter().map(Range::len).sum::<usize>());
+        let extent = extent_of(pieces[0].start);
+        let bytes: usize = pieces.iter().map(Range::len).sum();
         // A hole in a mapped unit reads as zeros.
         let may_have_holes = bytes >= ADOPTED_WHOLE && !state.handles.any_in(extent.clone());
         let is_inside = range.start <= extent.start && extent.end <= range.end;
-        let units = if is_inside && (bytes == EXTENT || may_have_holes) && state.outlook().allows_whole {
-            vec![extent.clone()]
+        if is_inside && (bytes == EXTENT || may_have_holes) && state.outlook().allows_whole {
+            admit_mapped(parts, &mut state, extent.clone());
         } else {
-            pieces.iter().flat_map(|piece| piece.clone().step_by(page)).map(|at| at..at + page).collect()
-        };
-        for unit in units {
-            parts.budget.charge(0, unit.len(), Urgency::Overdraft);
-            let mut claim = state.resident.admit(unit);
-            claim.dirty.note_write();
-            state.resident.settle(claim);
+            for start in pieces.iter().flat_map(|piece| piece.clone().step_by(page)) {
+                admit_mapped(parts, &mut state, start..start + page);
+            }
         }
         state.resident.note_page_table(extent.start, true);
     }
-    state.coverage.set(range, true);
+    record();
     state.call_evictor();
 }
 
-/// Has the next store to each mapped unit trap, unless a system call is using it. Any thread may call this.
-pub fn trap_stores(parts: &Parts, area: &Area) {
+fn admit_mapped(parts: &Parts, state: &mut Locked<'_>, unit: Range<usize>) {
+    parts.budget.charge(0, unit.len(), Urgency::Overdraft);
+    let mut claim = state.resident.admit(unit);
+    claim.dirty.note_write();
+    state.resident.settle(claim);
+}
+
+/// Has the next write to each mapped unit trap, unless it is pinned. Any thread may call this.
+pub fn trap_writes(parts: &Parts, area: &Area) {
     let mut cursor = 0;
     loop {
         let mut state = area.lock(parts);
@@ -89,9 +97,13 @@ pub fn trap_stores(parts: &Parts, area: &Area) {
         let starts = writable.map(|&(start, _)| start).collect();
         let claims = state.resident.claim_each(starts);
         drop(state);
-        claims.iter().for_each(|claim| area.mapper(parts).trap_stores(claim));
+        for claim in &claims {
+            area.mapper(parts).trap_writes(claim);
+        }
         let mut state = area.lock(parts);
-        claims.into_iter().for_each(|claim| state.resident.settle(claim));
+        for claim in claims {
+            state.resident.settle(claim);
+        }
     }
 }
 
@@ -100,70 +112,103 @@ pub fn first_stored(parts: &Parts, area: &Area, range: Range<usize>) -> Option<u
     area.lock(parts).handles.offsets_in(range).next()
 }
 
-/// A range that the engine keeps its hands off, so that its mapping can change.
+/// Returns once each page of a paged range has been seen mapped and unclaimed. The caller has pinned it, so they stay.
+pub fn fault_in(engine: &Engine, area: &Arc<Area>, range: Range<usize>) -> Result<()> {
+    let parts = engine.parts();
+    if range.len() > area.page_size() {
+        read_ahead::hint(parts, area, range.clone(), Intent::PredictedWrite);
+    }
+    let mut cursor = range.start;
+    let mut patience = Duration::ZERO;
+    while cursor < range.end {
+        let is_settled =
+            |state: &State| state.resident.unit_at(cursor).is_some_and(|(_, unit)| !unit.is_claimed());
+        let state = area.lock_when(parts, patience, is_settled);
+        patience = PIN_RETRY;
+        match state.resident.unit_at(cursor) {
+            Some((_, unit)) if unit.is_lost() => {
+                return Err(state.lost.clone().expect("losing a page records why"));
+            }
+            Some((_, unit)) if unit.is_claimed() => {}
+            Some((start, unit)) if unit.is_mapped() => {
+                cursor = start + unit.bytes();
+                patience = Duration::ZERO;
+            }
+            _ => {
+                drop(state);
+                engine.faults().demand(parts, area, cursor, Intent::PredictedWrite, Reach::Page);
+            }
+        }
+    }
+    Ok(())
+}
+
+/// A range that the engine stays away from, so that its VMA can change. It has the claim on each unit there.
 #[must_use]
-pub struct Seizure {
+pub struct RangeLock {
     range: Range<usize>,
-    covered: Vec<Range<usize>>,
     claims: Vec<Claim>,
 }
 
-/// Uncovers `range` and claims all of its units.
-pub fn seize(parts: &Parts, area: &Area, range: Range<usize>) -> Seizure {
+/// Locks a range that is paged throughout, and that `record` takes from the engine. Loads and evictions that have
+/// begun there end first. A unit that reaches beyond the range is split.
+pub fn lock_range(parts: &Parts, area: &Area, range: Range<usize>, record: impl FnOnce()) -> RangeLock {
     read_ahead::cancel(parts, area, range.clone());
-    let mut state = area.lock(parts);
-    let covered = state.coverage.parts(range.clone());
-    state.coverage.set(range.clone(), false);
+    let state = area.lock(parts);
+    record();
     drop(state);
-    let (mut claims, mut cursor) = (Vec::new(), range.start);
+    let mut claims = Vec::new();
+    let mut cursor = range.start;
     loop {
         let next = |state: &State| state.resident.units_in(cursor..range.end).next().map(|(start, _)| start);
         let is_ready = |state: &State| {
-            next(state).is_none_or(|at| !state.resident.get(at).is_some_and(Unit::is_claimed))
+            next(state).is_none_or(|start| !state.resident.get(start).is_some_and(Unit::is_claimed))
         };
         let mut state = area.lock_when(parts, Duration::MAX, is_ready);
-        let Some(first) = next(&state) else { return Seizure { range, covered, claims } };
-        let units = state.resident.units_in(cursor..range.end).take(DISCARD_BATCH);
-        let inside = units.map(|(start, unit)| (start..start + unit.bytes(), unit.is_claimed()));
-        let inside: Vec<_> = inside
-            .take_while(|(unit, is_claimed)| {
-                !is_claimed && unit.start >= range.start && unit.end <= range.end
-            })
-            .collect();
-        if let Some((last, _)) = inside.last() {
-            cursor = last.end;
-            claims.extend(state.resident.claim_each(inside.iter().map(|(unit, _)| unit.start).collect()));
-        } else {
+        let Some(first) = next(&state) else { return RangeLock { range, claims } };
+        let mut starts = Vec::new();
+        for (start, unit) in state.resident.units_in(cursor..range.end).take(DISCARD_BATCH) {
+            if unit.is_claimed() || start < range.start || start + unit.bytes() > range.end {
+                break;
+            }
+            starts.push(start);
+            cursor = start + unit.bytes();
+        }
+        if starts.is_empty() {
             let across_the_edge = state.resident.claim(first).expect("a lost unit is one page");
             drop(state);
             discard::split_in_place(parts, area, across_the_edge);
+        } else {
+            claims.extend(state.resident.claim_each(starts));
         }
     }
 }
 
-impl Seizure {
-    /// What was seized.
+impl RangeLock {
     pub fn range(&self) -> Range<usize> {
         self.range.clone()
     }
 
-    /// The mapping has not changed after all.
-    pub fn undo(self, parts: &Parts, area: &Area) {
+    /// The VMA has not changed after all. `record` gives the range back to the engine.
+    pub fn undo(self, parts: &Parts, area: &Area, record: impl FnOnce()) {
         let mut state = area.lock(parts);
-        self.claims.into_iter().for_each(|claim| state.resident.settle(claim));
-        self.covered.into_iter().for_each(|run| state.coverage.set(run, true));
+        for claim in self.claims {
+            state.resident.settle(claim);
+        }
+        record();
     }
 
-    /// The kernel has freed the pages. If the range is `still_mapped`, it reads as zeros.
-    pub fn forget(self, parts: &Parts, area: &Area, still_mapped: bool) {
-        let (covered, mut handles) = (self.covered.clone(), Vec::new());
-        area.lock(parts).handles.take(self.range.clone(), &mut handles);
-        self.remove(parts, area, !still_mapped);
-        let mut state = area.lock(parts);
-        covered.into_iter().filter(|_| still_mapped).for_each(|run| state.coverage.set(run, true));
-        drop(state);
-        parts.storage.release(handles);
-        parts.evictor.ring();
+    /// The kernel has freed the pages, and the range reads as zeros. `record` gives it back to the engine.
+    pub fn note_emptied(self, parts: &Parts, area: &Area, record: impl FnOnce()) {
+        self.drop_contents(parts, area);
+        let _state = area.lock(parts);
+        record();
+    }
+
+    /// The kernel has unmapped the range.
+    pub fn note_unmapped(self, parts: &Parts, area: &Area) {
+        area.lock(parts).resident.forget_lost(self.range());
+        self.drop_contents(parts, area);
     }
 
     /// Leaves all that is in RAM mapped and writable, and returns the handles for the rest.
@@ -175,24 +220,32 @@ impl Seizure {
                 mapper.attach(claim);
             }
         }
-        let (mut state, mut outdated) = (area.lock(parts), Vec::new());
-        self.claims.iter().for_each(|claim| state.handles.take(claim.range(), &mut outdated));
-        let carried = state.handles.entries(self.range.clone()).collect();
-        state.handles.take(self.range.clone(), &mut Vec::new());
+        let mut outdated = Vec::new();
+        let mut state = area.lock(parts);
+        for claim in &self.claims {
+            state.handles.take(claim.range(), &mut outdated);
+        }
+        let carried = state.handles.entries(self.range()).collect();
+        state.handles.take(self.range(), &mut Vec::new());
         drop(state);
         parts.storage.release(outdated);
-        self.remove(parts, area, false);
+        self.drop_units(parts, area);
         carried
     }
 
-    fn remove(self, parts: &Parts, area: &Area, is_gone: bool) {
+    fn drop_contents(self, parts: &Parts, area: &Area) {
+        let mut handles = Vec::new();
+        area.lock(parts).handles.take(self.range(), &mut handles);
+        self.drop_units(parts, area);
+        parts.storage.release(handles);
+        parts.evictor.ring();
+    }
+
+    fn drop_units(self, parts: &Parts, area: &Area) {
         let mapped = self.claims.iter().filter(|claim| claim.frame.is_none()).map(Claim::bytes).sum();
         let mut state = area.lock(parts);
         let frames = self.claims.into_iter().filter_map(|claim| state.resident.remove(claim)).collect();
-        if is_gone {
-            state.resident.forget_lost(self.range.clone());
-        }
-        self.covered.iter().for_each(|run| state.feedback.note_discard(run));
+        state.feedback.note_discard(&self.range);
         state.prefetcher.note_discard(self.range);
         drop(state);
         parts.budget.refund(mapped);

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::area::Area;
 use super::backing::Backing;
+use super::client::Client;
 use super::dispatch::Dispatcher;
 use super::parts::Parts;
 use super::registry::Registry;
@@ -28,7 +29,7 @@ use crate::sys::soft_dirty::SoftDirty;
 use crate::sys::thread::Inside;
 use crate::table::Intent;
 use crate::tier::Tier;
-use crate::vm::{Holds, Vm};
+use crate::vm::Backend;
 
 /// What a program chooses for a whole pager.
 #[derive(Clone, Debug, Default)]
@@ -57,12 +58,12 @@ impl Settings {
 
 /// What an engine stands on: the other side of each seam.
 pub struct Platform {
-    pub vm: Arc<dyn Vm>,
+    pub backend: Arc<dyn Backend>,
     pub store: Arc<dyn Store>,
     /// In front of `store`.
     pub tier: Option<Tier>,
     pub grant: Box<dyn Grant>,
-    pub holds: Option<&'static Holds>,
+    pub client: Arc<dyn Client>,
     pub soft_dirty: Option<SoftDirty>,
     pub mechanisms: Mechanisms,
     pub block_size: usize,
@@ -98,17 +99,27 @@ impl Engine {
         reader: Arc<Doorbell>,
         evictor: Arc<Doorbell>,
     ) -> Self {
-        let Platform { vm, store, tier, grant, holds, soft_dirty, mechanisms, block_size, fingerprinter } =
-            platform;
+        let Platform {
+            backend,
+            store,
+            tier,
+            grant,
+            client,
+            soft_dirty,
+            mechanisms,
+            block_size,
+            fingerprinter,
+        } = platform;
         let marks = settings.watermarks.map(|(low, high)| Watermarks { low, high });
         let budget = Arc::new(Budget::new(grant, settings.budget, marks, block_size));
         let (token, streams, counters, waited, loads_in_flight) = Default::default();
         let parts = Parts {
             mechanisms,
             block_size,
-            frames: Frames::new(vm.clone(), budget.clone(), mechanisms),
-            vm,
-            holds,
+            frames: Frames::new(backend.clone(), budget.clone(), mechanisms),
+            vm: backend.clone(),
+            hearing: backend,
+            client,
             storage: Arc::new(Storage::new(tier, store, &budget, block_size)),
             budget,
             token,

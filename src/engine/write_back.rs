@@ -77,7 +77,7 @@ pub fn start(
     for mut claim in claims {
         if claim.frame.is_none() {
             match mapper.exclude(&claim) {
-                Ok(exclusion) => exclusions.extend(exclusion),
+                Ok(exclusion) => exclusions.push(exclusion),
                 // Only the pages that a system call is using need stay.
                 Err(_) if claim.bytes() > area.page_size() => {
                     discard::split_in_place(parts, area, claim);

@@ -21,7 +21,7 @@ pub fn run(
 ) {
     let (parts, mut traps) = (engine.parts(), Vec::new());
     while !stop.load(SeqCst) {
-        parts.vm.hear(&mut traps);
+        parts.hearing.hear(&mut traps);
         // Without io_uring a worker would make the read, and waking it and being woken take longer than that.
         let reads_here =
             traps.len() == 1 && jobs.pending() == 0 && !parts.mechanisms.contains(Mechanism::IoUring);
@@ -45,7 +45,7 @@ pub fn run(
             }
         }
         if !polling.pause(jobs.pending() > 0) {
-            parts.vm.wait_for_traps(jobs.pending() > 0, &mut |also, timeout| jobs.wait(also, timeout));
+            parts.hearing.wait_for_traps(jobs.pending() > 0, &mut |also, timeout| jobs.wait(also, timeout));
         }
     }
 }

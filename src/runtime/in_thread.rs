@@ -24,16 +24,16 @@ pub fn withdraw(engine: &Arc<Engine>, _: &Inside) {
     }
 }
 
-fn serve(Refusal { address, right, was_present }: Refusal) -> bool {
+fn serve(Refusal { address, access, was_present }: Refusal) -> bool {
     let (Some(engines), _inside) = (ENGINES.get(), Inside::enter()) else { return false };
     let engines = engines.read().unwrap_or_else(PoisonError::into_inner);
     let Some(engine) = engines.iter().find(|engine| engine.can_supply(address)).cloned() else {
         return false;
     };
     drop(engines);
-    let (thread, write) = (nix::unistd::gettid().as_raw() as u32, right == libc::PROT_WRITE);
+    let (thread, write) = (nix::unistd::gettid().as_raw() as u32, access == libc::PROT_WRITE);
     let (parts, trap) = (engine.parts(), Trap { address, thread, write, protected: write && was_present });
-    parts.vm.wait_queues().expect("only such an engine is enrolled").wait_after(address, || {
+    parts.hearing.wait_queues().expect("only such an engine is enrolled").wait_after(address, || {
         engine.faults().handle_here(parts, engine.areas(), trap);
         true
     })

@@ -9,7 +9,7 @@ use crate::base::EXTENT;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::base::mechanism::{Mechanism, Mechanisms};
 use crate::budget::Fixed;
-use crate::engine::Platform;
+use crate::engine::{Platform, Regions};
 use crate::store::Injector;
 use crate::store::choice::Choice;
 use crate::store::file::FileOpener;
@@ -21,7 +21,6 @@ use crate::sys::process::random_key;
 use crate::sys::soft_dirty::SoftDirty;
 use crate::sys::uffd::{Features, Uffd};
 use crate::sys::{fault_signal, memory, probe};
-use crate::vm::Vm;
 use crate::vm::protection::{self, Protection};
 use crate::vm::userfault::Userfault;
 
@@ -37,8 +36,6 @@ pub struct Wanted {
     /// Lets tests act as if the machine's pages were larger.
     pub page_size: Option<usize>,
     pub injector: Option<Injector>,
-    /// The caller has the process's signals, and passes faults to `protection::serve_fault`.
-    pub relays_signals: bool,
 }
 
 /// What was found. Each part is tried on its own, so that one failure hides no other.
@@ -116,7 +113,19 @@ impl Wanted {
         self.page_size.unwrap_or_else(memory::page_size)
     }
 
+    /// For a pager of regions.
     pub fn open(&self) -> Result<(Platform, Files)> {
+        self.open_with(|has_huge_pages| {
+            fault_signal::SEGV.catch(|refusal| protection::serve_fault(refusal.address, refusal.access))?;
+            protection::for_regions(has_huge_pages)
+        })
+    }
+
+    /// `protection` is called if faults are to be heard as signals, and is told whether there are huge pages.
+    pub fn open_with(
+        &self,
+        protection: impl FnOnce(bool) -> io::Result<Protection>,
+    ) -> Result<(Platform, Files)> {
         let (required, disabled) = self.with_environment()?;
         let flaws =
             Flaws::of_this_kernel().map_err(|message| Error::new(ErrorKind::InvalidInput, message))?;
@@ -160,31 +169,24 @@ impl Wanted {
         // The verdict on direct I/O is about the swap directory, and a mapped file may be elsewhere.
         let (direct, injector) = (!disabled.contains(Mechanism::DirectIo), self.injector.clone());
         let files = Files { swap_dir, opener: FileOpener { block_size, direct, injector } };
-        let vm = match uffd {
+        let backend = match uffd {
             Ok(Some(uffd)) => {
                 Userfault::start(Box::new(uffd), mechanisms, required, flaws).map(|vm| Arc::new(vm) as _)
             }
-            _ => self.protection(mechanisms),
+            _ => protection(mechanisms.contains(Mechanism::HugePages)).map(|vm| Arc::new(vm) as _),
         };
         let platform = Platform {
-            vm: vm.map_err(cannot_start)?,
+            backend: backend.map_err(cannot_start)?,
             store,
             tier,
             grant: Box::new(Fixed::default()),
-            holds: None,
+            client: Arc::new(Regions),
             soft_dirty: probe.soft_dirty,
             mechanisms,
             block_size,
             fingerprinter: Fingerprinter::new(random_key().map_err(cannot_start)?),
         };
         Ok((platform, files))
-    }
-
-    fn protection(&self, mechanisms: Mechanisms) -> io::Result<Arc<dyn Vm>> {
-        if !self.relays_signals {
-            fault_signal::SEGV.catch(|refusal| protection::serve_fault(refusal.address, refusal.right))?;
-        }
-        Ok(Arc::new(Protection::new(mechanisms.contains(Mechanism::HugePages))?))
     }
 
     fn with_environment(&self) -> Result<(Mechanisms, Mechanisms)> {

@@ -25,7 +25,9 @@ use crate::sys::thread;
 /// Runs an engine until it is dropped.
 pub struct Runtime {
     engine: Arc<Engine>,
-    threads: Vec<Running>,
+    /// The evictor and the reader.
+    workers: Vec<Running>,
+    handlers: Vec<Running>,
 }
 
 struct Running {
@@ -34,38 +36,86 @@ struct Running {
     doorbell: Arc<Doorbell>,
 }
 
+impl Running {
+    fn start<T: Send + 'static>(
+        name: &'static str,
+        engine: &Arc<Engine>,
+        cpus: &[usize],
+        jobs: Jobs<T>,
+        run: impl FnOnce(&Engine, Jobs<T>, &AtomicBool) + Send + 'static,
+    ) -> io::Result<Self> {
+        let stop = Arc::new(AtomicBool::new(false));
+        let doorbell = jobs.doorbell();
+        let engine = engine.clone();
+        let cpus = cpus.to_vec();
+        let is_stopped = stop.clone();
+        let thread = thread::spawn(name, move || {
+            thread::run_on(&cpus);
+            run(&engine, jobs, &is_stopped);
+        })?;
+        Ok(Self { thread, stop, doorbell })
+    }
+
+    fn ask_to_stop(&self) {
+        self.stop.store(true, SeqCst);
+        self.doorbell.ring();
+    }
+}
+
 impl Runtime {
     /// The threads run on `cpus`, which is empty if they are unknown.
     pub fn start(settings: &Settings, platform: Platform, cpus: &[usize]) -> io::Result<Self> {
         let store = platform.store.clone();
-        let (reads, writes) = (Jobs::new(store.open_queue()?), Jobs::new(store.open_queue()?));
+        let reads = Jobs::new(store.open_queue()?);
+        let writes = Jobs::new(store.open_queue()?);
         let engine = Arc::new(Engine::new(settings, platform, reads.doorbell(), writes.doorbell()));
         soft_dirty::track(&engine);
-        let mut runtime = Self { engine, threads: Vec::new() };
-        let (polling, memory) = (Polling::default(), Arc::new(MemoryWait::new(reads.doorbell())));
+        let mut runtime = Self { engine: engine.clone(), workers: Vec::new(), handlers: Vec::new() };
+        let polling = Polling::default();
+        let memory = Arc::new(MemoryWait::new(reads.doorbell()));
 
-        let (replacement, reader) = (settings.replacement, memory.clone());
-        runtime.spawn("pagetide-evict", cpus, writes, move |engine, jobs, stop| {
-            thread::never_preempt();
-            evictor::run(engine, jobs, replacement, &reader, stop);
-        })?;
+        let replacement = settings.replacement;
+        let reader = memory.clone();
+        runtime.workers.push(Running::start(
+            "pagetide-evict",
+            &engine,
+            cpus,
+            writes,
+            move |engine, jobs, stop| {
+                thread::never_preempt();
+                evictor::run(engine, jobs, replacement, &reader, stop);
+            },
+        )?);
         let shared = polling.clone();
-        runtime.spawn("pagetide-read", cpus, reads, move |engine, jobs, stop| {
-            thread::never_preempt();
-            reader::run(engine, jobs, shared, &memory, stop);
-        })?;
+        runtime.workers.push(Running::start(
+            "pagetide-read",
+            &engine,
+            cpus,
+            reads,
+            move |engine, jobs, stop| {
+                thread::never_preempt();
+                reader::run(engine, jobs, shared, &memory, stop);
+            },
+        )?);
         let handlers = cpus.len().clamp(1, MOST_HANDLERS);
         let queues =
             (0..handlers).map(|_| store.open_queue().map(Jobs::new)).collect::<io::Result<Vec<_>>>()?;
         let doorbells: Vec<_> = queues.iter().map(Jobs::doorbell).collect();
         for (index, jobs) in queues.into_iter().enumerate() {
             let own = &cpus[index * cpus.len() / handlers..(index + 1) * cpus.len() / handlers];
-            let (polling, partner) = (polling.clone(), doorbells.get(index ^ 1).cloned());
-            runtime.spawn("pagetide-fault", own, jobs, move |engine, jobs, stop| {
-                handler::run(engine, jobs, polling, partner.as_deref(), stop);
-            })?;
+            let polling = polling.clone();
+            let partner = doorbells.get(index ^ 1).cloned();
+            runtime.handlers.push(Running::start(
+                "pagetide-fault",
+                &engine,
+                own,
+                jobs,
+                move |engine, jobs, stop| {
+                    handler::run(engine, jobs, polling, partner.as_deref(), stop);
+                },
+            )?);
         }
-        if runtime.engine.parts().vm.wait_queues().is_some() {
+        if runtime.engine.parts().hearing.wait_queues().is_some() {
             in_thread::enrol(&runtime.engine)?;
         }
         Ok(runtime)
@@ -74,37 +124,28 @@ impl Runtime {
     pub fn engine(&self) -> &Arc<Engine> {
         &self.engine
     }
-
-    fn spawn<T: Send + 'static>(
-        &mut self,
-        name: &'static str,
-        cpus: &[usize],
-        jobs: Jobs<T>,
-        run: impl FnOnce(&Engine, Jobs<T>, &AtomicBool) + Send + 'static,
-    ) -> io::Result<()> {
-        let (stop, doorbell) = (Arc::new(AtomicBool::new(false)), jobs.doorbell());
-        let (engine, cpus, stopped) = (self.engine.clone(), cpus.to_vec(), stop.clone());
-        let thread = thread::spawn(name, move || {
-            thread::run_on(&cpus);
-            run(&engine, jobs, &stopped);
-        })?;
-        self.threads.push(Running { thread, stop, doorbell });
-        Ok(())
-    }
 }
 
 impl Drop for Runtime {
     fn drop(&mut self) {
         let Ok(inside) = self.engine.enter() else {
             // A forked child has none of the threads.
-            return std::mem::forget((self.engine.clone(), std::mem::take(&mut self.threads)));
+            return std::mem::forget((
+                self.engine.clone(),
+                std::mem::take(&mut self.workers),
+                std::mem::take(&mut self.handlers),
+            ));
         };
         in_thread::withdraw(&self.engine, &inside);
-        self.engine.parts().vm.dismiss_listeners();
-        for Running { thread, stop, doorbell } in self.threads.drain(..) {
-            stop.store(true, SeqCst);
-            doorbell.ring();
-            let _ = thread.join();
+        // A worker may be waiting for a handler to read an event, so the handlers go last.
+        for worker in self.workers.drain(..) {
+            worker.ask_to_stop();
+            let _ = worker.thread.join();
+        }
+        self.handlers.iter().for_each(Running::ask_to_stop);
+        self.engine.parts().hearing.dismiss_listeners();
+        for handler in self.handlers.drain(..) {
+            let _ = handler.thread.join();
         }
     }
 }

@@ -1,4 +1,8 @@
-//! A kernel whose page tables are a map. The bytes themselves are in real memory, at their real addresses.
+//! A kernel whose page tables are a map, and its userfaultfd. `mm.rs` has the calls that change VMAs.
+//!
+//! The bytes of regions and frames are in real memory, at their real addresses. Those of a whole process cannot be, as
+//! a forked child has the same addresses. They lie in [`WINDOW`], which each kernel backs with memory of its own, and
+//! only there are VMAs and their protection looked at.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
@@ -10,12 +14,24 @@ use std::time::Duration;
 use nix::errno::Errno;
 use rustc_hash::FxHashMap;
 
+use super::vma_tree::{KernelVma, VmaTree};
 use crate::base::{EXTENT, extent_of};
 use crate::sys::kernel::{Answer, Kernel, Role, Trap};
-use crate::sys::memory;
+use crate::sys::memory::{self, Mapping, READ_WRITE};
 use crate::sys::sched::{chance, fail, now, random, sleep, slow, wait};
 
 pub const PAGE: usize = 4096;
+/// No real memory is mapped here.
+pub const WINDOW: Range<usize> = 1 << 40..(1 << 40) + 32 * EXTENT;
+/// The part of it where a pager's scratch mappings go.
+pub const PAGERS_OWN: Range<usize> = WINDOW.end - 8 * EXTENT..WINDOW.end;
+
+/// How an access can fail.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Signal {
+    Segv,
+    Bus,
+}
 
 /// How the kernel misbehaves. docs/architecture.md says which releases do what.
 #[derive(Clone, Copy, Default)]
@@ -28,7 +44,11 @@ pub struct Quirks {
     pub crashes_on_swap: bool,
     pub merges: bool,
     pub splits_and_joins: bool,
+    /// It refuses `process_vm_writev`, and writes through /proc to inaccessible pages.
     pub is_sandboxed: bool,
+    /// A program's call may fail with `ENOMEM`, before or after it has unmapped what it was to replace.
+    pub refuses_calls: bool,
+    pub moves_several_vmas: bool,
     /// No real kernel does these two.
     pub forgets_protection: bool,
     pub forgets_wakes: bool,
@@ -45,6 +65,8 @@ impl Quirks {
         merges: true,
         splits_and_joins: true,
         is_sandboxed: false,
+        refuses_calls: true,
+        moves_several_vmas: true,
         forgets_protection: false,
         forgets_wakes: false,
     };
@@ -71,6 +93,19 @@ pub struct Extent {
     pub is_about_to_move: bool,
 }
 
+impl Extent {
+    pub fn new(role: Role, allows_huge: bool) -> Self {
+        Self {
+            role,
+            allows_huge,
+            is_huge: false,
+            is_mergeable: false,
+            migrates_until: 0,
+            is_about_to_move: false,
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Tables {
     /// The engine touches frames behind our back, so there this lacks some.
@@ -79,7 +114,12 @@ pub struct Tables {
     pub has_swap: bool,
     pub merges_everything: bool,
     pub events: BTreeMap<&'static str, usize>,
-    poisoned: BTreeSet<usize>,
+    pub poisoned: BTreeSet<usize>,
+    pub vmas: VmaTree,
+    /// The real memory behind [`WINDOW`].
+    window: Option<Mapping>,
+    /// Real addresses that are kept unused.
+    pub gaps: Vec<Mapping>,
     traps: VecDeque<Trap>,
     /// The page that each trapped thread waits for.
     waiting: BTreeMap<u32, usize>,
@@ -100,12 +140,53 @@ impl Tables {
         range.step_by(PAGE).any(|page| self.pages.get(&page).is_some_and(|page| page.pins > 0))
     }
 
-    fn free(&mut self, range: Range<usize>) {
+    /// Wherever the bytes at these addresses really are.
+    pub fn bytes(&self, range: Range<usize>) -> &'static mut [u8] {
+        let backing = self.window.as_ref().filter(|_| WINDOW.contains(&range.start));
+        let start =
+            backing.map_or(range.start, |backing| backing.range().start + (range.start - WINDOW.start));
+        bytes(start..start + range.len())
+    }
+
+    /// The VMA that has all of `range`. Outside the window, all memory counts as one that is registered.
+    fn vma_of(&self, range: &Range<usize>) -> Option<KernelVma> {
+        if !WINDOW.contains(&range.start) {
+            return Some(KernelVma { is_registered: true, ..KernelVma::new(READ_WRITE) });
+        }
+        self.vmas.spanning(range).map(|(_, vma)| vma)
+    }
+
+    fn is_registered(&self, range: &Range<usize>) -> bool {
+        self.vma_of(range).is_some_and(|vma| vma.is_registered)
+    }
+
+    fn check_mapped(&self, range: &Range<usize>) -> io::Result<()> {
+        let has_gap = WINDOW.contains(&range.start) && !self.vmas.gaps(range).is_empty();
+        if has_gap { Err(Errno::ENOMEM.into()) } else { Ok(()) }
+    }
+
+    /// Whether the page's VMA allows the access. If that is not registered, a hole gets a page of zeros.
+    fn check_vma(&mut self, page: usize, write: bool) -> bool {
+        let allows = |vma: &KernelVma| {
+            if write { vma.prot & libc::PROT_WRITE != 0 } else { vma.prot != libc::PROT_NONE }
+        };
+        let Some(vma) = self.vma_of(&(page..page + PAGE)).filter(allows) else { return false };
+        if !vma.is_registered {
+            self.pages.entry(page).or_default();
+        }
+        if write {
+            self.vmas.prepare_anon_vma(page);
+        }
+        true
+    }
+
+    pub fn free(&mut self, range: Range<usize>) {
         for address in range.step_by(PAGE) {
             let (page, extent) = (self.pages.remove(&address), self.extent(address));
             (extent.is_huge, extent.migrates_until) = (false, 0);
-            if page.is_some() || extent.role == Role::Frames {
-                bytes(address..address + PAGE).fill(0);
+            let is_frame = extent.role == Role::Frames;
+            if page.is_some() || is_frame {
+                self.bytes(address..address + PAGE).fill(0);
             }
             if page.is_some_and(|page| page.pins > 0) {
                 self.note("freed under direct I/O");
@@ -139,6 +220,13 @@ impl SimKernel {
         Self { quirks, tables: Arc::default() }
     }
 
+    /// One for a whole process.
+    pub fn with_window(quirks: Quirks) -> Self {
+        let extents = WINDOW.step_by(EXTENT).map(|start| (start, Extent::new(Role::Region, false))).collect();
+        let window = Some(Mapping::new(WINDOW.len(), PAGE, false).unwrap());
+        Self { quirks, tables: Arc::new(Mutex::new(Tables { extents, window, ..Tables::default() })) }
+    }
+
     /// Nobody yields while they have this.
     pub fn tables(&self) -> MutexGuard<'_, Tables> {
         self.tables.try_lock().expect("it is not held across a switch")
@@ -149,14 +237,19 @@ impl SimKernel {
         !tables.traps.is_empty() || tables.unread_remaps > 0
     }
 
-    /// Returns once all of `pages` can be used at once, as one instruction needs. False for `SIGBUS`.
-    pub fn access(&self, thread: u32, pages: &[usize], write: bool) -> bool {
+    /// Returns once all of `pages` can be used at once, as one instruction needs.
+    pub fn access(&self, thread: u32, pages: &[usize], write: bool) -> Result<(), Signal> {
         loop {
             let mut tables = self.tables();
             if pages.iter().any(|page| tables.poisoned.contains(page)) {
-                return false;
+                return Err(Signal::Bus);
             }
-            let Some(&page) = pages.iter().find(|&&page| !tables.fault_in(page, write)) else { return true };
+            if !pages.iter().all(|&page| tables.check_vma(page, write)) {
+                return Err(Signal::Segv);
+            }
+            let Some(&page) = pages.iter().find(|&&page| !tables.fault_in(page, write)) else {
+                return Ok(());
+            };
             let protected = tables.pages.contains_key(&page);
             tables.traps.push_back(Trap { address: page + 8, thread, write, protected });
             tables.waiting.insert(thread, page);
@@ -170,17 +263,32 @@ impl SimKernel {
     }
 
     /// The kernel reads or writes `range` for a system call, which cannot wait for a handler.
-    pub fn use_buffer(&self, range: Range<usize>, write: bool) {
+    pub fn try_use_buffer(&self, range: Range<usize>, write: bool) -> Result<(), Errno> {
         let mut tables = self.tables();
         for page in (range.start - range.start % PAGE..range.end).step_by(PAGE) {
             if tables.extent(page).role == Role::Frames {
                 tables.pages.entry(page).or_default();
             }
+            if !tables.check_vma(page, write) {
+                return Err(Errno::EFAULT);
+            }
+            // With privilege it would wait, and if the caller is the pager, for ever.
             if !tables.fault_in(page, write) {
                 drop(tables);
                 fail(format_args!("EFAULT at {page:#x}, which is absent or protected"));
             }
         }
+        Ok(())
+    }
+
+    pub fn use_buffer(&self, range: Range<usize>, write: bool) {
+        self.try_use_buffer(range, write).unwrap_or_else(|_| fail("EFAULT on a buffer that is inaccessible"));
+    }
+
+    /// Returns once a handler has read it.
+    pub fn send_remap_event(&self) {
+        self.tables().unread_remaps += 1;
+        wait(Duration::MAX, || self.tables().unread_remaps == 0);
     }
 
     /// Other threads run during a call. Fails as the kernel does while a remap event is unread.
@@ -232,7 +340,8 @@ impl SimKernel {
         if page.is_swapped && page.is_protected {
             tables.note("protection carried along");
         }
-        bytes(to..to + PAGE).copy_from_slice(bytes(from..from + PAGE));
+        tables.bytes(to..to + PAGE).copy_from_slice(tables.bytes(from..from + PAGE));
+        tables.vmas.prepare_anon_vma(to);
         tables.free(from..from + PAGE);
         tables.pages.insert(to, Page { is_protected: page.is_swapped && page.is_protected, ..page });
         Ok(())
@@ -264,20 +373,34 @@ impl Kernel for SimKernel {
         tables.pages.retain(|page, _| !range.contains(page));
         tables.poisoned.retain(|page| !range.contains(page));
         for start in range.clone().step_by(EXTENT).filter(|_| range.len() >= EXTENT) {
-            let (is_huge, is_mergeable, migrates_until, is_about_to_move) = Default::default();
-            let extent =
-                Extent { role, allows_huge: huge, is_huge, is_mergeable, migrates_until, is_about_to_move };
-            tables.extents.insert(start, extent);
+            tables.extents.insert(start, Extent::new(role, huge));
         }
         Ok(())
     }
 
-    fn adopt(&self, _: Range<usize>, _: bool) -> io::Result<()> {
-        Err(io::ErrorKind::Unsupported.into())
+    fn register(&self, range: Range<usize>, huge: bool) -> io::Result<()> {
+        self.remap("UFFDIO_REGISTER");
+        let mut tables = self.tables();
+        tables.check_mapped(&range)?;
+        tables.vmas.update(&range, |vma| (vma.is_registered, vma.is_nohugepage) = (true, !huge));
+        Ok(())
     }
 
-    unsafe fn disown(&self, _: Range<usize>) -> io::Result<()> {
-        Err(io::ErrorKind::Unsupported.into())
+    unsafe fn unregister(&self, range: Range<usize>) -> io::Result<()> {
+        self.remap("UFFDIO_UNREGISTER");
+        let mut tables = self.tables();
+        tables.vmas.update(&range, |vma| vma.is_registered = false);
+        for page in range.clone().step_by(PAGE) {
+            tables.pages.entry(page).and_modify(|page| page.is_protected = false);
+        }
+        tables.waiting.retain(|_, page| !range.contains(page));
+        Ok(())
+    }
+
+    unsafe fn mprotect(&self, range: Range<usize>, prot: i32) -> nix::Result<()> {
+        slow("mprotect");
+        self.tables().vmas.update(&range, |vma| vma.prot = prot);
+        Ok(())
     }
 
     fn descriptor(&self) -> BorrowedFd<'_> {
@@ -304,6 +427,9 @@ impl Kernel for SimKernel {
 
     fn protect(&self, range: Range<usize>, protect: bool) -> Answer {
         let mut tables = self.enter("UFFDIO_WRITEPROTECT")?;
+        if !range.is_empty() && !tables.is_registered(&range) {
+            return Err((Errno::ENOENT, 0));
+        }
         for page in range.step_by(PAGE) {
             tables.pages.entry(page).and_modify(|page| page.is_protected = protect);
         }
@@ -311,7 +437,9 @@ impl Kernel for SimKernel {
     }
 
     unsafe fn copy(&self, to: usize, from: Range<usize>, protect: bool) -> Answer {
-        drop(self.enter("UFFDIO_COPY")?);
+        if !self.enter("UFFDIO_COPY")?.is_registered(&(to..to + from.len())) {
+            return Err((Errno::ENOENT, 0));
+        }
         self.each_page(from.len(), |done| {
             let (mut tables, to, from) = (self.tables(), to + done, from.start + done);
             if let Some(page) = tables.pages.get(&to) {
@@ -320,7 +448,8 @@ impl Kernel for SimKernel {
                 }
                 return Err(Errno::EEXIST);
             }
-            bytes(to..to + PAGE).copy_from_slice(bytes(from..from + PAGE));
+            tables.bytes(to..to + PAGE).copy_from_slice(tables.bytes(from..from + PAGE));
+            tables.vmas.prepare_anon_vma(to);
             tables.pages.insert(to, Page { is_protected: protect, ..Page::default() });
             Ok(())
         })
@@ -328,6 +457,14 @@ impl Kernel for SimKernel {
 
     unsafe fn move_pages(&self, to: usize, from: Range<usize>) -> Answer {
         let mut tables = self.enter("UFFDIO_MOVE")?;
+        let is_movable = |start: usize| {
+            tables
+                .vma_of(&(start..start + from.len()))
+                .is_some_and(|vma| vma.is_registered && vma.prot == READ_WRITE)
+        };
+        if !is_movable(to) || !is_movable(from.start) {
+            return Err((Errno::EINVAL, 0));
+        }
         let source = *tables.extent(from.start);
         tables.extent(from.start).is_about_to_move = false;
         if tables.pages.contains_key(&to) {
@@ -371,6 +508,7 @@ impl Kernel for SimKernel {
     unsafe fn release(&self, ranges: Vec<Range<usize>>) -> io::Result<()> {
         for range in ranges {
             slow("MADV_DONTNEED");
+            self.tables().check_mapped(&range)?;
             self.tables().free(range);
         }
         Ok(())
@@ -379,8 +517,7 @@ impl Kernel for SimKernel {
     unsafe fn move_page_tables_away(&self, range: Range<usize>) -> io::Result<()> {
         self.remap("mremap");
         self.tables().free(range);
-        self.tables().unread_remaps += 1;
-        wait(Duration::MAX, || self.tables().unread_remaps == 0);
+        self.send_remap_event();
         Ok(())
     }
 
@@ -394,6 +531,7 @@ impl Kernel for SimKernel {
     fn pages_out_of_ram(&self, range: Range<usize>) -> io::Result<Vec<usize>> {
         slow("mincore");
         let tables = self.tables();
+        tables.check_mapped(&range)?;
         Ok(range
             .step_by(PAGE)
             .filter(|page| tables.pages.get(page).is_none_or(|page| page.is_swapped))
@@ -413,8 +551,7 @@ impl Kernel for SimKernel {
 
     fn fault_in_writable(&self, range: Range<usize>) -> io::Result<()> {
         slow("MADV_POPULATE_WRITE");
-        self.use_buffer(range, true);
-        Ok(())
+        Ok(self.try_use_buffer(range, true)?)
     }
 
     fn split_huge_page(&self, _: usize) {
@@ -427,10 +564,16 @@ impl Kernel for SimKernel {
             self.tables().note("refused read");
             return Err(Errno::EPERM);
         }
-        self.use_buffer(address..address + to.len(), false);
+        self.try_use_buffer(address..address + to.len(), false)?;
         self.use_buffer(to.as_ptr() as usize..to.as_ptr() as usize + to.len(), true);
-        to.copy_from_slice(bytes(address..address + to.len()));
+        to.copy_from_slice(self.tables().bytes(address..address + to.len()));
         Ok(())
+    }
+
+    fn force_read(&self, address: usize, to: &mut [u8]) -> bool {
+        slow("reading /proc/self/mem");
+        to.copy_from_slice(self.tables().bytes(address..address + to.len()));
+        true
     }
 
     fn merges_everything(&self) -> bool {

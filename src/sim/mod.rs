@@ -3,11 +3,15 @@
 //! A seed fixes the program, the order in which threads run, and when the kernel and the store misbehave.
 //! `PAGETIDE_SIM_SEEDS=7..8` repeats one run, and a longer range searches further.
 
-mod kernel;
+pub mod kernel;
+mod mm;
+pub mod process;
 mod program;
+pub mod seeds;
 mod stir;
-mod store;
+pub mod store;
 mod tier;
+mod vma_tree;
 mod world;
 
 use self::kernel::{PAGE, Quirks};
@@ -17,28 +21,14 @@ use crate::base::mechanism::Mechanism::{HugePages, PageMove, PageTableReclaim};
 use crate::base::settings::OnWriteError;
 use crate::control::Replacement;
 
-/// Runs a scenario from several seeds. Between them they must have met each of `events`.
 #[track_caller]
 fn check(scenario: Scenario, seeds: u64, events: &[&str]) {
-    let parse =
-        |text: String| text.split_once("..").and_then(|(a, b)| Some(a.parse().ok()?..b.parse().ok()?));
-    let chosen =
-        std::env::var("PAGETIDE_SIM_SEEDS").ok().map(|text| parse(text).expect("give seeds as 7..8"));
-    let mut met = Vec::new();
-    for seed in chosen.clone().unwrap_or(0..seeds) {
-        met.extend(
-            run(scenario, seed).unwrap_or_else(|failure| panic!("seed {seed}: {failure}")).events.into_keys(),
-        );
-    }
-    let missing: Vec<_> = events.iter().filter(|event| !met.contains(event)).collect();
-    assert!(missing.is_empty() || chosen.is_some(), "no run met {missing:?}");
+    seeds::check(|seed| run(scenario, seed), seeds, events);
 }
 
-/// Shows that the simulation notices what the engine has no defence against.
 #[track_caller]
 fn fails(scenario: Scenario, with: &str) {
-    let failure = (0..20).find_map(|seed| run(scenario, seed).err()).expect("every run passed");
-    assert!(failure.contains(with), "{failure}");
+    seeds::fails(|seed| run(scenario, seed), with);
 }
 
 fn pages() -> Scenario {

@@ -139,7 +139,7 @@ impl Thread {
     pub fn touch(&self, subject: &Subject, pages: &[usize], write: bool) {
         subject.using(pages, || {
             let addresses: Vec<_> = pages.iter().map(|&page| subject.address(page)).collect();
-            if self.kernel.access(self.number, &addresses, write) {
+            if self.kernel.access(self.number, &addresses, write).is_ok() {
                 pages.iter().for_each(|&page| subject.use_page(page, write));
             } else if said().iter().any(|line| line.contains("cannot load the page")) {
                 self.kernel.tables().note("SIGBUS");
@@ -217,7 +217,7 @@ impl Thread {
     pub fn direct_read(&self, subject: &Subject, page: usize) {
         subject.using(&[page], || {
             let address = subject.address(page);
-            if !self.kernel.access(self.number, &[address], true) {
+            if self.kernel.access(self.number, &[address], true).is_err() {
                 return;
             }
             let add_pins = |pins| {

@@ -1,14 +1,12 @@
 //! One run: starts an engine on the simulated parts, lets a program use it, and checks what is left.
 
-use std::cell::RefCell;
-use std::collections::BTreeMap;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::kernel::{PAGE, Quirks, SimKernel};
 use super::program::{Subject, Thread, encode};
+use super::seeds::{self, Events, Report};
 use super::stir::Stir;
 use super::store::{Failures, SimFile, SimStore};
 use crate::base::EXTENT;
@@ -16,18 +14,13 @@ use crate::base::mechanism::{Mechanism, Mechanisms};
 use crate::base::settings::{Changes, OnWriteError};
 use crate::budget::{Fixed, Grant};
 use crate::control::{Pff, Replacement};
-use crate::engine::{AreaSettings, Engine, OwnedArea, Platform, Settings};
+use crate::engine::{AreaSettings, Engine, OwnedArea, Platform, Regions, Settings};
 use crate::runtime::Runtime;
 use crate::store::fingerprint::Fingerprinter;
 use crate::store::{Source, Store};
 use crate::sys::flaws::Flaws;
-use crate::sys::process::REPORTER;
-use crate::sys::sched::{self, chance, fail, random, simulate, sleep};
-use crate::sys::thread::Inside;
+use crate::sys::sched::{self, chance, fail, random, sleep};
 use crate::vm::userfault::Userfault;
-
-/// Simulated time, of which a run takes a few seconds at most.
-const DEADLINE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy)]
 pub struct Scenario {
@@ -67,12 +60,6 @@ impl Default for Scenario {
     }
 }
 
-#[derive(Debug, PartialEq)]
-pub struct Report {
-    pub nanoseconds: u64,
-    pub events: BTreeMap<&'static str, usize>,
-}
-
 /// Gives up to what was asked for, and sometimes less than a pager can do with.
 struct Wandering(AtomicUsize, SimKernel);
 
@@ -89,13 +76,7 @@ impl Grant for Wandering {
 }
 
 pub fn run(scenario: Scenario, seed: u64) -> Result<Report, String> {
-    let _ = REPORTER.set(sched::say);
-    // All simulated threads are this one, so its signal mask must not come and go with theirs.
-    let _inside = Inside::enter();
-    let events = Rc::new(RefCell::new(BTreeMap::new()));
-    let noted = events.clone();
-    let nanoseconds = simulate(seed, DEADLINE, move || *noted.borrow_mut() = World::new(scenario).play())?;
-    Ok(Report { nanoseconds, events: events.take() })
+    seeds::run(seed, move || World::new(scenario).play())
 }
 
 struct World {
@@ -116,13 +97,13 @@ impl World {
         flaws.huge_migration = knows_flaws && quirks.crashes_on_migration;
         let wandering = Box::new(Wandering(0.into(), kernel.clone()));
         let platform = Platform {
-            vm: Arc::new(
+            backend: Arc::new(
                 Userfault::start(Box::new(kernel.clone()), mechanisms, Mechanisms::default(), flaws).unwrap(),
             ),
             store: Arc::new(store.clone()),
             tier: scenario.has_tier.then(|| store.start_tier()),
             grant: if scenario.grant_wanders { wandering } else { Box::new(Fixed::default()) },
-            holds: None,
+            client: Arc::new(Regions),
             soft_dirty: None,
             mechanisms,
             block_size: PAGE,
@@ -208,7 +189,7 @@ impl World {
         meddler.join().unwrap();
     }
 
-    fn play(self) -> BTreeMap<&'static str, usize> {
+    fn play(self) -> Events {
         let mut subjects = Arc::new(Vec::from_iter((1..=3).map(|id| self.subject(id))));
         let (filler, first) = (self.thread(1, &subjects), &subjects[0]);
         (0..first.pages()).for_each(|page| filler.touch(first, &[page], true));

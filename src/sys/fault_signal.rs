@@ -14,8 +14,8 @@ pub const IS_SUPPORTED: bool = cfg!(target_arch = "x86_64");
 #[derive(Clone, Copy)]
 pub struct Refusal {
     pub address: usize,
-    /// The `PROT_` right that it needed.
-    pub right: i32,
+    /// The `PROT_` bit that it needed.
+    pub access: i32,
     /// The page was mapped.
     pub was_present: bool,
 }
@@ -36,7 +36,7 @@ pub struct FaultSignal {
 pub static SEGV: FaultSignal = FaultSignal::new(libc::SIGSEGV, true);
 pub static BUS: FaultSignal = FaultSignal::new(libc::SIGBUS, false);
 
-/// The `PROT_` right that was lacking, by the error code of an x86 page fault.
+/// The `PROT_` bit that was lacking, by the error code of an x86 page fault.
 pub fn right_needed(error_code: usize) -> i32 {
     match error_code {
         _ if error_code & 0x10 != 0 => libc::PROT_EXEC,
@@ -65,7 +65,7 @@ unsafe extern "C" fn on_signal(number: i32, info: *mut libc::siginfo_t, context:
         let is_page_fault = is_fault && (number != libc::SIGBUS || (*info).si_code == libc::BUS_ADRERR);
         let refusal = || Refusal {
             address: (*info).si_addr() as usize,
-            right: right_needed(code),
+            access: right_needed(code),
             was_present: code & 1 != 0,
         };
         let is_caught = is_page_fault && catcher(refusal());

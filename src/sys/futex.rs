@@ -36,11 +36,3 @@ pub fn wake(groups: u32, word: &AtomicU32, most: i32) -> bool {
     // SAFETY: the kernel only looks the word up.
     unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), what, most, 0usize, 0usize, groups) > 0 }
 }
-
-/// Has the kernel store to the first word of a page what it holds, atomically. Nothing happens if it may not.
-pub fn rewrite(page: usize) {
-    let what = libc::FUTEX_WAKE_OP | libc::FUTEX_PRIVATE_FLAG;
-    let add_zero = libc::FUTEX_OP(libc::FUTEX_OP_ADD, 0, libc::FUTEX_OP_CMP_EQ, 0);
-    // SAFETY: no byte changes, and a sleeper must expect to be woken for nothing.
-    unsafe { libc::syscall(libc::SYS_futex, page, what, 0usize, 0usize, page, add_zero) };
-}

@@ -40,13 +40,17 @@ pub trait Kernel: Send + Sync {
     unsafe fn open(&self, range: Range<usize>, role: Role, huge: bool) -> io::Result<()>;
 
     /// Registers a range as it is.
-    fn adopt(&self, range: Range<usize>, huge: bool) -> io::Result<()>;
+    fn register(&self, range: Range<usize>, huge: bool) -> io::Result<()>;
 
     /// `UFFDIO_UNREGISTER`.
     ///
     /// # Safety
     /// The pages that are absent must be zeros.
-    unsafe fn disown(&self, range: Range<usize>) -> io::Result<()>;
+    unsafe fn unregister(&self, range: Range<usize>) -> io::Result<()>;
+
+    /// # Safety
+    /// The program must have asked for it.
+    unsafe fn mprotect(&self, range: Range<usize>, prot: i32) -> nix::Result<()>;
 
     /// Readable while there are traps.
     fn descriptor(&self) -> BorrowedFd<'_>;
@@ -104,6 +108,9 @@ pub trait Kernel: Send + Sync {
 
     /// Copies from `address` as a system call would: an unreadable page is `EFAULT`, not a signal.
     fn read_checked(&self, address: usize, bytes: &mut [u8]) -> Result<(), Errno>;
+
+    /// As `read_checked`, whatever the pages' protection. False if the kernel refuses.
+    fn force_read(&self, address: usize, bytes: &mut [u8]) -> bool;
 
     /// Whether KSM is on for the whole process. Turning it on undoes every `forbid_merging` so far.
     fn merges_everything(&self) -> bool;

@@ -20,7 +20,7 @@ pub fn page_size() -> usize {
 pub struct Mapping {
     address: usize,
     len: usize,
-    before_unmapping: Option<fn(Range<usize>)>,
+    before_unmapping: Option<Box<dyn FnOnce(Range<usize>) + Send + Sync>>,
 }
 
 impl Mapping {
@@ -63,8 +63,8 @@ impl Mapping {
     }
 
     /// Has `notice` told of the range when this is dropped.
-    pub fn before_unmapping(mut self, notice: fn(Range<usize>)) -> Self {
-        self.before_unmapping = Some(notice);
+    pub fn before_unmapping(mut self, notice: impl FnOnce(Range<usize>) + Send + Sync + 'static) -> Self {
+        self.before_unmapping = Some(Box::new(notice));
         self
     }
 
@@ -82,7 +82,9 @@ impl Mapping {
 impl Drop for Mapping {
     fn drop(&mut self) {
         if self.len > 0 {
-            self.before_unmapping.inspect(|notice| notice(self.range()));
+            if let Some(notice) = self.before_unmapping.take() {
+                notice(self.range());
+            }
             // SAFETY: the range is ours, and whoever used it has borrowed from our owner.
             unsafe { libc::munmap(self.address as *mut c_void, self.len) };
         }
@@ -145,10 +147,12 @@ pub fn fault_in_writable(address: usize, len: usize) -> io::Result<()> {
     unsafe { advise(address, len, libc::MADV_POPULATE_WRITE) }
 }
 
-/// Does all that a load from one page would. False if the program has forbidden loads.
-pub fn fault_in(page: usize) -> bool {
-    // SAFETY: the advice changes no byte.
-    unsafe { advise(page, page_size(), libc::MADV_POPULATE_READ) }.is_ok()
+/// Has the kernel write to the first word of a page what is there, atomically. Nothing happens if it may not.
+pub fn rewrite(page: usize) {
+    let what = libc::FUTEX_WAKE_OP | libc::FUTEX_PRIVATE_FLAG;
+    let add_zero = libc::FUTEX_OP(libc::FUTEX_OP_ADD, 0, libc::FUTEX_OP_CMP_EQ, 0);
+    // SAFETY: no byte changes, and a sleeper must expect to be woken for nothing.
+    unsafe { libc::syscall(libc::SYS_futex, page, what, 0usize, 0usize, page, add_zero) };
 }
 
 /// Copies from `address` as a system call would: an unreadable page is `EFAULT`, not a signal.
@@ -233,7 +237,7 @@ pub unsafe fn release_all(mut ranges: Vec<Range<usize>>) -> io::Result<()> {
     Ok(())
 }
 
-/// Interrupts the other cores once for all `runs`, not once for each. False if the kernel is too old for
+/// Takes one TLB shootdown for all `runs`, not one for each. False if the kernel is too old for
 /// that, or stopped short.
 ///
 /// # Safety

@@ -3,9 +3,11 @@
 pub mod fault_signal;
 pub mod flaws;
 pub mod fork;
+#[cfg_attr(test, path = "futex_simulated.rs")]
 pub mod futex;
 pub mod kernel;
 pub mod memory;
+pub mod mm;
 pub mod pagemap;
 pub mod per_process;
 pub mod probe;

@@ -71,7 +71,7 @@ impl Uffd {
         self.features
     }
 
-    fn register(&self, range: Range<usize>, role: Role) -> io::Result<()> {
+    fn register_as(&self, range: Range<usize>, role: Role) -> io::Result<()> {
         let missing = if role == Role::Region { abi::UFFDIO_REGISTER_MODE_MISSING } else { 0 };
         let mode = (missing | abi::UFFDIO_REGISTER_MODE_WP).into();
         let mut request = abi::uffdio_register { range: span(range), mode, ioctls: 0 };
@@ -85,19 +85,24 @@ impl Kernel for Uffd {
     unsafe fn open(&self, range: Range<usize>, role: Role, huge: bool) -> io::Result<()> {
         // SAFETY: the caller gives the range up.
         unsafe { memory::renew(range.start, range.len(), huge) }?;
-        self.register(range, role)
+        self.register_as(range, role)
     }
 
-    fn adopt(&self, range: Range<usize>, huge: bool) -> io::Result<()> {
-        self.register(range.clone(), Role::Region)?;
+    fn register(&self, range: Range<usize>, huge: bool) -> io::Result<()> {
+        self.register_as(range.clone(), Role::Region)?;
         memory::advise_for_paging(range.start, range.len(), huge)
     }
 
-    unsafe fn disown(&self, range: Range<usize>) -> io::Result<()> {
+    unsafe fn unregister(&self, range: Range<usize>) -> io::Result<()> {
         nix::ioctl_read!(unregister, abi::USERFAULTFD_IOC, abi::_UFFDIO_UNREGISTER, abi::uffdio_range);
         // SAFETY: the argument is the ioctl's type, and the caller vouches for the absent pages.
         unsafe { unregister(self.fd.as_raw_fd(), &mut span(range)) }?;
         Ok(())
+    }
+
+    unsafe fn mprotect(&self, range: Range<usize>, prot: i32) -> nix::Result<()> {
+        // SAFETY: the program has asked for it.
+        Errno::result(unsafe { libc::mprotect(range.start as *mut _, range.len(), prot) }).map(drop)
     }
 
     fn descriptor(&self) -> BorrowedFd<'_> {
@@ -188,6 +193,10 @@ impl Kernel for Uffd {
 
     fn read_checked(&self, address: usize, bytes: &mut [u8]) -> Result<(), Errno> {
         memory::read_checked(address, bytes)
+    }
+
+    fn force_read(&self, address: usize, bytes: &mut [u8]) -> bool {
+        memory::read_protected(address, bytes).is_ok()
     }
 
     fn merges_everything(&self) -> bool {

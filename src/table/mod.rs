@@ -4,14 +4,12 @@
 
 #![forbid(unsafe_code)]
 
-mod coverage;
 mod dirty;
 mod handles;
 mod unit;
 
 use std::ops::Range;
 
-pub use self::coverage::Coverage;
 pub use self::dirty::{DirtyState, Intent};
 pub use self::handles::Handles;
 use self::unit::Place;

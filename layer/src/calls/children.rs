@@ -5,12 +5,14 @@ use std::sync::atomic::Ordering::SeqCst;
 use bytemuck::{Pod, Zeroable};
 use libc::{CLONE_CHILD_CLEARTID, CLONE_CHILD_SETTID, CLONE_FILES, CLONE_THREAD, CLONE_VFORK, CLONE_VM};
 use pagetide::internals::die;
+use pagetide::internals::process::growth::Pause;
+use pagetide::internals::process::vfork;
 
 use super::forward::forward;
 use crate::arch::syscall::CloneArgs;
 use crate::arch::{self, AltStack, Context, Frame};
 use crate::kernel::{Answer, Call, access, call, error, thread_id};
-use crate::memory::{Pause, robust};
+use crate::memory::{Memory, robust};
 use crate::runtime::{addresses, heap, threads};
 use crate::thread::{LastingPin, Thread, resume};
 
@@ -170,17 +172,17 @@ fn trap_anew(child: &Thread, flags: u64) {
 }
 
 fn fork(thread: &'static Thread, request: Request, call: Call, context: &mut Context) -> Answer {
-    // This holds the lock of the mappings, which comes before all those of `fork_under_locks`.
-    let snapshot = thread.memory().lock().snapshot(request.has(CLONE_FILES))?;
+    // This holds the mmap lock, which comes before all those of `fork_under_locks`.
+    let prepared = thread.memory().prepare_fork(request.has(CLONE_FILES))?;
     let mut changed = request;
     let answer = fork_under_locks(thread, changed.on_stack(call, None));
     if answer == Ok(0) {
-        let memory = snapshot.into_child(thread.lasting_pin(LastingPin::Rseq));
+        let memory = Memory::of_child(prepared, thread.lasting_pin(LastingPin::Rseq));
         thread.begin_process(memory);
         request.prepare(thread, context);
         trap_anew(thread, request.flags);
     } else {
-        snapshot.into_parent(answer.unwrap_or(0) as u32);
+        prepared.into_parent(answer.unwrap_or(0) as u32);
     }
     answer
 }
@@ -248,5 +250,5 @@ pub fn prepare_to_end(thread: &Thread) -> Option<Pause> {
     for other in thread.group().others(&thread.member) {
         robust::pin_locks(&thread.pins, other.robust_list.load(SeqCst));
     }
-    thread.memory().provide_for_borrowers()
+    vfork::provide_for_borrowers(&thread.memory().space)
 }

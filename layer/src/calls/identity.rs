@@ -1,12 +1,13 @@
 //! The calls that change who a process is or what it may do, and so concern the layer's own threads.
 
+use pagetide::internals::EVERYTHING;
+use pagetide::internals::process::growth::{self, Pause};
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::forward::forward;
 use crate::job::Job;
 use crate::kernel::dispatch::PR_SET_SYSCALL_USER_DISPATCH;
 use crate::kernel::{Answer, Call, access, call, error};
-use crate::memory::EVERYTHING;
 use crate::messages;
 use crate::obstacle::Obstacle;
 use crate::runtime::threads;
@@ -15,7 +16,7 @@ use crate::thread::{Thread, departure};
 /// A program that gives up root must not keep threads that have it.
 pub fn change(thread: &Thread, call: Call) -> Answer {
     let answer = forward(thread, call)?;
-    if thread.memory().is_this_process() {
+    if thread.memory().space.is_owner() {
         let groups: Option<Vec<u32>> = (call.number == libc::SYS_setgroups)
             .then(|| access::read_list(call.args[1], call.args[0] as u32 as usize))
             .transpose()?;
@@ -31,7 +32,7 @@ pub fn change(thread: &Thread, call: Call) -> Answer {
 pub fn without_watcher(thread: &Thread, call: Call) -> Answer {
     thread.memory().dismiss_watcher();
     let answer = forward(thread, call);
-    thread.memory().lock().review();
+    growth::review(&thread.memory().space);
     answer
 }
 
@@ -50,12 +51,12 @@ pub fn change_namespace(thread: &Thread, call: Call) -> Answer {
     if !(is_refused
         && needs_one_thread
         && thread.is_alone()
-        && thread.memory().is_this_process()
+        && thread.memory().space.is_owner()
         && threads::any())
     {
         return answer;
     }
-    thread.memory().lock().stop_paging("it enters a namespace that takes a process with one thread");
+    growth::stop_paging(&thread.memory().space, "it enters a namespace that takes a process with one thread");
     forward(thread, call)
 }
 
@@ -91,13 +92,13 @@ pub fn control(thread: &Thread, call: Call) -> Answer {
 pub fn depart(thread: &Thread, reason: Obstacle) -> Answer {
     thread.signals.shut_out()?;
     let memory = thread.memory();
-    if memory.is_this_process() {
-        memory.lock().stop_paging(reason);
+    if memory.space.is_owner() {
+        growth::stop_paging(&memory.space, reason);
     } else {
         // The memory's owner pages again once this thread has run another program, or has ended.
         messages::say_not_paged(reason);
-        thread.pause.replace(Some(memory.pause()));
-        memory.lock().give_back(EVERYTHING);
+        thread.pause.replace(Some(Pause::new(&memory.space)));
+        growth::give_back(&memory.space, &EVERYTHING);
     }
     departure::ask(thread)
 }

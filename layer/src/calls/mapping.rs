@@ -1,4 +1,4 @@
-//! The calls that change the program's mappings.
+//! Decodes the calls that change the program's mappings, for its address space to make.
 
 #![allow(non_upper_case_globals)]
 
@@ -6,8 +6,12 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
 use libc::*;
+use nix::errno::Errno;
+use pagetide::internals::EVERYTHING;
 use pagetide::internals::control_block::LEAST_PAGED;
-use pagetide::internals::end_of_mapping;
+use pagetide::internals::process::advice::{self, Locking};
+use pagetide::internals::process::mremap::{Mremap, mremap};
+use pagetide::internals::process::{self, Vma, mmap};
 use rangemap::RangeSet;
 
 use super::buffers;
@@ -15,7 +19,6 @@ use super::forward::forward;
 use crate::arch::PAGE;
 use crate::job::Job;
 use crate::kernel::{Answer, Call, access, call, error, file_kind};
-use crate::memory::mappings::Kind;
 use crate::memory::pins::longest_pin;
 use crate::messages;
 use crate::runtime::addresses;
@@ -28,7 +31,7 @@ const UFFDIO_REGISTER: u32 = 0xc020_aa00;
 const VFIO_IOMMU_MAP_DMA: u32 = 0x3b71;
 const KVM_SET_USER_MEMORY_REGION: u32 = 0x4020_ae46;
 const KVM_SET_USER_MEMORY_REGION2: u32 = 0x40a0_ae49;
-const RIGHTS: i32 = PROT_READ | PROT_WRITE | PROT_EXEC;
+const PROT_BITS: i32 = PROT_READ | PROT_WRITE | PROT_EXEC;
 const PROT_SEM: i32 = 8;
 const MAP_TYPE: i32 = 0xf;
 const DEV_ZERO: u64 = 0x105;
@@ -39,10 +42,20 @@ fn pages(start: usize, len: usize) -> Range<usize> {
     end.filter(|_| start.is_multiple_of(PAGE)).map_or(0..0, |end| start..end)
 }
 
-/// The mappings are locked meanwhile, and no signal can end such a call.
-fn make(call: Call) -> Answer {
+/// The mmap lock may be held meanwhile, and no signal can end such a call.
+fn make(call: Call) -> process::Answer {
     // SAFETY: the call is the program's own, or has its effect.
-    unsafe { call.make() }
+    unsafe { call.make() }.map_err(|error| Errno::from_raw(-error as i32))
+}
+
+/// The call, for `part` of the range that its first two arguments name.
+fn for_part(call: Call, part: &Range<usize>) -> Call {
+    call.with(0, part.start).with(1, part.len())
+}
+
+/// The answer as the program gets it.
+fn encode(answer: process::Answer) -> Answer {
+    answer.map_err(|errno| error(errno as i32))
 }
 
 /// For a call that puts a mapping of the program's at `range`, whatever is there.
@@ -57,8 +70,16 @@ fn make_way(range: &Range<usize>) -> Result<(), isize> {
     Err(error(ENOMEM))
 }
 
+/// Makes a call that returns the address of `len` new bytes, and keeps our own memory away from those.
+fn make_mapping(call: Call, len: usize) -> process::Answer {
+    let start = make(call)?;
+    addresses::cede(&pages(start, len));
+    Ok(start)
+}
+
 pub fn map(thread: &Thread, mut call: Call) -> Answer {
-    let ([start, len, rights, _, fd, _], flags) = (call.args, call.args[3] as i32);
+    let [start, len, prot, flags, fd, _] = call.args;
+    let flags = flags as i32;
     let is_pageable = flags & MAP_TYPE == MAP_PRIVATE
         && len >= Job::get().control_block.threshold.load(Relaxed)
         && flags & (MAP_STACK | MAP_GROWSDOWN | MAP_HUGETLB) == 0
@@ -69,176 +90,108 @@ pub fn map(thread: &Thread, mut call: Call) -> Answer {
     let replaced =
         if flags & (MAP_FIXED | MAP_FIXED_NOREPLACE) == MAP_FIXED { pages(start, len) } else { 0..0 };
     make_way(&replaced)?;
-    let mut memory = thread.memory().lock();
-    let start = memory.unmap(replaced, || make(call))?;
-    let kind =
-        Kind { is_locked: flags & MAP_LOCKED != 0, ..Kind::default() }.with_rights(rights as i32 & RIGHTS);
-    memory.add(pages(start, len), is_pageable.then_some(kind));
-    Ok(start)
+    let vma = is_pageable.then(|| Vma::new(prot as i32 & PROT_BITS, flags & MAP_LOCKED != 0));
+    encode(mmap::mmap(&thread.memory().space, replaced, len, vma, || make_mapping(call, len)))
 }
 
 pub fn unmap(thread: &Thread, call: Call) -> Answer {
+    let space = &thread.memory().space;
     let range = pages(call.args[0], call.args[1]);
     let ours = addresses::cede(&range);
     if ours.is_empty() {
-        return thread.memory().lock().unmap(range, || make(call));
+        return encode(mmap::munmap(space, range, || make(call)));
     }
     // To the program there is nothing where our memory is, so it may name that too.
     for part in RangeSet::from_iter(ours).gaps(&range) {
-        thread.memory().lock().unmap(part.clone(), || make(call.with(0, part.start).with(1, part.len())))?;
+        encode(mmap::munmap(space, part.clone(), || make(for_part(call, &part))))?;
     }
     Ok(0)
 }
 
 pub fn attach(thread: &Thread, call: Call) -> Answer {
-    let ([id, start, flags, ..], mut status) = (call.args, [0usize; 14]);
+    let [id, start, flags, ..] = call.args;
+    let mut status = [0usize; size_of::<shmid_ds>() / size_of::<usize>()];
     if make(call!(SYS_shmctl, id, IPC_STAT, &raw mut status)).is_err() {
-        return make(call);
+        return encode(make(call));
     }
-    let size = status[std::mem::offset_of!(shmid_ds, shm_segsz) / 8];
+    let size = status[std::mem::offset_of!(shmid_ds, shm_segsz) / size_of::<usize>()];
     let replaced = if flags as i32 & SHM_REMAP == 0 { 0..0 } else { pages(start / PAGE * PAGE, size) };
     make_way(&replaced)?;
-    let mut memory = thread.memory().lock();
-    memory.unmap(replaced, || make(call)).inspect(|&start| memory.add(pages(start, size), None))
+    encode(mmap::mmap(&thread.memory().space, replaced, size, None, || make_mapping(call, size)))
 }
 
 pub fn set_break(thread: &Thread, call: Call) -> Answer {
-    let mut memory = thread.memory().lock();
-    let (old, wanted) = (make(call!(SYS_brk))?, call.args[0]);
-    let [old_end, new_end] = [old, wanted].map(|end| end.checked_next_multiple_of(PAGE).unwrap_or(0));
-    // The call answers a failure with the old break.
-    let change = || make(call).and_then(|new| if new == wanted { Ok(new) } else { Err(error(ENOMEM)) });
-    let freed = if wanted == 0 { 0..0 } else { new_end..old_end };
-    let new = memory.unmap(freed, change).unwrap_or(old);
-    if new > old {
-        memory.add(old_end..new_end, Some(Kind::data()));
-    }
-    Ok(new)
+    encode(mmap::brk(&thread.memory().space, call.args[0], |wanted| make(call.with(0, wanted))))
 }
 
 pub fn protect(thread: &Thread, call: Call) -> Answer {
-    let (range, rights) = (pages(call.args[0], call.args[1]), call.args[2]);
-    let has_key = call.number == SYS_pkey_mprotect && !matches!(call.args[3] as i32, -1 | 0);
+    let [start, len, prot, key, ..] = call.args;
+    let range = pages(start, len);
+    let has_key = call.number == SYS_pkey_mprotect && !matches!(key as i32, -1 | 0);
     // No pageable memory takes these.
-    if range.is_empty() || rights & !(RIGHTS | PROT_SEM) as usize != 0 || has_key {
-        return make(call);
+    if range.is_empty() || prot & !(PROT_BITS | PROT_SEM) as usize != 0 || has_key {
+        return encode(make(call));
     }
-    let make_for = |part: &Range<usize>| make(call.with(0, part.start).with(1, part.len()));
-    thread.memory().lock().protect(range, rights as i32 & RIGHTS, make_for)
+    let space = &thread.memory().space;
+    // SAFETY: the program has asked for it.
+    encode(unsafe {
+        mmap::mprotect(space, range, prot as i32 & PROT_BITS, |part| make(for_part(call, part)))
+    })
 }
 
 pub fn remap(thread: &Thread, call: Call) -> Answer {
-    let [_, _, new_len, flags, target, _] = call.args;
-    if flags as i32 & MREMAP_FIXED != 0 {
-        make_way(&pages(target, new_len))?;
-    }
-    resize_or_move(thread, call).inspect(|&start| drop(addresses::cede(&pages(start, new_len))))
-}
-
-fn resize_or_move(thread: &Thread, call: Call) -> Answer {
-    let ([start, old_len, new_len, _, target, _], flags) = (call.args, call.args[3] as i32);
-    let (old, mut memory) = (pages(start, old_len), thread.memory().lock());
+    let [start, old_len, new_len, flags, target, _] = call.args;
+    let flags = flags as i32;
     let replaced = if flags & MREMAP_FIXED != 0 { pages(target, new_len) } else { 0..0 };
-    let new_len = pages(0, new_len).len();
-    if old.is_empty() || new_len == 0 || replaced.start < old.end && old.start < replaced.end {
-        return memory.unmap(if old.is_empty() { replaced } else { 0..0 }, || make(call));
-    }
-    if flags & !MREMAP_MAYMOVE == 0 {
-        // Paging may have cut the mapping up, and it is the last part that grows.
-        let is_cut = new_len > old.len() && memory.may_be_cut(&old) && memory.is_all_pageable(&old);
-        let skipped = if is_cut { old.len() - PAGE } else { 0 };
-        let in_place = call!(SYS_mremap, start + skipped, old.len() - skipped, new_len - skipped);
-        match memory.unmap(start.saturating_add(new_len)..old.end, || make(in_place)) {
-            Ok(_) => {
-                memory.extend(old.end..start + new_len);
-                return Ok(start);
-            }
-            Err(error) if flags == 0 => return Err(error),
-            Err(_) => {}
-        }
-    }
-    let moved = start..old.end.min(start.saturating_add(new_len));
-    let is_valid = flags & !(MREMAP_FIXED | MREMAP_DONTUNMAP) == MREMAP_MAYMOVE
-        && (flags & MREMAP_FIXED == 0 || !replaced.is_empty())
-        && (flags & MREMAP_DONTUNMAP == 0 || new_len == old.len());
-    let is_ours = memory.may_be_cut(&moved) || memory.has_adopted(&replaced);
-    let move_all = || {
-        if is_valid && is_ours && end_of_mapping(&moved) < moved.end {
-            move_in_parts(old.clone(), new_len, replaced.clone(), flags)
-        } else {
-            make(call)
-        }
-    };
-    memory.relocate(old.clone(), new_len, replaced.clone(), flags & MREMAP_DONTUNMAP != 0, move_all)
-}
-
-/// Paging can keep two mappings apart that Linux would have joined. Given both, it refuses, or from 6.17 on may
-/// move the first and then refuse.
-fn move_in_parts(old: Range<usize>, new_len: usize, target: Range<usize>, how: i32) -> Answer {
-    let (cut_off, old) = (old.start + new_len..old.end, old.start..old.end.min(old.start + new_len));
-    let how = how | MREMAP_MAYMOVE | MREMAP_FIXED;
-    make(call!(SYS_msync, old.start, old.len(), MS_ASYNC)).map_err(|_| access::FAULT)?;
-    let flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE | if target.is_empty() { 0 } else { MAP_FIXED };
-    let (new, mut done) = (make(call!(SYS_mmap, target.start, new_len, PROT_NONE, flags, usize::MAX))?, 0);
-    while done < old.len() {
-        let from = old.start + done;
-        let len = end_of_mapping(&(from..old.end)) - from;
-        let grown = if done + len == old.len() { new_len - done } else { len };
-        if let Err(error) = make(call!(SYS_mremap, from, len, grown, how, new + done)) {
-            if done > 0 {
-                pagetide::internals::die(
-                    "a mapping was moved only in part; raise vm.max_map_count or `ulimit -v`",
-                );
-            }
-            return make(call!(SYS_munmap, new, new_len)).and(Err(error));
-        }
-        done += len;
-    }
-    if !cut_off.is_empty() {
-        make(call!(SYS_munmap, cut_off.start, cut_off.len()))?;
-    }
-    Ok(new)
+    make_way(&replaced)?;
+    let request = Mremap { old: pages(start, old_len), new_len: pages(0, new_len).len(), flags, replaced };
+    // SAFETY: the program has asked for it.
+    let new_start = encode(unsafe { mremap(&thread.memory().space, request, || make(call)) })?;
+    addresses::cede(&pages(new_start, new_len));
+    Ok(new_start)
 }
 
 pub fn advise(thread: &Thread, call: Call) -> Answer {
-    let (range, memory) = (pages(call.args[0], call.args[1]), thread.memory());
-    if range.is_empty() {
-        return make(call);
-    }
-    let for_part = |part: &Range<usize>| call.with(0, part.start).with(1, part.len());
-    match call.args[2] as i32 {
-        // Pages that are merely marked as free would be written out like any others.
-        MADV_FREE if memory.is_paging() && memory.lock().is_all_pageable(&range) => {
-            memory.lock().clear(range, |part| make(for_part(part).with(2, MADV_DONTNEED as usize)))
+    let space = &thread.memory().space;
+    let range = pages(call.args[0], call.args[1]);
+    let as_advice = |advice: i32| call.with(2, advice as usize);
+    encode(match call.args[2] as i32 {
+        _ if range.is_empty() => make(call),
+        MADV_FREE if advice::should_free_at_once(space, &range) => {
+            advice::dontneed(space, range, |part| make(for_part(as_advice(MADV_DONTNEED), part)))
         }
-        MADV_DONTNEED | MADV_DONTNEED_LOCKED => memory.lock().clear(range, |part| make(for_part(part))),
+        MADV_DONTNEED | MADV_DONTNEED_LOCKED => {
+            advice::dontneed(space, range, |part| make(for_part(call, part)))
+        }
         advice @ (MADV_DONTFORK | MADV_DOFORK) => {
-            let (mut memory, answer) = (memory.lock(), make(call));
-            if answer.is_ok() || answer == Err(error(ENOMEM)) {
-                memory.change(range, |kind| kind.is_unforked = advice == MADV_DONTFORK);
-            }
-            answer
+            advice::set_dontfork(space, range, advice == MADV_DONTFORK, || make(call))
         }
-        MADV_WIPEONFORK | MADV_GUARD_INSTALL => memory.lock().keep(range, || make(call)),
-        MADV_POPULATE_READ | MADV_POPULATE_WRITE => {
-            range.clone().step_by(longest_pin()).try_fold(0, |_, start| {
-                let len = longest_pin().min(range.end - start);
-                thread.pins.unpin_all();
-                thread.pins.pin(start, len, call.args[2] as i32 == MADV_POPULATE_WRITE);
-                make(call.with(0, start).with(1, len))
-            })
+        MADV_WIPEONFORK | MADV_GUARD_INSTALL => advice::keep_for_kernel(space, range, || make(call)),
+        advice @ (MADV_POPULATE_READ | MADV_POPULATE_WRITE) => {
+            populate(thread, call, range, advice == MADV_POPULATE_WRITE)
         }
         // A page that KSM merges can lose its write protection.
-        MADV_MERGEABLE => make(call.with(2, MADV_UNMERGEABLE as usize)),
+        MADV_MERGEABLE => make(as_advice(MADV_UNMERGEABLE)),
         // The pager chooses the size of its pages. A huge one that it has not asked for is not in its budget.
         MADV_HUGEPAGE | MADV_COLLAPSE => {
-            let memory = memory.lock();
-            memory.unadopted(&range).iter().try_fold(0, |_, part| make(for_part(part)))
+            advice::advise_unpaged(space, range, |part| make(for_part(call, part)))
         }
         ..=MADV_COLLAPSE | MADV_HWPOISON..=MADV_GUARD_REMOVE => make(call),
         // Advice that we do not know may do anything to the pages. With no length, the kernel says if it knows it.
-        _ => make(call.with(1, 0)).and_then(|_| memory.lock().keep(range, || make(call))),
+        _ => make(call.with(1, 0)).and_then(|_| advice::keep_for_kernel(space, range, || make(call))),
+    })
+}
+
+/// Faults `range` in a part at a time, so that no more than one part is pinned.
+fn populate(thread: &Thread, call: Call, range: Range<usize>, writes: bool) -> process::Answer {
+    let step = longest_pin();
+    for start in range.clone().step_by(step) {
+        let part = start..range.end.min(start + step);
+        thread.pins.unpin_all();
+        thread.pins.pin(start, part.len(), writes);
+        make(for_part(call, &part))?;
     }
+    Ok(0)
 }
 
 /// Takes only the advice that changes no byte, as Linux did before 6.13.
@@ -248,26 +201,25 @@ pub fn advise_process(thread: &Thread, call: Call) -> Answer {
 }
 
 pub fn lock(thread: &Thread, call: Call) -> Answer {
-    let ([start, len, ..], mut memory) = (call.args, thread.memory().lock());
-    let range = match call.number {
-        SYS_mlockall if start as i32 & MCL_CURRENT == 0 => 0..0,
-        SYS_mlockall | SYS_munlockall => 0..usize::MAX,
-        _ => pages(start / PAGE * PAGE, len.saturating_add(start % PAGE)),
-    };
-    let is_locking = !matches!(call.number, SYS_munlock | SYS_munlockall);
-    if is_locking {
-        // A range that is beyond `ulimit -l` need not be read back to find that out.
-        if call.number != SYS_mlockall && range.len() > longest_pin() && memory.has_adopted(&range) {
-            make(call!(SYS_mlock2, range.start, range.len(), MLOCK_ONFAULT))?;
+    let [first, len, ..] = call.args;
+    let named = pages(first / PAGE * PAGE, len.saturating_add(first % PAGE));
+    let has_flag = |flag| first as i32 & flag != 0;
+    let locking = match call.number {
+        SYS_mlockall => {
+            let range = if has_flag(MCL_CURRENT) { EVERYTHING } else { 0..0 };
+            Locking { range, locks: true, locks_future: Some(has_flag(MCL_FUTURE)) }
         }
-        memory.give_back(range.clone());
-    }
-    let answer = make(call);
-    if answer.is_ok() && matches!(call.number, SYS_mlockall | SYS_munlockall) {
-        memory.lock_future(is_locking && start as i32 & MCL_FUTURE != 0);
-    }
-    memory.change(range, |kind| kind.is_locked = if answer.is_ok() { is_locking } else { kind.is_locked });
-    answer
+        SYS_munlockall => Locking { range: EVERYTHING, locks: false, locks_future: Some(false) },
+        number => Locking { range: named.clone(), locks: number != SYS_munlock, locks_future: None },
+    };
+    // A range that is beyond `ulimit -l` need not be read back to find that out.
+    let check_limit = || match call.number {
+        SYS_mlock | SYS_mlock2 if named.len() > longest_pin() => {
+            make(call!(SYS_mlock2, named.start, named.len(), MLOCK_ONFAULT))
+        }
+        _ => Ok(0),
+    };
+    encode(advice::mlock(&thread.memory().space, locking, check_limit, || make(call)))
 }
 
 /// Leaves memory to the kernel for good, if it will use or guard that after the call.
@@ -295,7 +247,7 @@ pub fn keep_for_kernel(thread: &Thread, call: Call) -> Answer {
         },
     };
     for range in ranges {
-        thread.memory().lock().keep(range, || Ok(0))?;
+        encode(advice::keep_for_kernel(&thread.memory().space, range, || Ok(0)))?;
     }
     forward(thread, call)
 }

@@ -39,7 +39,7 @@ fn words_at(address: usize, len: usize) -> Vec<usize> {
 /// and the kernel does the reading, which it refuses for a device.
 fn words_behind(memory: &'static Memory, address: usize) -> Vec<usize> {
     let len = (USUAL_WORDS * size_of::<usize>()).min(PAGE - address % PAGE);
-    if memory.lock().may_page(address) {
+    if memory.space.may_page(address) {
         return words_at(address, len);
     }
     let mut words = vec![0usize; len / size_of::<usize>()];
@@ -95,7 +95,7 @@ fn structures(Call { number, args: [a, b, c, d, e, _] }: Call) -> Vec<(usize, us
 /// What may be pointers among `words`, and the largest of the numbers beside them that could be a count.
 fn sort_out(memory: &'static Memory, words: &[usize]) -> (Vec<usize>, usize) {
     let is_pointer =
-        |&word: &usize| ADDRESSES.contains(&word) && (memory.lock().may_page(word) || is_in_ram(word));
+        |&word: &usize| ADDRESSES.contains(&word) && (memory.space.may_page(word) || is_in_ram(word));
     let (pointers, numbers): (Vec<_>, Vec<_>) = words.iter().copied().partition(is_pointer);
     let halves = numbers.iter().flat_map(|&number| [number as u32 as usize, number >> 32]);
     (pointers, halves.filter(|&count| count <= STEPS[0]).max().unwrap_or(0))
@@ -125,7 +125,7 @@ pub fn pin(pins: &ThreadPins, call: Call) -> bool {
         found.truncate(most / PAGE);
         for &(start, len) in &found {
             pins.pin(start, len.min(most / found.len()), true);
-            is_paged |= memory.is_paged(&(start..start + len));
+            is_paged |= memory.space.is_paged(&(start..start + len));
         }
         if step + 1 < STEPS.len() {
             structures = found.iter().map(|&(start, _)| words_behind(memory, start)).collect();

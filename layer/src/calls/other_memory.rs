@@ -1,5 +1,6 @@
 //! The calls that reach into a process's memory by its id, or through its `mem` file in /proc.
 
+use pagetide::internals::job::Visit;
 use std::ffi::OsStr;
 use std::ops::Range;
 use std::path::Path;
@@ -7,9 +8,10 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::buffers::{self, Piece};
 use super::forward::forward;
+use crate::job::Job;
 use crate::kernel::{Answer, Call, access, call, file_kind, is_own_thread};
 use crate::memory::pins::longest_pin;
-use crate::memory::visit::Visit;
+use crate::messages;
 use crate::thread::Thread;
 
 /// No file is this long, so a position beyond it is an address.
@@ -31,7 +33,7 @@ pub fn open(thread: &Thread, call: Call) -> Answer {
 /// A descriptor may also have come by a link, a socket or an `exec`.
 fn note_position(thread: &Thread, fd: usize, position: usize) {
     let is_address =
-        position >= BEYOND_FILES || thread.memory().is_paged(&(position..position.saturating_add(1)));
+        position >= BEYOND_FILES || thread.memory().space.is_paged(&(position..position.saturating_add(1)));
     if is_address && !MAY_HAVE_MEM_FILE.load(SeqCst) {
         MAY_HAVE_MEM_FILE.fetch_or(owner(fd).is_some(), SeqCst);
     }
@@ -69,7 +71,14 @@ pub fn target(thread: &Thread, fd: usize, position: Option<usize>) -> Option<u32
 
 /// Has `range` of the memory of `target`'s process be the kernel's, until the result is dropped.
 pub fn visit(thread: &Thread, target: u32, range: Range<usize>) -> Visit {
-    Visit::begin(target, range, |range| thread.memory().lock().admit_visitor(range))
+    let visit = Visit::begin(Job::get().control_block, &thread.memory().space, target, range);
+    if visit.is_in_vain() {
+        messages::say_once(
+            "uses the memory of a stopped process, and does not see the pages that are evicted there; let that \
+             process run, or start it under the debugger",
+        );
+    }
+    visit
 }
 
 /// `process_vm_readv` and `process_vm_writev`, a part at a time. Each ends at the first byte that it cannot copy.

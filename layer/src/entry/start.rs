@@ -1,6 +1,7 @@
 //! Takes a process in, before any of its own code has run.
 
 use pagetide::internals::control_block::VARIABLE;
+use pagetide::internals::process::growth;
 use pagetide::internals::{REPORTER, die};
 
 use super::surroundings::{Strings, Surroundings};
@@ -68,7 +69,7 @@ fn enter(job: &Job, program: Option<Image>) {
     std::panic::set_hook(Box::new(|panic| die(panic)));
     let memory = Memory::at_start(program.iter().flat_map(Image::zeroed));
     match trap::install(Thread::first(memory, Stack::current())) {
-        Ok(()) => memory.lock().review(),
+        Ok(()) => growth::review(&memory.space),
         Err(error) => messages::say_not_paged(format_args!(
             "its system calls cannot be trapped: {}; allow prctl in its sandbox",
             std::io::Error::from_raw_os_error(-error as i32)

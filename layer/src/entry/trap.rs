@@ -1,6 +1,6 @@
 //! Where every signal arrives, a trapped system call among them.
 
-use pagetide::internals::{die, fault_epoch, serve_fault};
+use pagetide::internals::die;
 
 use crate::arch::{self, Context, Info};
 use crate::calls;
@@ -92,11 +92,8 @@ fn is_for_pager(thread: &Thread, info: &Info, context: &Context) -> bool {
     if !is_page_fault {
         return false;
     }
-    if serve_fault(info.address(), context.prot_needed()) {
-        return true;
-    }
-    let epoch = fault_epoch();
-    thread.fault_epoch.replace(epoch) != epoch
+    let id = crate::kernel::thread_id() as u32;
+    thread.memory().space.serve_fault(info.address(), context.prot_needed(), id, &thread.fault_epoch)
 }
 
 /// Whether a signal that was waiting has come as soon as it could, so that no instruction has raised it. Its code

@@ -11,5 +11,5 @@ pub use self::files::{file_kind, file_status};
 pub use self::signal::{Action, bit, change_mask, end_by};
 pub(crate) use self::syscall::call;
 pub use self::syscall::{Answer, Call, error};
-pub use self::tasks::{has_ended, is_own_thread, is_thread_of, thread_id};
+pub use self::tasks::{has_ended, is_own_thread, thread_id};
 pub use crate::arch::syscall::RESTART;

@@ -4,12 +4,14 @@ use std::cell::{Cell, RefCell};
 use std::ops::Range;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Memory;
+use pagetide::internals::job::Visit;
+
+use super::process::Memory;
 use crate::arch::ADDRESSES;
 use crate::job::Job;
 
-/// Whatever the limit is.
-pub const LONGEST_PIN: usize = 8 << 20;
+/// Whatever the limit is. One part of a transfer is one visit, if it is to another process's memory.
+pub const LONGEST_PIN: usize = Visit::LONGEST;
 
 /// The most that a transfer pins at a time. It is a power of two, which suits direct I/O.
 pub fn longest_pin() -> usize {
@@ -42,7 +44,7 @@ impl ThreadPins {
 
     pub fn unpin_all(&self) {
         for range in self.ranges.borrow_mut().drain(..).rev() {
-            self.memory().unpin(&range);
+            self.memory().space.unpin(&range);
         }
     }
 
@@ -51,7 +53,7 @@ impl ThreadPins {
         let old = self.ranges.take();
         pin(self);
         for range in &old {
-            self.memory().unpin(range);
+            self.memory().space.unpin(range);
         }
     }
 

@@ -7,12 +7,14 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use pagetide::internals::lock;
+use pagetide::internals::process::growth::Pause;
+use pagetide::internals::process::vfork::Borrower;
 
 use super::group::{Group, Member};
 use crate::arch::AltStack;
 use crate::kernel::{call, dispatch, has_ended, thread_id};
 use crate::memory::pins::ThreadPins;
-use crate::memory::{Borrower, Memory, Pause, robust};
+use crate::memory::{Memory, robust};
 use crate::runtime::image::Image;
 use crate::runtime::stack::Stack;
 use crate::signals::{Signals, carrier};
@@ -118,7 +120,7 @@ impl Thread {
         let stack = Stack::map()?;
         let child = Self::new(stack, self.memory(), self.signals.for_child(flags), group);
         if !is_thread || self.borrower.borrow().is_some() {
-            child.borrower.replace(Some(self.memory().borrow()));
+            child.borrower.replace(Some(Borrower::new(&self.memory().space)));
         }
         Ok(child)
     }
@@ -170,7 +172,7 @@ impl Thread {
             self.member.robust_list.store(range.start, SeqCst);
         }
         let old = std::mem::replace(&mut self.lasting_pins.borrow_mut()[pin as usize], range);
-        self.memory().unpin(&old);
+        self.memory().space.unpin(&old);
     }
 
     /// Pins the robust locks that it holds now, in place of those that it held. It may be killed at any time.
@@ -207,7 +209,7 @@ impl Thread {
         self.pins.unpin_all();
         self.robust_locks.unpin_all();
         for range in self.lasting_pins.borrow().iter() {
-            self.memory().unpin(range);
+            self.memory().space.unpin(range);
         }
         // SAFETY: nobody uses the stack or the state, which `new` has leaked.
         unsafe {

@@ -17,8 +17,8 @@ use crate::vm::wait_queues::{WaitQueue, WaitQueues};
 pub struct Stop {
     pub address: usize,
     pub thread: u32,
-    /// The `PROT_` right that it needs.
-    pub right: i32,
+    /// The `PROT_` bit that it needs.
+    pub access: i32,
 }
 
 pub struct Traps {

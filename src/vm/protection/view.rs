@@ -1,88 +1,93 @@
 //! What the program can reach of the pages that it has.
 //!
-//! Each run of pages with other rights than its neighbours is a mapping, and a process may have only so many.
-//! So rights are a cache: any page may be *hidden*, which takes all its rights and leaves it in place, and a
-//! fault shows it again. Absent pages are always hidden, and those that the kernel may be using never are.
+//! Each run of pages with another protection than its neighbours is a VMA to the kernel, and a process may have only
+//! so many. So protection is a cache: any page may be *hidden*, which makes it `PROT_NONE` and leaves it in place, and
+//! a fault *shows* it again. Absent pages are always hidden, and pinned ones never are.
 
 use std::ops::Range;
+use std::sync::Arc;
 
+use libc::{PROT_NONE, PROT_READ, PROT_WRITE};
 use nix::errno::Errno;
-use rangemap::{RangeMap, RangeSet};
+use rangemap::RangeMap;
 
-use super::tenures::Tenures;
 use crate::base::tuning::{HIDDEN_AT_ONCE_SHARE, LEAST_SHOWN_RUNS, SHOWN_RUN_SHARE};
-use crate::base::within;
-use crate::sys::memory::page_size;
+use crate::base::{EVERYTHING, within};
+use crate::sys::mm::Mm;
 use crate::sys::process::die;
-use crate::sys::remap;
-use crate::vm::Holds;
-
-pub const EVERYTHING: Range<usize> = 0..usize::MAX;
+use crate::vm::{Pins, Vmas};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Page {
-    /// It has been adopted, and nobody has looked yet whether it is there. So it may hold the program's bytes.
-    Unsurveyed,
-    /// It has no contents yet, but its mapping must stay.
+    /// It has no contents yet and must stay hidden, but nothing may be mapped over it.
     Filling,
-    Protected,
+    WriteProtected,
     Writable,
+    /// A mapping that raises `SIGBUS` stands in its place. Freeing pages does not undo that.
+    Poisoned,
+}
+
+/// The processor cannot allow a write or a fetch without a read.
+pub fn effective(prot: i32) -> i32 {
+    if prot == PROT_NONE { prot } else { prot | PROT_READ }
 }
 
 impl Page {
-    /// Whether it is known to be there, with the program's bytes.
-    pub fn is_filled(self) -> bool {
-        matches!(self, Self::Protected | Self::Writable)
-    }
-
-    /// What is left of the program's `rights`.
-    pub fn rights(self, rights: i32) -> i32 {
+    /// What it gets of its VMA's `prot` when it is shown.
+    fn prot(self, prot: i32) -> i32 {
         match self {
-            Self::Unsurveyed | Self::Filling => libc::PROT_NONE,
-            Self::Protected => rights & !libc::PROT_WRITE,
-            Self::Writable => rights,
+            Self::Filling => PROT_NONE,
+            Self::WriteProtected => effective(prot) & !PROT_WRITE,
+            Self::Writable | Self::Poisoned => effective(prot),
         }
     }
 }
 
+/// The layout's lock guards all of it.
 pub struct View {
-    tenures: &'static Tenures,
-    holds: Option<&'static Holds>,
-    /// All but those that are known to be absent. A gap may be mapped anew by whoever has the lock, so a page
-    /// leaves this only once its bytes are not needed.
+    mm: Arc<dyn Mm>,
+    vmas: Arc<dyn Vmas>,
+    pins: Arc<Pins>,
+    /// The pages that are there. In a surveyed VMA a gap is a hole, which whoever has the lock may map anew. So a
+    /// page leaves this only once its bytes are not needed.
     pages: RangeMap<usize, Page>,
-    /// The rights that the kernel has, where there are any.
+    /// The protection that the kernel has, where it is not `PROT_NONE`.
     shown: RangeMap<usize, i32>,
-    pins: RangeMap<usize, u32>,
     most_shown: usize,
-    /// What could not be hidden may add this many runs.
+    /// Pinned runs could not be hidden, so this many more may be shown before the next attempt.
     excess: usize,
+    /// Where the next attempt begins.
     hand: usize,
-    yields: usize,
+    /// How often the process has run out of VMAs.
+    shortages: usize,
+    /// How many more pins are sure to fit, so that the pinned runs need not be counted for each.
+    pins_allowed: usize,
 }
 
-fn parts<V: Copy + Eq>(map: &RangeMap<usize, V>, range: &Range<usize>) -> Vec<(Range<usize>, V)> {
-    map.overlapping(range).map(|(part, &value)| (within(part, range), value)).collect()
+fn runs_in<V: Copy + Eq>(map: &RangeMap<usize, V>, range: &Range<usize>) -> Vec<(Range<usize>, V)> {
+    map.overlapping(range).map(|(run, &value)| (within(run, range), value)).collect()
 }
 
 impl View {
-    pub fn new(tenures: &'static Tenures, most_mappings: usize) -> Self {
-        let (holds, pages, shown, pins, excess, hand, yields) = Default::default();
+    pub fn new(mm: Arc<dyn Mm>, vmas: Arc<dyn Vmas>, pins: Arc<Pins>, max_map_count: usize) -> Self {
         Self {
-            tenures,
-            holds,
-            pages,
-            shown,
+            mm,
+            vmas,
             pins,
-            most_shown: most_mappings / SHOWN_RUN_SHARE,
-            excess,
-            hand,
-            yields,
+            pages: RangeMap::new(),
+            shown: RangeMap::new(),
+            most_shown: max_map_count / SHOWN_RUN_SHARE,
+            excess: 0,
+            hand: 0,
+            shortages: 0,
+            pins_allowed: 0,
         }
     }
 
-    pub fn heed(&mut self, holds: &'static Holds) {
-        self.holds = Some(holds);
+    /// The parts of `range` whose protection is ours to change, each with its VMA's.
+    pub fn active_parts(&self, range: &Range<usize>) -> impl Iterator<Item = (Range<usize>, i32)> + use<> {
+        let parts = self.vmas.paged_in(range).into_iter();
+        parts.filter(|(_, vma)| vma.stage.is_active()).map(|(part, vma)| (part, vma.prot))
     }
 
     /// The longest run of pages that are like the one at `address`.
@@ -90,118 +95,133 @@ impl View {
         self.pages.get_key_value(&address).map(|(run, &page)| (run.clone(), page))
     }
 
-    pub fn holes(&self, range: &Range<usize>) -> Vec<Range<usize>> {
+    /// The parts of `range` that have no page, as far as is known.
+    pub fn gaps(&self, range: &Range<usize>) -> Vec<Range<usize>> {
         self.pages.gaps(range).collect()
     }
 
-    /// The longest range within `bounds` that has no page and has `address`.
-    pub fn hole_at(&self, address: usize, bounds: Range<usize>) -> Range<usize> {
+    pub fn has_pages(&self, range: &Range<usize>) -> bool {
+        self.pages.overlaps(range)
+    }
+
+    /// The longest gap within `bounds` that has `address`.
+    pub fn gap_at(&self, address: usize, bounds: &Range<usize>) -> Range<usize> {
         let before = self.pages.overlapping(bounds.start..address).next_back();
         let after = self.pages.overlapping(address..bounds.end).next();
         before.map_or(bounds.start, |(run, _)| run.end)..after.map_or(bounds.end, |(run, _)| run.start)
     }
 
-    /// Records pages that are hidden.
+    /// The parts of `range` that are shown.
+    pub fn shown(&self, range: &Range<usize>) -> Vec<Range<usize>> {
+        runs_in(&self.shown, range).into_iter().map(|(run, _)| run).collect()
+    }
+
+    /// Records pages, and leaves their protection as it is.
     pub fn add(&mut self, range: Range<usize>, page: Page) {
         self.pages.insert(range, page);
     }
 
-    /// Records that of `range` only the `present` runs are there.
-    pub fn note_survey(&mut self, range: Range<usize>, present: &[Range<usize>]) {
-        self.pages.remove(range);
-        present.iter().for_each(|run| self.add(run.clone(), Page::Writable));
+    /// Records that the kernel has come to have `prot` for a range by some other way.
+    pub fn note_shown(&mut self, range: Range<usize>, prot: i32) {
+        self.shown.insert(range, prot);
     }
 
-    /// Records that the kernel has come to have these `rights` for a range by some other way.
-    pub fn note_shown(&mut self, range: Range<usize>, rights: i32) {
-        self.shown.insert(range, rights);
-    }
-
-    /// Makes pages absent. The caller frees them.
+    /// Records that hidden pages are absent, or about to be.
     pub fn remove(&mut self, range: &Range<usize>) {
-        self.hide(range);
-        self.pages.remove(range.clone());
+        for (run, page) in runs_in(&self.pages, range) {
+            if page != Page::Poisoned {
+                self.pages.remove(run);
+            }
+        }
     }
 
     /// For a range that is no longer ours.
     pub fn forget(&mut self, range: &Range<usize>) {
         self.pages.remove(range.clone());
         self.shown.remove(range.clone());
-        self.pins.remove(range.clone());
     }
 
-    pub fn set_protected(&mut self, range: &Range<usize>, protect: bool) {
-        let (old, new) =
-            if protect { (Page::Writable, Page::Protected) } else { (Page::Protected, Page::Writable) };
-        for (part, _) in parts(&self.pages, range).into_iter().filter(|&(_, page)| page == old) {
-            self.pages.insert(part.clone(), new);
-            // A store is waiting for the one, and nobody for the other.
-            if protect { self.refresh(&part) } else { self.show(&part) }
+    /// Nobody is waiting for these pages, so those that are hidden stay so.
+    pub fn write_protect(&mut self, range: &Range<usize>) {
+        for run in self.relabel(range, Page::Writable, Page::WriteProtected) {
+            self.refresh(&run);
         }
     }
 
-    /// Gives the pages of `range` all the rights that they may have.
+    /// A thread is waiting to write to these pages, so they are shown too.
+    pub fn allow_writes(&mut self, range: &Range<usize>) {
+        for run in self.relabel(range, Page::WriteProtected, Page::Writable) {
+            self.show(&run);
+        }
+    }
+
+    /// Returns the runs that were `old`.
+    fn relabel(&mut self, range: &Range<usize>, old: Page, new: Page) -> Vec<Range<usize>> {
+        let runs = runs_in(&self.pages, range).into_iter();
+        let runs: Vec<_> = runs.filter(|&(_, page)| page == old).map(|(run, _)| run).collect();
+        self.pages.extend(runs.iter().map(|run| (run.clone(), new)));
+        runs
+    }
+
+    /// Gives the pages of `range` all the protection bits that they may have.
     pub fn show(&mut self, range: &Range<usize>) {
         self.make_room();
-        let yields = self.yields;
-        for (part, tenure) in self.tenures.active(range) {
-            for (run, page) in parts(&self.pages, &part).into_iter().filter(|(_, page)| page.is_filled()) {
-                self.set_rights(run, page.rights(tenure.rights));
+        let shortages = self.shortages;
+        for (part, prot) in self.active_parts(range) {
+            for (run, page) in runs_in(&self.pages, &part) {
+                if page != Page::Filling {
+                    self.mprotect(run, page.prot(prot));
+                }
             }
         }
         // Making room for a later run has hidden the earlier ones.
-        if self.yields != yields && !self.shown.overlaps(&(range.start..range.start + 1)) {
+        if self.shortages != shortages && !self.shown.contains_key(&range.start) {
             self.show(range);
         }
-    }
-
-    pub fn shown(&self, range: &Range<usize>) -> Vec<Range<usize>> {
-        parts(&self.shown, range).into_iter().map(|(part, _)| part).collect()
     }
 
     /// As `show`, for those that are not hidden.
     pub fn refresh(&mut self, range: &Range<usize>) {
-        parts(&self.shown, range).into_iter().for_each(|(part, _)| self.show(&part));
+        for run in self.shown(range) {
+            self.show(&run);
+        }
     }
 
+    /// Hides a range that is mapped throughout, and has no pin.
     pub fn hide(&mut self, range: &Range<usize>) {
         if self.shown.overlaps(range) {
             self.make_room();
-            self.tenures.active(range).for_each(|(part, _)| self.set_rights(part, libc::PROT_NONE));
+            self.mprotect(range.clone(), PROT_NONE);
         }
     }
 
-    /// Hides what is neither pinned nor in use by a system call.
-    pub fn hide_unused(&mut self, range: &Range<usize>) {
-        let _exclusion = self.holds.map(|holds| holds.exclude(range.clone()));
-        let held = self.holds.map(Holds::all).unwrap_or_default().into_iter();
-        let held =
-            held.map(|held| held.start / page_size() * page_size()..held.end.next_multiple_of(page_size()));
-        let spared: RangeSet<_> =
-            held.chain(self.pins.overlapping(range).map(|(pin, _)| pin.clone())).collect();
-        for (part, _) in spared.gaps(range).flat_map(|gap| self.tenures.active(&gap)) {
-            // SAFETY: taking rights away changes no byte. If it takes one mapping too many, the part stays.
-            if self.shown.overlaps(&part) && unsafe { remap::set_rights(&part, libc::PROT_NONE) }.is_ok() {
-                self.shown.remove(part);
+    /// Hides all that is not pinned.
+    pub fn hide_unpinned(&mut self, range: &Range<usize>) {
+        let pins = self.pins.clone();
+        let _exclusion = pins.exclude(range.clone());
+        for unpinned in pins.pinned_pages(range).gaps(range) {
+            for (part, _) in self.active_parts(&unpinned) {
+                // SAFETY: hiding changes no byte. If it takes one VMA too many, the part stays as it is.
+                if self.shown.overlaps(&part) && unsafe { self.mm.calls().mprotect(&part, PROT_NONE) }.is_ok()
+                {
+                    self.shown.remove(part);
+                }
             }
         }
     }
 
-    /// Adds a pin to each page of `range`, or takes one off. False if that would take too many mappings.
-    pub fn pin(&mut self, range: &Range<usize>, adds: bool) -> bool {
-        if adds && self.pins.len() >= self.most_shown / 2 {
+    /// Pins pages that are there, and shows them. False if pinned runs would take over half of what may be shown.
+    pub fn pin(&mut self, range: &Range<usize>) -> bool {
+        if self.pins_allowed == 0 {
+            self.pins_allowed =
+                (self.most_shown / 2).saturating_sub(self.pins.pinned_pages(&EVERYTHING).len());
+        }
+        if self.pins_allowed == 0 {
             return false;
         }
-        let unpinned: Vec<_> = self.pins.gaps(range).filter(|_| adds).map(|gap| (gap, 0)).collect();
-        for (part, count) in parts(&self.pins, range).into_iter().chain(unpinned) {
-            match if adds { count + 1 } else { count - 1 } {
-                0 => self.pins.remove(part),
-                count => self.pins.insert(part, count),
-            }
-        }
-        if adds {
-            self.show(range);
-        }
+        self.pins_allowed -= 1;
+        self.pins.pin_at_once(range);
+        self.show(range);
         true
     }
 
@@ -212,29 +232,31 @@ impl View {
         }
         let batch = self.most_shown / HIDDEN_AT_ONCE_SHARE;
         let last = self.shown.overlapping(self.hand..usize::MAX).nth(batch).map(|(run, _)| run.end);
-        self.hide_unused(&(self.hand..last.unwrap_or(usize::MAX)));
+        self.hide_unpinned(&(self.hand..last.unwrap_or(usize::MAX)));
         self.hand = last.unwrap_or(0);
         self.excess = (self.shown.len() + batch / 2).saturating_sub(self.most_shown);
     }
 
-    fn set_rights(&mut self, range: Range<usize>, rights: i32) {
-        // SAFETY: callers give rights only to pages that are filled.
-        let call = || unsafe { remap::set_rights(&range, rights) };
-        let mut result = call();
+    /// The process has run out of VMAs, so we make do with fewer from now on.
+    pub fn note_shortage(&mut self) {
+        self.most_shown = (self.shown.len() / 2).max(LEAST_SHOWN_RUNS);
+        self.excess = 0;
+        self.pins_allowed = 0;
+        self.shortages += 1;
+        self.hide_unpinned(&EVERYTHING);
+    }
+
+    fn mprotect(&mut self, range: Range<usize>, prot: i32) {
+        // SAFETY: callers show only pages that are filled.
+        let call = |view: &Self| unsafe { view.mm.calls().mprotect(&range, prot) };
+        let mut result = call(self);
         if result == Err(Errno::ENOMEM) {
-            self.yield_mappings();
-            result = call();
+            self.note_shortage();
+            result = call(self);
         }
         if let Err(errno) = result {
             die(format_args!("cannot protect memory at {:#x}: {errno}; raise vm.max_map_count", range.start));
         }
-        if rights == libc::PROT_NONE { self.shown.remove(range) } else { self.shown.insert(range, rights) }
-    }
-
-    /// The process has run out of mappings, so we make do with fewer from now on.
-    pub fn yield_mappings(&mut self) {
-        (self.most_shown, self.excess) = ((self.shown.len() / 2).max(LEAST_SHOWN_RUNS), 0);
-        self.yields += 1;
-        self.hide_unused(&EVERYTHING);
+        if prot == PROT_NONE { self.shown.remove(range) } else { self.shown.insert(range, prot) }
     }
 }

@@ -1,4 +1,4 @@
-//! [`Vm`] on userfaultfd. docs/architecture.md lists the ways in which its calls mislead.
+//! The three contracts, on userfaultfd. docs/architecture.md lists the ways in which its calls mislead.
 
 mod calls;
 mod mover;
@@ -13,7 +13,7 @@ use nix::errno::Errno;
 
 use self::calls::{Calls, fail};
 use self::mover::Mover;
-use super::{Cause, Mapping, Role, Stopped, Trap, Vm, Wait, WaitQueues};
+use super::{Adoption, Cause, Hearing, Mapping, Registration, Role, Stopped, Trap, Vm, Wait, WaitQueues};
 use crate::base::EXTENT;
 use crate::base::mechanism::{Mechanism, Mechanisms};
 use crate::sys::flaws::Flaws;
@@ -73,20 +73,7 @@ impl Userfault {
     }
 }
 
-impl Vm for Userfault {
-    fn reserve(&self, len: usize) -> io::Result<Mapping> {
-        self.remap(false, || Mapping::reserve(len, EXTENT))
-    }
-
-    unsafe fn open(&self, range: Range<usize>, role: Role, huge: bool) -> io::Result<()> {
-        // SAFETY: the caller gives the range up.
-        self.remap(role == Role::Region, || unsafe { self.kernel().open(range, role, huge) })
-    }
-
-    fn adoption(&self) -> &dyn super::Adoption {
-        self
-    }
-
+impl Hearing for Userfault {
     fn wait_for_traps(&self, _: bool, wait: Wait<'_>) {
         wait(Some(self.kernel().descriptor()), None);
     }
@@ -109,6 +96,17 @@ impl Vm for Userfault {
         }
         let woke = self.kernel().wake(range);
         woke.unwrap_or_else(|error| die(format_args!("cannot wake a faulting thread: {error}")));
+    }
+}
+
+impl Vm for Userfault {
+    fn reserve(&self, len: usize) -> io::Result<Mapping> {
+        self.remap(false, || Mapping::reserve(len, EXTENT))
+    }
+
+    unsafe fn open(&self, range: Range<usize>, role: Role, huge: bool) -> io::Result<()> {
+        // SAFETY: the caller gives the range up.
+        self.remap(role == Role::Region, || unsafe { self.kernel().open(range, role, huge) })
     }
 
     unsafe fn copy_in(&self, to: usize, bytes: &[u8], protect: bool) {
@@ -134,6 +132,10 @@ impl Vm for Userfault {
             },
             result => result.map_err(Cause::Other),
         }
+    }
+
+    fn force_copy_out(&self, frame: &mut [u8], from: usize) -> bool {
+        self.kernel().force_read(from, frame)
     }
 
     fn can_move(&self, _: usize) -> bool {
@@ -218,18 +220,22 @@ impl Vm for Userfault {
     }
 }
 
-impl super::Adoption for Userfault {
-    fn adopt(&self, range: Range<usize>, manner: super::Manner, _: &'static super::Holds) -> io::Result<()> {
-        self.remap(true, || self.kernel().adopt(range, manner.huge))
+impl Adoption for Userfault {
+    fn register(&self, range: Range<usize>, how: Registration, record: &dyn Fn()) -> io::Result<()> {
+        self.remap(true, || self.kernel().register(range, how.huge))?;
+        record();
+        Ok(())
     }
 
-    unsafe fn disown(&self, range: Range<usize>) -> io::Result<()> {
-        // SAFETY: the caller vouches for the absent pages.
-        self.remap(true, || unsafe { self.kernel().disown(range) })
-    }
-
-    unsafe fn set_rights(&self, range: Range<usize>, rights: i32) -> io::Result<()> {
+    unsafe fn mprotect(&self, range: Range<usize>, prot: i32, record: &dyn Fn()) -> nix::Result<()> {
         // SAFETY: the program has asked for it.
-        Ok(unsafe { crate::sys::remap::set_rights(&range, rights) }?)
+        unsafe { self.kernel().mprotect(range, prot) }?;
+        record();
+        Ok(())
+    }
+
+    unsafe fn unregister(&self, range: Range<usize>, _: i32) -> io::Result<()> {
+        // SAFETY: the caller vouches for the absent pages.
+        self.remap(true, || unsafe { self.kernel().unregister(range) })
     }
 }

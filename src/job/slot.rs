@@ -9,14 +9,14 @@ use crate::base::tuning::{BUSY_REPORTS, IDLE, IDLE_REPORTS};
 use crate::budget::{Grant, Throttle};
 use crate::control_block::{Figures, LEAST_GRANT, Slot};
 use crate::engine::Engine;
+use crate::process::ProcessClient;
 use crate::sys::sched::now;
 use crate::sys::thread::spawn;
-use crate::vm::Holds;
 
-/// What the supervisor gives, or what the pages in system calls take if that is more.
+/// What the supervisor gives, or what the pinned pages take if that is more.
 pub struct Granted {
     pub slot: &'static Slot,
-    pub holds: &'static Holds,
+    pub client: ProcessClient,
     pub throttle: &'static Throttle,
 }
 
@@ -26,8 +26,8 @@ impl Grant for Granted {
     }
 
     fn renew(&self) -> usize {
-        let held: usize = self.holds.all().iter().map(|range| range.len()).sum();
-        self.slot.grant.load(SeqCst).max(LEAST_GRANT + held + held / 2)
+        let pinned = self.client.pinned_bytes();
+        self.slot.grant.load(SeqCst).max(LEAST_GRANT + pinned + pinned / 2)
     }
 
     fn throttle(&self) -> Option<&Throttle> {
@@ -36,7 +36,8 @@ impl Grant for Granted {
 }
 
 pub fn figures(engine: &Engine) -> Figures {
-    let (parts, stats) = (engine.parts(), engine.stats(None));
+    let parts = engine.parts();
+    let stats = engine.stats(None);
     let budget = parts.budget.size();
     Figures {
         name: [0; 32],
@@ -58,11 +59,16 @@ pub fn figures(engine: &Engine) -> Figures {
 /// Publishes the figures and follows the grant from now on. `lock` keeps the slot.
 pub fn keep(engine: Arc<Engine>, slot: &'static Slot, lock: Option<File>, process: &str) -> io::Result<()> {
     let mut name = [0; 32];
-    name.iter_mut().zip(process.bytes()).for_each(|(to, byte)| *to = byte);
+    let len = process.len().min(name.len());
+    name[..len].copy_from_slice(&process.as_bytes()[..len]);
     let work = move || {
-        let (_lock, parts, mut last, mut changed_at) = (lock, engine.parts(), Figures::default(), 0);
+        let _lock = lock;
+        let parts = engine.parts();
+        let mut last = Figures::default();
+        let mut changed_at = 0;
         loop {
-            let (sequence, before) = (slot.futex.sequence(), parts.budget.size());
+            let sequence = slot.futex.sequence();
+            let before = parts.budget.size();
             let figures = Figures { name, ..figures(&engine) };
             if std::mem::replace(&mut last, figures) != figures {
                 slot.publish(figures);

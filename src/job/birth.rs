@@ -1,0 +1,97 @@
+//! A real fork: how the store's files reach the child, and how visitors learn to wait for it.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::threads;
+use crate::control_block::{Birth, ControlBlock};
+use crate::process::fork::{Child, Snapshot};
+use crate::process::{AddressSpace, Job, Kernel};
+use crate::store::Inheritance;
+
+/// A parent that waits for a child's pager to start looks this often.
+const LOOK_AGAIN: Duration = Duration::from_millis(1);
+
+/// A fork that has been prepared. The parent goes on once this has been consumed.
+pub struct Fork<'a> {
+    control_block: &'static ControlBlock,
+    snapshot: Snapshot<'a>,
+    /// `None` if the parent has no pager.
+    birth: Option<Birth<'static>>,
+    /// For a child that needs a pager from the start, unless it is to open them itself while the parent waits.
+    files: Option<Inheritance>,
+}
+
+/// Whether a child has ended, reaped or not.
+fn has_gone(id: u32) -> bool {
+    threads::has_ended(id) || threads::state_of(id) == Some(b'Z')
+}
+
+/// The files pass through the program's own table of descriptors, if that has room and the child gets a copy of it.
+/// Otherwise the child opens ours through /proc, which it may only if we are dumpable.
+fn open_for_child(snapshot: &Snapshot<'_>, shares_descriptors: bool) -> io::Result<Option<Inheritance>> {
+    let obstacle = if shares_descriptors {
+        io::ErrorKind::PermissionDenied.into()
+    } else {
+        match snapshot.open_files() {
+            Err(cause) if cause.raw_os_error() == Some(libc::EMFILE) => cause,
+            result => return result.map(Some),
+        }
+    };
+    // SAFETY: the call takes no pointers.
+    let is_dumpable = unsafe { libc::prctl(libc::PR_GET_DUMPABLE, 0usize, 0usize, 0usize, 0usize) } == 1;
+    if is_dumpable { Ok(None) } else { Err(obstacle) }
+}
+
+impl<'a> Fork<'a> {
+    /// The child `shares_descriptors` with us after `CLONE_FILES`.
+    pub fn prepare(
+        control_block: &'static ControlBlock,
+        space: &'a Arc<AddressSpace>,
+        shares_descriptors: bool,
+    ) -> io::Result<Self> {
+        let snapshot = Snapshot::take(space)?;
+        let files = if snapshot.has_stored() { open_for_child(&snapshot, shares_descriptors)? } else { None };
+        let announce = || loop {
+            match control_block.visits.expect_birth(threads::own_id(), has_gone) {
+                Some(birth) => return birth,
+                None => std::thread::sleep(LOOK_AGAIN),
+            }
+        };
+        let birth = snapshot.is_paging().then(announce);
+        Ok(Self { control_block, snapshot, birth, files })
+    }
+
+    /// For the parent. `child` is zero if the fork has failed.
+    pub fn into_parent(self, child: u32) {
+        let Some(birth) = self.birth else { return };
+        birth.name(child);
+        if child != 0 && self.snapshot.has_stored() && self.files.is_none() {
+            let visits = &self.control_block.visits;
+            self.snapshot.run_in_pager(|| {
+                while visits.is_being_born(child) && !has_gone(child) {
+                    std::thread::sleep(LOOK_AGAIN);
+                }
+            });
+        }
+    }
+
+    /// For the child. See [`Child`] for the arguments.
+    pub fn into_child(
+        self,
+        kernel: Box<dyn Kernel>,
+        job: Arc<dyn Job>,
+        in_use: Range<usize>,
+    ) -> Arc<AddressSpace> {
+        let Self { mut snapshot, birth, files, .. } = self;
+        let heritage = snapshot.bequeath();
+        std::mem::forget(snapshot);
+        let space = heritage.into_address_space(Child { kernel, job, files, in_use });
+        if let Some(birth) = birth {
+            birth.end();
+        }
+        space
+    }
+}

@@ -1,0 +1,228 @@
+//! The real [`Job`]: starts a process's pager on this machine, and gives it a share of the limit.
+
+use std::fmt::Arguments;
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex};
+
+use super::membership::Membership;
+use super::slot::{self, Granted};
+use super::visit;
+use super::watcher::Watcher;
+use crate::base::mechanism::Mechanism;
+use crate::control_block::{LEAST_GRANT, LEAST_PAGED, Slot};
+use crate::engine::Platform;
+use crate::heap::Runner;
+use crate::heap::worker::{Worker, leave_descriptors};
+use crate::process::{Job, PagerParts, PagerRequest, ProcessClient, ProcessPager};
+use crate::runtime::machine::{Wanted, cannot_start};
+use crate::sys::mm::Linux;
+use crate::sys::process::die;
+use crate::sys::sched::{lock, now};
+use crate::sys::thread::allowed_cpus;
+use crate::vm::protection::Protection;
+
+/// What only the system-call layer can do for a member. Methods that [`Job`] has too are as described there.
+#[allow(missing_docs, clippy::missing_safety_doc)]
+pub trait Layer: Send + Sync {
+    /// The calling thread takes the pager's requests from now on, and ends only with the pager.
+    fn note_pager_thread(&self);
+
+    unsafe fn end_threads(&self);
+
+    fn process_name(&self) -> String;
+
+    fn say_once(&self, predicate: Arguments<'_>);
+
+    fn say_not_paged(&self, reason: Arguments<'_>);
+}
+
+/// One process of a job.
+pub struct Member {
+    membership: Membership,
+    layer: Arc<dyn Layer>,
+    process: u32,
+    watcher: Mutex<Option<Watcher>>,
+    /// From the pager's start until it settles in.
+    place: Mutex<Option<Place>>,
+}
+
+/// Where a pager reads its budget.
+struct Place {
+    slot: &'static Slot,
+    /// It keeps the slot, and is in the pager's table of descriptors. Without it the slot is not in the control block,
+    /// and the budget stays as it is.
+    file: io::Result<File>,
+}
+
+impl Member {
+    /// For the calling process.
+    pub fn new(membership: Membership, layer: Arc<dyn Layer>) -> Self {
+        Self {
+            membership,
+            layer,
+            process: std::process::id(),
+            watcher: Mutex::default(),
+            place: Mutex::default(),
+        }
+    }
+
+    /// Ends the watching thread, for a call that needs the process to have no other. It comes back with the next
+    /// review. The caller must not hold the mmap lock.
+    pub fn dismiss_watcher(&self) {
+        let watcher = lock(&self.watcher).take();
+        if let Some(watcher) = watcher {
+            watcher.dismiss();
+        }
+    }
+
+    fn take_place(&self) -> Place {
+        match self.membership.take_slot() {
+            Ok((slot, file)) => Place { slot, file: Ok(file) },
+            // SAFETY: all zeros is a free slot.
+            Err(cause) => {
+                Place { slot: Box::leak(Box::new(unsafe { std::mem::zeroed() })), file: Err(cause) }
+            }
+        }
+    }
+
+    fn open_platform(&self, client: &ProcessClient, slot: &'static Slot) -> io::Result<Platform> {
+        let mut wanted = Wanted::default();
+        // The faulting thread has neither the userfaultfd nor the swap file.
+        wanted.disabled.set(Mechanism::InThreadFaults, true);
+        // The layer has the process's signals, and passes faults to the address space.
+        let (platform, _) = wanted.open_with(|has_huge_pages| {
+            let domain = client.domain(Arc::new(Linux::default()));
+            Ok(Protection::new(domain, Arc::new(Linux::for_filling()), has_huge_pages))
+        })?;
+        let throttle = &self.membership.control_block.throttle;
+        Ok(Platform { grant: Box::new(Granted { slot, client: client.clone(), throttle }), ..platform })
+    }
+
+    /// Only `worker`'s thread may call this.
+    fn start_on(
+        &self,
+        worker: &'static Worker,
+        request: PagerRequest<'_>,
+    ) -> io::Result<(ProcessPager, Place)> {
+        let control_block = self.membership.control_block;
+        leave_descriptors(request.inherited.unwrap_or_default())?;
+        let mm = Linux::for_surveying();
+        if mm.is_blind() && request.inherited.is_none() {
+            return Err(io::Error::other(
+                "swap is on, and it cannot read its page map; mount /proc, and run pagetide as the user that the \
+                 program becomes",
+            ));
+        }
+        let place = self.take_place();
+        let slot = place.slot;
+        let parts = PagerParts {
+            platform: self.open_platform(request.client, slot)?,
+            mm: Arc::new(mm),
+            budget: control_block.limit.load(SeqCst).max(LEAST_GRANT),
+            cpus: allowed_cpus(),
+            runner: worker,
+        };
+        let pager = ProcessPager::start(request.client, parts)?;
+        pager.engine().parts().regulation.listen(Box::new(|demand| {
+            slot.post(demand);
+            slot.futex.wake_all();
+        }));
+        if place.file.is_ok() {
+            visit::start_host(control_block, &slot.host, request.admit_visitor)?;
+        }
+        self.layer.note_pager_thread();
+        Ok((pager, place))
+    }
+
+    fn say_alone(&self, cause: &io::Error) {
+        let path = &self.membership.directions.path;
+        self.say_once(format_args!(
+            "is paged by itself, so the job as a whole may exceed its limit: it cannot use the job's file in {}: \
+             {cause}; leave that in its reach and with room to grow, and keep `pagetide run` running",
+            path.parent().unwrap_or(path).display()
+        ));
+    }
+}
+
+impl Job for Member {
+    fn least_paged(&self) -> usize {
+        LEAST_PAGED
+    }
+
+    fn is_tight(&self, young: usize) -> bool {
+        self.membership.is_tight(young)
+    }
+
+    fn is_watching(&self) -> bool {
+        self.membership.estrangement.is_some() || lock(&self.watcher).is_some()
+    }
+
+    fn watch(&self, on_tight: Box<dyn FnOnce() + Send>) {
+        let watcher = Watcher::start(self.membership.control_block, on_tight).ok();
+        *lock(&self.watcher) = watcher;
+    }
+
+    fn start_pager(&self, request: PagerRequest<'_>) -> io::Result<ProcessPager> {
+        let inherited = request.inherited.unwrap_or_default();
+        let worker = Worker::start("pagetide-serve")?;
+        let (pager, place) = <dyn Runner>::call(worker, || self.start_on(worker, request))?;
+        for &fd in inherited {
+            // SAFETY: the pager has its own copy, and the owner of this number is dropped there.
+            unsafe { libc::close(fd) };
+        }
+        // There may be no supervisor to print it, and this thread is the likelier to have standard error.
+        if let Err(cause) = &place.file {
+            self.say_alone(cause);
+        }
+        *lock(&self.place) = Some(place);
+        Ok(pager)
+    }
+
+    // It makes do with what it has and some of the spare memory, and then with what the supervisor grants.
+    fn settle_in(&self, pager: &ProcessPager) {
+        let Place { slot, file } = lock(&self.place).take().expect("the pager has just been started");
+        let control_block = self.membership.control_block;
+        let grant = if self.membership.shares_limit() {
+            pager.run(|| slot::figures(pager.engine())).kept() + control_block.spare.load(SeqCst) / 4
+        } else {
+            control_block.limit.load(SeqCst)
+        };
+        slot.grant.store(grant, SeqCst);
+        pager.trap_writes_if_throttled();
+        let name = self.process_name();
+        let kept = pager.run(|| slot::keep(pager.engine().clone(), slot, file.ok(), &name));
+        kept.unwrap_or_else(|cause| die(cannot_start(cause)));
+    }
+
+    fn visited(&self) -> Vec<Range<usize>> {
+        visit::visited(self.membership.control_block, self.process)
+    }
+
+    fn note_sharing(&self) {
+        if self.membership.shares_limit() {
+            self.membership.control_block.throttle.engage(now());
+        }
+    }
+
+    unsafe fn end_threads(&self) {
+        let watcher = lock(&self.watcher).take();
+        drop(watcher);
+        // SAFETY: the caller makes the same promise.
+        unsafe { self.layer.end_threads() };
+    }
+
+    fn process_name(&self) -> String {
+        self.layer.process_name()
+    }
+
+    fn say_once(&self, predicate: Arguments<'_>) {
+        self.layer.say_once(predicate);
+    }
+
+    fn say_not_paged(&self, reason: Arguments<'_>) {
+        self.layer.say_not_paged(reason);
+    }
+}

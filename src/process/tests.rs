@@ -1,0 +1,244 @@
+//! Each call on a process whose pages are partly evicted, on the simulated kernel. `sim::process` has the races.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use libc::{MREMAP_DONTUNMAP, MREMAP_FIXED, MREMAP_MAYMOVE, PROT_NONE, PROT_READ};
+use nix::errno::Errno;
+
+use super::growth::{self, Pause};
+use super::vfork::{self, Borrower};
+use super::{advice, mmap};
+use crate::base::mechanism::Mechanism::{self, SignalFaults};
+use crate::sim::kernel::PAGE;
+use crate::sim::process::{Setting, Task, addresses};
+use crate::sim::seeds;
+use crate::sys::memory::READ_WRITE;
+use crate::sys::mm::MapCalls;
+use crate::sys::sched::{said, sleep};
+
+const ROOM: usize = 1024;
+/// Twice the budget.
+const DATA: Range<usize> = 0..192;
+
+/// Runs `test` by protection and by userfaultfd, and then checks every byte and that nothing is left.
+fn on_each_mechanism(test: fn(&Task)) {
+    for mechanisms in [&[SignalFaults][..], &[] as &[Mechanism]] {
+        let play = move || {
+            let task = Arc::new(Task::new(Setting::new(mechanisms), ROOM));
+            let supervisor = task.start_supervisor();
+            test(&task);
+            task.check_all();
+            task.exit();
+            supervisor.join().unwrap();
+            seeds::Events::new()
+        };
+        seeds::check(|seed| seeds::run(seed, play), 2, &[]);
+    }
+}
+
+fn fill(task: &Task, pages: Range<usize>) {
+    task.mmap(Some(pages.start), pages.len(), READ_WRITE).unwrap();
+    pages.for_each(|page| task.access(1, page, true));
+}
+
+/// Fills `DATA`, of which some is then evicted.
+fn overflow(task: &Task) {
+    task.job.is_tight.store(true, Relaxed);
+    fill(task, DATA);
+    sleep(Duration::from_millis(10));
+    assert!(task.space.pager().unwrap().engine().stats(None).stored_bytes > 0);
+}
+
+/// Which of `pages` are paged.
+fn paged(task: &Task, pages: Range<usize>) -> Vec<usize> {
+    pages.filter(|&page| task.space.is_paged(&addresses(&(page..page + 1)))).collect()
+}
+
+fn is_all_paged(task: &Task, pages: Range<usize>) -> bool {
+    paged(task, pages.clone()).len() == pages.len()
+}
+
+#[test]
+fn memory_is_left_to_the_kernel_until_the_limit_is_near() {
+    on_each_mechanism(|task| {
+        fill(task, DATA);
+        assert!(!task.space.is_paging());
+        task.job.is_tight.store(true, Relaxed);
+        sleep(Duration::from_millis(10));
+        assert!(is_all_paged(task, DATA));
+    });
+}
+
+#[test]
+fn young_vmas_are_adopted_together() {
+    on_each_mechanism(|task| {
+        overflow(task);
+        fill(task, 300..340);
+        assert_eq!(paged(task, 300..340), []);
+        fill(task, 400..440);
+        assert!(is_all_paged(task, 300..340) && is_all_paged(task, 400..440));
+    });
+}
+
+#[test]
+fn a_reservation_is_paged_once_it_is_made_writable() {
+    on_each_mechanism(|task| {
+        overflow(task);
+        task.mmap(Some(300), 400, PROT_NONE).unwrap();
+        task.mprotect(300..500, READ_WRITE).unwrap();
+        assert_eq!(paged(task, 300..700), Vec::from_iter(300..500));
+    });
+}
+
+#[test]
+fn unmapping_leaves_a_gap_and_mapping_over_leaves_zeros() {
+    on_each_mechanism(|task| {
+        overflow(task);
+        task.munmap(10..20).unwrap();
+        task.mmap(Some(30), 10, READ_WRITE).unwrap();
+        assert_eq!(paged(task, 0..50), Vec::from_iter((0..10).chain(20..30).chain(40..50)));
+        assert!(!task.space.may_page(addresses(&(10..11)).start));
+        (30..40).for_each(|page| task.access(1, page, false));
+    });
+}
+
+#[test]
+fn a_refused_munmap_changes_nothing() {
+    on_each_mechanism(|task| {
+        overflow(task);
+        assert_eq!(mmap::munmap(&task.space, addresses(&DATA), || Err(Errno::ENOMEM)), Err(Errno::ENOMEM));
+        assert!(is_all_paged(task, DATA));
+    });
+}
+
+#[test]
+fn the_break_is_paged_as_it_grows_and_forgotten_as_it_shrinks() {
+    on_each_mechanism(|task| {
+        overflow(task);
+        let heap = addresses(&(300..400));
+        let current = std::cell::Cell::new(heap.start);
+        let brk = |wanted: usize| {
+            if wanted == heap.end {
+                // SAFETY: the memory is simulated.
+                unsafe { task.calls().mmap(heap.start, heap.len(), READ_WRITE, libc::MAP_FIXED) }?;
+                current.set(wanted);
+            } else if heap.contains(&wanted) {
+                // SAFETY: as above.
+                unsafe { task.calls().munmap(&(wanted.next_multiple_of(PAGE)..heap.end)) }?;
+                current.set(wanted);
+            }
+            Ok(current.get())
+        };
+        assert_eq!(mmap::brk(&task.space, heap.end, brk), Ok(heap.end));
+        assert_eq!(mmap::brk(&task.space, heap.end + 1, brk), Ok(heap.end));
+        assert_eq!(paged(task, 290..410), Vec::from_iter(300..400));
+        assert_eq!(mmap::brk(&task.space, heap.start + 1, brk), Ok(heap.start + 1));
+        assert_eq!(paged(task, 290..410), [300]);
+        task.munmap(300..301).unwrap();
+    });
+}
+
+#[test]
+fn mprotect_stops_at_a_gap_and_its_faults_are_the_programs() {
+    on_each_mechanism(|task| {
+        overflow(task);
+        task.munmap(20..21).unwrap();
+        assert_eq!(task.mprotect(10..30, PROT_READ), Err(Errno::ENOMEM));
+        for page in [9, 10, 19, 21] {
+            task.access(1, page, true);
+        }
+        assert_eq!(task.kernel.tables().events["the program's own SIGSEGV"], 2);
+    });
+}
+
+#[test]
+fn dontneed_goes_on_past_a_gap_and_frees_the_store() {
+    on_each_mechanism(|task| {
+        overflow(task);
+        task.munmap(20..21).unwrap();
+        assert_eq!(task.dontneed(DATA), Err(Errno::ENOMEM));
+        assert_eq!(task.space.pager().unwrap().engine().stats(None).stored_bytes, 0);
+        (21..DATA.end).for_each(|page| task.access(1, page, false));
+    });
+}
+
+#[test]
+fn evicted_pages_follow_each_kind_of_mremap() {
+    on_each_mechanism(|task| {
+        overflow(task);
+        assert_eq!(task.mremap(DATA, 200, 0, 0), Ok(0..200));
+        assert_eq!(task.mremap(0..200, 180, MREMAP_MAYMOVE | MREMAP_FIXED, 400), Ok(400..580));
+        assert_eq!(paged(task, 0..ROOM), Vec::from_iter(400..580));
+        assert_eq!(task.mremap(400..500, 150, 0, 0), Err(Errno::ENOMEM));
+        let new = task.mremap(400..580, 180, MREMAP_MAYMOVE | MREMAP_DONTUNMAP, 0).unwrap();
+        assert!(is_all_paged(task, new) && is_all_paged(task, 400..580));
+    });
+}
+
+#[test]
+fn pinned_pages_stay_while_the_rest_is_evicted() {
+    on_each_mechanism(|task| {
+        overflow(task);
+        let buffer = addresses(&(0..4));
+        task.space.pin(&buffer, true);
+        for _ in 0..2 {
+            (4..DATA.end).for_each(|page| task.access(1, page, true));
+        }
+        assert_eq!(task.kernel.try_use_buffer(buffer.clone(), true), Ok(()));
+        task.space.unpin(&buffer);
+    });
+}
+
+#[test]
+fn locked_and_kept_memory_goes_back_to_the_kernel() {
+    on_each_mechanism(|task| {
+        overflow(task);
+        task.mlock(0..80, true);
+        advice::keep_for_kernel(&task.space, addresses(&(80..160)), || Ok(0)).unwrap();
+        assert_eq!(paged(task, DATA), Vec::from_iter(160..DATA.end));
+        task.mlock(0..160, false);
+        assert_eq!(paged(task, 0..160), Vec::from_iter(0..80));
+    });
+}
+
+#[test]
+fn nothing_is_adopted_during_a_pause() {
+    on_each_mechanism(|task| {
+        overflow(task);
+        let pause = Pause::new(&task.space);
+        growth::give_back(&task.space, &addresses(&DATA));
+        assert_eq!(paged(task, DATA), []);
+        drop(pause);
+        assert!(is_all_paged(task, DATA));
+    });
+}
+
+#[test]
+fn a_child_has_the_evicted_pages_but_for_those_that_are_not_to_be_forked() {
+    on_each_mechanism(|task| {
+        overflow(task);
+        task.set_dontfork(0..50, true);
+        let child = Arc::new(task.fork()());
+        let supervisor = child.start_supervisor();
+        DATA.for_each(|page| task.access(1, page, true));
+        assert_eq!(paged(&child, DATA), Vec::from_iter(50..DATA.end));
+        child.check_all();
+        child.exit();
+        supervisor.join().unwrap();
+    });
+}
+
+#[test]
+fn an_ending_process_gives_its_memory_back_for_a_child_that_still_runs_in_it() {
+    on_each_mechanism(|task| {
+        overflow(task);
+        assert!(vfork::provide_for_borrowers(&task.space).is_none());
+        let _borrower = Borrower::new(&task.space);
+        drop(vfork::provide_for_borrowers(&task.space));
+        assert!(!task.space.is_paging());
+        assert!(said()[0].starts_with("it is ending"));
+    });
+}

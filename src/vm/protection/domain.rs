@@ -1,0 +1,59 @@
+//! The addresses that share one layout: all of the library's regions, or a whole process.
+
+use std::ops::Range;
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use super::layout::Layout;
+use super::regions::Regions;
+use crate::sys::mm::Mm;
+use crate::sys::sched::lock;
+use crate::sys::thread::Inside;
+use crate::vm::{Pins, Vmas};
+
+pub struct Domain {
+    layout: Mutex<Layout>,
+    /// These three guard themselves. A whole process has no regions, and the library no other VMAs.
+    vmas: Arc<dyn Vmas>,
+    regions: Arc<Regions>,
+    pins: Arc<Pins>,
+}
+
+impl Domain {
+    pub fn of_regions(mm: Arc<dyn Mm>) -> Arc<Self> {
+        let regions = Arc::new(Regions::default());
+        let pins = Arc::new(Pins::default());
+        let layout = Mutex::new(Layout::new(mm, regions.clone(), pins.clone(), false));
+        Arc::new(Self { layout, vmas: regions.clone(), regions, pins })
+    }
+
+    pub fn of_process(mm: Arc<dyn Mm>, vmas: Arc<dyn Vmas>, pins: Arc<Pins>) -> Arc<Self> {
+        let layout = Mutex::new(Layout::new(mm, vmas.clone(), pins.clone(), true));
+        Arc::new(Self { layout, vmas, regions: Arc::default(), pins })
+    }
+
+    /// The caller has signals blocked.
+    pub(super) fn lock(&self) -> MutexGuard<'_, Layout> {
+        lock(&self.layout)
+    }
+
+    pub(super) fn vmas(&self) -> &dyn Vmas {
+        &*self.vmas
+    }
+
+    pub(super) fn regions(&self) -> &Regions {
+        &self.regions
+    }
+
+    pub(super) fn pins(&self) -> &Pins {
+        &self.pins
+    }
+
+    /// For a region, or a mapping of frames, that is being unmapped. Any thread may call this.
+    pub(super) fn forget_mapping(&self, range: Range<usize>) {
+        let _signals_blocked = Inside::enter();
+        let mut layout = self.lock();
+        self.regions.remove(range.clone());
+        self.pins.unpin_all_in(&range);
+        layout.forget(&range);
+    }
+}

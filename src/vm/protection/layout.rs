@@ -1,0 +1,124 @@
+//! What paging by protection has made of an address space: its pages, and the kernel's VMAs behind them.
+//!
+//! All the pagers of a process share one layout, since it has one limit on VMAs. The kernel changes one VMA at a time
+//! anyway, so one lock costs little. Whoever takes it has signals blocked.
+
+use std::fmt::Display;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::boundaries::Boundaries;
+use super::view::View;
+use crate::base::{EXTENT, extent_of};
+use crate::sys::mm::Mm;
+use crate::sys::process::die;
+use crate::sys::remap;
+use crate::vm::{Pins, Vmas};
+
+/// The layout's lock guards all of it.
+pub struct Layout {
+    pub view: View,
+    pub boundaries: Boundaries,
+    mm: Arc<dyn Mm>,
+    vmas: Arc<dyn Vmas>,
+    /// The memory is the program's own, so a forked child gets it. The library's regions stay behind.
+    pub is_inherited: bool,
+}
+
+pub fn fail(verb: &str, address: usize, cause: impl Display) -> ! {
+    die(format_args!("cannot {verb} memory at {address:#x}: {cause}; raise vm.max_map_count or `ulimit -v`"))
+}
+
+impl Layout {
+    pub fn new(mm: Arc<dyn Mm>, vmas: Arc<dyn Vmas>, pins: Arc<Pins>, is_inherited: bool) -> Self {
+        let max_map_count = mm.max_map_count();
+        let view = View::new(mm.clone(), vmas.clone(), pins, max_map_count);
+        Self { view, boundaries: Boundaries::new(max_map_count), mm, vmas, is_inherited }
+    }
+
+    /// The surveyed VMA that has all of `range`, whole, and its protection.
+    pub fn surveyed_vma(&self, range: &Range<usize>) -> Option<(Range<usize>, i32)> {
+        let (whole, vma) = self.vmas.paged_at(range.start)?;
+        (range.end <= whole.end && vma.stage.is_surveyed()).then_some((whole, vma.prot))
+    }
+
+    /// The holes of `range`: its gaps, as far as they lie in surveyed VMAs.
+    ///
+    /// Holes are mapped anew, which frees whatever is there. A VMA is registered before it is surveyed, and the survey
+    /// is made without this lock. Meanwhile all of that VMA is a gap, although it is full of the program's bytes, and
+    /// it may adjoin a true hole or share its extent. So a gap is never widened or taken for a hole but here and in
+    /// [`Self::surveyed_vma`]. A VMA becomes surveyed only after its pages have been added under this lock.
+    pub fn holes(&self, range: &Range<usize>) -> Vec<Range<usize>> {
+        let surveyed = self.vmas.paged_in(range).into_iter().filter(|(_, vma)| vma.stage.is_surveyed());
+        surveyed.flat_map(|(part, _)| self.view.gaps(&part)).collect()
+    }
+
+    /// Gives a hole a lineage of its own, and so drops its page tables, if there is address space for that.
+    ///
+    /// # Safety
+    /// It must be a hole, found under this lock.
+    unsafe fn renew(&mut self, hole: &Range<usize>) {
+        // SAFETY: it has no page, and gets none while we have the lock.
+        match unsafe { remap::renew_lineage(&*self.mm, hole, self.is_inherited) } {
+            Ok(()) => self.boundaries.note_lineage(hole),
+            Err(_) if self.mm.calls().is_mapped(hole) => {}
+            Err(error) => fail("renew", hole.start, error),
+        }
+    }
+
+    /// Gives each hole of `range` a lineage of its own, whose parts will join again once they have been filled.
+    pub fn renew_holes(&mut self, range: &Range<usize>) {
+        for hole in self.holes(range) {
+            // SAFETY: it has just been found.
+            unsafe { self.renew(&hole) };
+        }
+    }
+
+    /// As `renew_holes`, but each hole takes along as much beyond `range` as its VMA has.
+    pub fn renew_whole_holes(&mut self, range: &Range<usize>) {
+        let Some((whole, _)) = self.surveyed_vma(range) else { return };
+        for gap in self.view.gaps(range) {
+            let hole = self.view.gap_at(gap.start, &whole);
+            // SAFETY: it is a gap in a surveyed VMA.
+            unsafe { self.renew(&hole) };
+        }
+    }
+
+    /// Drops the page tables of empty extents. All the empty extents around them become one lineage, which also keeps
+    /// the boundaries few.
+    pub fn drop_page_tables(&mut self, extents: &Range<usize>) {
+        let Some((whole, _)) = self.surveyed_vma(extents) else { return };
+        let gap = self.view.gap_at(extents.start, &whole);
+        // A region may end within the last of `extents`.
+        let end = extent_of(gap.end).start.max(extents.end).min(gap.end);
+        let hole = gap.start.next_multiple_of(EXTENT)..end;
+        if !hole.is_empty() && self.boundaries.allow_lineage(&hole) {
+            // SAFETY: it is a gap in a surveyed VMA.
+            unsafe { self.renew(&hole) };
+        }
+    }
+
+    /// Moves an extent that is one VMA. False if it has not.
+    ///
+    /// # Safety
+    /// As for [`remap::move_pages`].
+    pub unsafe fn move_extent(&mut self, from: &Range<usize>, to: &Range<usize>) -> bool {
+        // SAFETY: the caller vouches for both places.
+        match unsafe { remap::move_pages(self.mm.calls(), from, Some(to.start)) } {
+            Ok(_) => self.boundaries.note_lineage(to),
+            Err(_) if self.mm.calls().is_mapped(to) => return false,
+            // The kernel unmaps the destination before it can fail, and someone else may have the place by now.
+            Err(errno) => fail("move", from.start, errno),
+        }
+        true
+    }
+
+    /// Drops all that is known of a range that is being unmapped, or given back to the kernel.
+    pub fn forget(&mut self, range: &Range<usize>) {
+        self.view.forget(range);
+        self.boundaries.forget(range);
+        if self.vmas.paged_at(range.end).is_none() {
+            self.boundaries.remove(range.end);
+        }
+    }
+}
