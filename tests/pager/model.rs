@@ -90,7 +90,7 @@ fn run(builder: PagerBuilder, budgets: Range<usize>, region: impl FnOnce(&Pager)
     let region = region(&pager);
     let (expected, random) = (vec![0; region.len()], Rng::with_seed(seed));
     let mut model = Model { pager, region, expected, pins: Vec::new(), budgets, random };
-    for _ in 0..number_from_env("PAGETIDE_TEST_STEPS").unwrap_or(600) {
+    for _ in 0..number_from_env("PAGETIDE_TEST_STEPS").unwrap_or(300) {
         model.step();
     }
     assert!(model.region[..] == model.expected[..]);

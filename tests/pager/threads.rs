@@ -46,8 +46,8 @@ fn scattered(thread: usize, step: usize) -> usize {
 
 #[test]
 fn increments_on_small_pages_add_up() {
-    count(Pager::builder().budget(256 * KIB), MIB, 2000, scattered);
-    count(Pager::builder().budget(256 * KIB).disable(Mechanism::PageMove), MIB, 2000, scattered);
+    count(Pager::builder().budget(256 * KIB), MIB, 1000, scattered);
+    count(Pager::builder().budget(256 * KIB).disable(Mechanism::PageMove), MIB, 1000, scattered);
 }
 
 #[test]

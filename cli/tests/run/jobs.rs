@@ -6,7 +6,7 @@ use crate::compare::in_half;
 fn a_python_pool_with_small_objects() {
     let job = "python3 - <<END
 import multiprocessing, zlib
-words = [b'%0200d' % number for number in range(200_000)]
+words = [b'%0440d' % number for number in range(100_000)]
 def work(part):
     own = [word[::-1] for word in words[part::2]]
     return zlib.crc32(b''.join(word[:8] for word in own))

@@ -35,16 +35,28 @@ pub struct Outcome {
     pub peak_pss: u64,
 }
 
+fn is_root() -> bool {
+    // SAFETY: the call takes no arguments.
+    unsafe { libc::geteuid() == 0 }
+}
+
 /// One sandbox for whoever runs the tests and, if that is root, one for an ordinary user.
 pub fn sandboxes() -> impl Iterator<Item = Sandbox> {
-    // SAFETY: the call takes no arguments.
-    let is_root = unsafe { libc::geteuid() } == 0;
-    [None].into_iter().chain(is_root.then_some(Some(NOBODY))).map(Sandbox::new)
+    [None].into_iter().chain(is_root().then_some(Some(NOBODY))).map(Sandbox::new)
 }
 
 /// As `sandboxes`, and one that does without userfaultfd.
 pub fn all_ways() -> impl Iterator<Item = Sandbox> {
     sandboxes().chain(std::iter::once_with(|| Sandbox { by_signals: true, ..sandbox() }))
+}
+
+/// The two ways of hearing faults, with the least privilege. With PAGETIDE_TEST_ALL set, as `all_ways`.
+///
+/// This is for what root does no differently. Root's userfaultfd serves the kernel's own faults too, so it only
+/// forgives more.
+pub fn both_ways() -> impl Iterator<Item = Sandbox> {
+    let wants_all = std::env::var_os("PAGETIDE_TEST_ALL").is_some();
+    all_ways().skip(usize::from(is_root() && !wants_all))
 }
 
 /// The part of Docker's default profile that concerns us.

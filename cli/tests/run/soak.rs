@@ -1,6 +1,6 @@
 //! A moment of the soak of whole processes. `tests/soak` runs it for long.
 
-use crate::sandbox::{MIB, all_ways, sandbox};
+use crate::sandbox::{MIB, both_ways, sandbox};
 use crate::whole::{stage, stage_plain};
 
 fn count(stdout: &str, name: &str) -> u64 {
@@ -12,7 +12,7 @@ fn loses_nothing(scenario: &str) {
     // A fault of the model's own would show here.
     let reference = sandbox();
     reference.run(stage_plain(&reference, scenario).env("PAGETIDE_SOAK_SECONDS", "1")).assert_clean();
-    for sandbox in all_ways() {
+    for sandbox in both_ways() {
         let outcome = sandbox.run(&mut stage(&sandbox, 48 * MIB, &[], scenario));
         assert!(outcome.status.success() && outcome.stdout.ends_with("passed\n"), "{sandbox} {outcome}");
         assert!(count(&outcome.stdout, "pages_evicted") > 0, "{sandbox} {outcome}");

@@ -79,7 +79,8 @@ fn a_program_under_thread_sanitizer() {
 fn a_program_under_gdb_stops_only_at_its_breakpoint() {
     let commands =
         ["break filled", "run", "print words[1000]", "print words[3000000]", "continue", "print $_exitcode"];
-    let mut words = vec!["gdb", "-quiet", "-nx", "-batch"];
+    // Reading the C library's symbols within the limit would take most of the time.
+    let mut words = vec!["gdb", "-quiet", "-nx", "-batch", "-iex", "set auto-solib-add off"];
     words.extend(commands.into_iter().flat_map(|command| ["-ex", command]));
     words.push("./filler");
     // The other lines hold process ids.

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::sync::LazyLock;
 
-use crate::sandbox::{MIB, Sandbox, all_ways, sandbox};
+use crate::sandbox::{MIB, Sandbox, all_ways, both_ways, sandbox};
 
 pub const LIMIT: u64 = 20 * MIB;
 
@@ -25,11 +25,11 @@ pub fn stage_plain(sandbox: &Sandbox, scenario: &str) -> Command {
     sandbox.plain(&["./scenarios", scenario])
 }
 
-fn ends_as_it_does_plain(scenario: &str) {
+fn ends_as_it_does_plain(scenario: &str, ways: impl Iterator<Item = Sandbox>) {
     let reference = sandbox();
     let plain = reference.run(&mut stage_plain(&reference, scenario));
     assert!(plain.stderr.is_empty() && matches!(plain.status.code(), Some(0 | 7)), "{plain:?}");
-    for sandbox in all_ways() {
+    for sandbox in ways {
         let paged = sandbox.run(&mut stage(&sandbox, LIMIT, &[], scenario));
         // A slow machine is told that it does little but wait.
         let complaints = paged.stderr.lines().filter(|line| !line.contains("waiting for pages")).count();
@@ -41,10 +41,26 @@ fn ends_as_it_does_plain(scenario: &str) {
 }
 
 macro_rules! scenarios {
-    ($($test:ident: $($scenario:literal)+,)*) => { $(#[test] fn $test() { $(ends_as_it_does_plain($scenario);)+ })* };
+    ($ways:ident; $($test:ident: $($scenario:literal)+,)*) => {
+        $(#[test] fn $test() { $(ends_as_it_does_plain($scenario, $ways());)+ })*
+    };
+}
+
+// Root does more in these, or the kernel treats it otherwise.
+scenarios! {
+    all_ways;
+    children_and_grandchildren_get_snapshots: "fork",
+    the_kernel_may_keep_a_buffer: "async_io",
+    a_program_may_give_up_root: "another_user",
+    root_may_enter_a_mount_namespace: "mount_namespace",
+    a_fork_needs_no_free_descriptor: "fork_without_descriptors",
+    requests_of_drivers_take_evicted_structures: "extent_map" "own_userfaultfd",
+    asynchronous_io_takes_an_evicted_list_of_buffers: "async_vectors",
+    one_process_copies_from_and_to_the_evicted_pages_of_another: "cross_memory" "cross_memory_of_a_new_child",
 }
 
 scenarios! {
+    both_ways;
     mappings_change_as_the_kernel_changes_them: "mappings",
     a_terabyte_may_be_reserved_and_committed_in_parts: "reservation",
     the_break_and_zeroed_variables_are_paged: "break_and_variables",
@@ -60,11 +76,9 @@ scenarios! {
     the_next_program_inherits_masks_and_ignored_signals: "exec_signals",
     calls_take_evicted_structures: "structures" "nested_pointers",
     transfers_take_buffers_larger_than_the_limit: "stdio" "sockets" "direct",
-    the_kernel_may_keep_a_buffer: "async_io",
     locks_work_in_evicted_memory: "robust_mutex" "waits",
-    children_get_snapshots_however_they_are_made: "fork" "raw_children" "handler_forks",
+    children_get_snapshots_however_they_are_made: "raw_children" "handler_forks",
     forks_race_with_threads: "threads",
-    a_program_may_give_up_root: "another_user",
     a_process_ends_with_its_last_thread: "main_exits" "last_exits_raw" "inline_exit" "thread_forks",
     a_sparse_mapping_that_moves_while_page_tables_are_dropped_keeps_its_page: "sparse_moves",
     loading_half_an_extent_spares_a_new_mapping_in_the_other: "young_neighbours",
@@ -75,13 +89,11 @@ scenarios! {
     proc_mem_is_known_by_any_name_or_descriptor: "mem_by_other_names",
     proc_mem_writes_code_and_constants: "mem_of_protected_pages",
     proc_mem_reaches_the_evicted_pages_of_a_child: "mem_of_a_child",
-    one_process_copies_from_and_to_the_evicted_pages_of_another: "cross_memory" "cross_memory_of_a_new_child",
     a_batch_of_zero_copy_sends_keeps_its_bytes: "zerocopy_batch",
     a_reset_after_a_long_read_is_no_clean_end: "reset_after_data",
     credentials_do_not_cut_a_long_read_short: "waitall_with_credentials",
     a_long_transfer_wakes_when_the_kernels_would: "shutdown_under_a_writer" "tail_below_the_low_mark",
     long_appends_stay_whole: "long_appends",
-    requests_of_drivers_take_evicted_structures: "extent_map" "own_userfaultfd",
     a_failing_exec_does_not_hold_a_fork_up: "forks_beside_failing_execs",
     a_child_of_vfork_may_return: "vfork_children_that_return",
     a_timer_does_not_cut_a_long_write_short: "write_under_a_timer",
@@ -90,14 +102,11 @@ scenarios! {
     robust_mutexes_are_released_at_an_exit: "robust_exit" "robust_exit_of_a_first_thread" "robust_exit_by_another_thread",
     robust_mutexes_are_released_at_an_exec: "robust_exec",
     robust_mutexes_are_released_at_a_fatal_signal: "robust_signal" "robust_crash",
-    asynchronous_io_takes_an_evicted_list_of_buffers: "async_vectors",
     a_blocked_read_outlasts_changes_to_its_buffer: "discard_under_a_reader" "failed_move_under_a_reader",
     a_crash_handler_may_raise_its_signal_again: "raised_again",
     a_sigsys_that_is_sent_is_neither_lost_nor_taken_for_a_call: "sent_sigsys",
     a_blocked_signal_ends_no_wait_and_reaches_a_signalfd: "blocked_and_sent",
     a_pipe_closes_after_the_descriptors_are_unshared: "unsharing_close" "unshared_descriptors",
-    root_may_enter_a_mount_namespace: "mount_namespace",
-    a_fork_needs_no_free_descriptor: "fork_without_descriptors",
     advice_to_use_huge_pages_does_not_break_the_limit: "huge_page_advice",
     a_break_that_grows_untouched_until_it_fails_takes_no_memory: "endless_break",
 }
@@ -113,7 +122,7 @@ fn a_spawned_child_outlives_its_parent_with_its_arguments() {
 
 #[test]
 fn threads_that_only_map_fill_and_check_read_no_zero() {
-    for sandbox in all_ways() {
+    for sandbox in both_ways() {
         let outcome = sandbox.run(&mut stage(&sandbox, 64 * MIB, &[], "filling_beside_a_stream"));
         assert!(outcome.stdout == "passed\n", "{sandbox} {outcome}");
     }
@@ -136,7 +145,7 @@ fn a_user_namespace_can_be_entered_and_a_killed_parent_leaves_its_child_no_wrong
 /// Their pagers alone may be more than the limit, which it is right to say.
 #[test]
 fn hundreds_of_forked_waiters_are_woken_by_a_parent_that_pages() {
-    for sandbox in all_ways() {
+    for sandbox in both_ways() {
         let outcome = sandbox.run(&mut stage(&sandbox, 32 * MIB, &[], "forked_waiters"));
         assert!(outcome.status.success() && outcome.stdout == "passed\n", "{sandbox} {outcome}");
     }

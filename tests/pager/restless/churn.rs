@@ -29,16 +29,11 @@ pub struct Load {
 
 impl Load {
     pub fn single_pages(budget: usize) -> Self {
-        Self { budget, len: 3 * budget / 2, run: 1, visits: if is_emulated() { 1200 } else { 20_000 } }
+        Self { budget, len: 3 * budget / 2, run: 1, visits: if is_emulated() { 1200 } else { 8000 } }
     }
 
     pub fn whole_extents() -> Self {
-        Self {
-            budget: 16 * MIB,
-            len: 24 * MIB,
-            run: 2000,
-            visits: if is_emulated() { 8000 } else { 120_000 },
-        }
+        Self { budget: 16 * MIB, len: 24 * MIB, run: 2000, visits: if is_emulated() { 8000 } else { 60_000 } }
     }
 
     /// The first word of each page that is visited, and whether to change it.

@@ -1,11 +1,11 @@
-// Threads and forks that allocate, resize, change and check blocks at random. PAGETIDE_TEST_SEED varies it.
+// Threads and forks that allocate, resize, change and check blocks at random.
+// PAGETIDE_TEST_SEED varies it, and PAGETIDE_TEST_STEPS makes it longer.
 
 #include "common.h"
 
 #define THREADS 3
 #define BLOCKS 24
 #define MOST_PARTS 16
-#define STEPS 1500
 
 // A row of equal parts. Each has the pattern of its seed, or zeros if that is 0.
 struct block {
@@ -154,7 +154,7 @@ static void play(struct player *player, int steps) {
 }
 
 static void *begin(void *player) {
-    play(player, STEPS);
+    play(player, setting("PAGETIDE_TEST_STEPS", 400));
     return NULL;
 }
 

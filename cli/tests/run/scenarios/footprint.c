@@ -22,15 +22,18 @@ SCENARIO(huge_page_advice) {
     expect_within_limit();
 }
 
-// A program finds out how much it can have by asking until it is refused.
+// A program finds out how much it can have by asking until it is refused. A step is so long that a page table
+// which is left in one serves no other, and so would cost at least a page for each.
 SCENARIO(endless_break) {
-    const size_t step = 1024 * MIB, room = 8192 * step;
+    const ssize_t step = 1024 * MIB, steps = 512;
     char *block = evicted(MIB, 1), *start = sbrk(0);
-    char *obstacle = (char *)((uintptr_t)(start + room) / MIB * MIB);
+    char *obstacle = (char *)((uintptr_t)(start + steps * step) / MIB * MIB);
     CHECK(mmap(obstacle, MIB, PROT_NONE, PRIVATE | MAP_FIXED_NOREPLACE, -1, 0) == obstacle);
-    for (int steps = 0; sbrk(step) != (void *)-1; steps++)
-        if (steps % 64 == 0) expect_within_limit();
+    ssize_t tables = status_field("VmPTE");
+    while (sbrk(step) != (void *)-1) continue;
     CHECK(errno == ENOMEM);
+    CHECK(status_field("VmPTE") - tables < steps * getpagesize() / 4);
+    expect_within_limit();
     CHECK(brk(start) == 0);
     CHECK(matches(block, MIB, 1));
     expect_within_limit();

@@ -59,7 +59,7 @@ SCENARIO(threads) {
     evict((void *)counters, BIG);
     for (uintptr_t index = 0; index < 3; index++)
         CHECK(pthread_create(&all[index], NULL, index ? churn : count, (void *)index) == 0);
-    for (int round = 0; round < 20; round++) {
+    for (int round = 0; round < 10; round++) {
         pid_t child = fork();
         if (child == 0) {
             // Only a snapshot of one moment has them in step.

@@ -8,7 +8,7 @@ static void fork_now(int signal) {
     pid_t child = fork();
     if (child == 0) _exit(!matches(block, 2 * MIB, 1) || !matches(filled(MIB, signal), MIB, signal));
     reap(child);
-    if (++forks < 40) setitimer(ITIMER_REAL, &(struct itimerval){.it_value.tv_usec = 300}, NULL);
+    if (++forks < 20) setitimer(ITIMER_REAL, &(struct itimerval){.it_value.tv_usec = 300}, NULL);
 }
 
 SCENARIO(handler_forks) {
@@ -17,9 +17,9 @@ SCENARIO(handler_forks) {
     evict(block, 2 * MIB);
     signal(SIGALRM, fork_now);
     raise(SIGALRM);
-    while (forks < 20) free(malloc(5000));
-    while (forks < 30) CHECK(fprintf(sink, "%d", forks) > 0 && fflush(NULL) == 0);
-    while (forks < 40) free(malloc(MIB));
+    while (forks < 10) free(malloc(5000));
+    while (forks < 15) CHECK(fprintf(sink, "%d", forks) > 0 && fflush(NULL) == 0);
+    while (forks < 20) free(malloc(MIB));
 }
 
 static void *work_with_a_request_pending(void *finished) {

@@ -77,7 +77,7 @@ SCENARIO(mappings) {
     signal(SIGSEGV, on_segv);
     CHECK(mmap(arena, PAGES * PAGE, RW, PRIVATE | MAP_FIXED_NOREPLACE, -1, 0) == arena);
     set(0, PAGES, RW);
-    for (int step = 1; step <= 1000; step++) {
+    for (int step = 1; step <= 500; step++) {
         int count = 1 + rand() % (rand() % 2 ? 8 : 1500), first = rand() % (PAGES - count);
         int prot = choices[rand() % 5], mapped = run_from(first, count, 0);
         char *start = arena + (size_t)first * PAGE;

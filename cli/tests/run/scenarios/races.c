@@ -1,4 +1,4 @@
-// Mappings that change while the pager works beside them.
+// Mappings that change while the pager works beside them. PAGETIDE_SOAK_SECONDS makes each race longer.
 #include "common.h"
 
 #define PAGE 4096
@@ -10,7 +10,7 @@
 static atomic_bool is_over;
 
 // A plain run has no race to lose.
-static double end_of_race(void) { return now() + (paging_limit() ? 2 : 0.1); }
+static double end_of_race(void) { return now() + (paging_limit() ? setting("PAGETIDE_SOAK_SECONDS", 1) : 0.1); }
 
 // Page tables are dropped only once many extents have been emptied.
 #define STREAMED (512 * MIB)

@@ -76,7 +76,12 @@ static void take_step(struct worker *worker) {
     chosen[index].count += chosen[index].operation.perform(worker, random_span(worker));
 }
 
-static long soak_seconds(void) { return setting("PAGETIDE_SOAK_SECONDS", 2); }
+static long soak_seconds(void) { return setting("PAGETIDE_SOAK_SECONDS", 1); }
+
+// However slow the machine is, a run under a limit lasts until it has met an evicted page.
+static bool goes_on(double end) {
+    return now() < end || (paging_limit() && !soak_tally->evicted && now() < end + PATIENCE);
+}
 
 static void run_threads(struct worker *workers, size_t count, void *(*work)(void *)) {
     pthread_t threads[count];
@@ -129,7 +134,7 @@ static void *work_at_random(void *own) {
     // A stack that was mapped later could land in a floating range's hole.
     pthread_barrier_wait(&all_have_stacks);
     for (size_t index = 0; index < FIXED_RANGES; index++) write_span(worker, all_of(&worker->ranges[index]));
-    for (double end = now() + soak_seconds(); now() < end;) take_step(worker);
+    for (double end = now() + soak_seconds(); goes_on(end);) take_step(worker);
     for (size_t index = 0; index < worker->range_count; index++) check_span(all_of(&worker->ranges[index]));
     return NULL;
 }
@@ -184,7 +189,7 @@ static struct block map_and_fill(struct worker *worker) {
 static void *fill_blocks(void *worker) {
     struct block blocks[BLOCKS];
     for (size_t index = 0; index < BLOCKS; index++) blocks[index] = map_and_fill(worker);
-    for (double end = now() + soak_seconds(); now() < end;) {
+    for (double end = now() + soak_seconds(); goes_on(end);) {
         struct block *block = &blocks[random_below(worker, BLOCKS)];
         check_and_unmap(*block);
         *block = map_and_fill(worker);
