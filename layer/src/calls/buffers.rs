@@ -81,7 +81,8 @@ pub fn slice(pieces: &[Piece], mut skipped: usize, mut len: usize) -> Vec<Piece>
     let cut = |piece: &Piece| {
         let before = skipped.min(piece.len);
         let taken = len.min(piece.len - before);
-        (skipped, len) = (skipped - before, len - taken);
+        skipped -= before;
+        len -= taken;
         (taken > 0).then(|| Piece { start: piece.start.wrapping_add(before), len: taken })
     };
     pieces.iter().filter_map(cut).collect()
@@ -95,7 +96,9 @@ pub fn total(pieces: &[Piece]) -> usize {
 
 fn pin_list(pins: &ThreadPins, list: usize, count: usize, writes: bool) {
     pins.pin(list, count.min(MOST_PIECES) * size_of::<Piece>(), false);
-    pieces(list, count).iter().for_each(|piece| pins.pin(piece.start, piece.len, writes));
+    for piece in pieces(list, count) {
+        pins.pin(piece.start, piece.len, writes);
+    }
 }
 
 pub fn pin(pins: &ThreadPins, Call { number, args }: Call) {
@@ -117,11 +120,15 @@ pub fn pin(pins: &ThreadPins, Call { number, args }: Call) {
         SYS_futex_waitv | SYS_futex_requeue => {
             let count = if number == SYS_futex_waitv { count(b).min(128) } else { 2 };
             let waiters = access::read_list::<[usize; 3]>(a, count).unwrap_or_default();
-            waiters.iter().for_each(|&[_, address, _]| pins.pin(address, 8, true));
+            for [_, address, _] in waiters {
+                pins.pin(address, 8, true);
+            }
         }
         SYS_poll | SYS_ppoll => array(a, count(b).min(WIDE), size_of::<pollfd>()),
         SYS_select | SYS_pselect6 => {
-            [b, c, d].into_iter().for_each(|set| array(set, count(a).min(WIDE).div_ceil(64), 8));
+            for set in [b, c, d] {
+                array(set, count(a).min(WIDE).div_ceil(64), 8);
+            }
         }
         SYS_epoll_wait | SYS_epoll_pwait | SYS_epoll_pwait2 => array(b, count(c), size_of::<epoll_event>()),
         SYS_getdents | SYS_getdents64 | SYS_mq_timedsend | SYS_mq_timedreceive | SYS_syslog => {
@@ -148,7 +155,9 @@ pub fn pin(pins: &ThreadPins, Call { number, args }: Call) {
         }
         SYS_mincore => array(c, b.div_ceil(PAGE), 1),
         SYS_move_pages => {
-            [(c, 8), (d, 4), (e, 4)].into_iter().for_each(|(start, size)| array(start, b, size))
+            array(c, b, 8);
+            array(d, b, 4);
+            array(e, b, 4);
         }
         SYS_add_key => array(c, d.min(WIDE), 1),
         SYS_init_module => pins.pin(a, b, false),
@@ -191,7 +200,9 @@ pub fn pin(pins: &ThreadPins, Call { number, args }: Call) {
         }
         _ => {}
     }
-    args[..arity(number)].iter().for_each(|&address| pins.pin(address, PAGE, true));
+    for &address in &args[..arity(number)] {
+        pins.pin(address, PAGE, true);
+    }
 }
 
 /// The registers beyond a call's arguments have leftovers, which are often addresses. Touching those costs

@@ -60,7 +60,8 @@ pub fn send(thread: &Thread, call: Call) -> Answer {
         libc::SYS_rt_tgsigqueueinfo => (first, second, third, Some(fourth)),
         _ => (first, own_id, second, Some(third)),
     };
-    let (target, signal) = (target as u32 as usize, signal as i32);
+    let target = target as u32 as usize;
+    let signal = signal as i32;
     if group as u32 as usize != process || ![libc::SIGSEGV, libc::SIGBUS, libc::SIGSYS].contains(&signal) {
         return forward(thread, call);
     }

@@ -34,7 +34,8 @@ pub struct Stream {
 }
 
 fn option<T: Pod>(fd: usize, name: i32) -> Option<T> {
-    let (mut value, mut len) = (T::zeroed(), size_of::<T>() as u32);
+    let mut value = T::zeroed();
+    let mut len = size_of::<T>() as u32;
     // SAFETY: the kernel writes the locals.
     unsafe { call!(SYS_getsockopt, fd, SOL_SOCKET, name, &raw mut value, &raw mut len).make() }.ok()?;
     Some(value)
@@ -130,7 +131,9 @@ impl Stream {
     fn has_same_sender(&self) -> bool {
         let Some(sender) = self.sender else { return true };
         // There is no room for descriptors, which a peek would install.
-        let (mut byte, mut control, mut message) = (0u8, Credentials::default(), Message::default());
+        let mut byte = 0u8;
+        let mut control = Credentials::default();
+        let mut message = Message::default();
         let piece = Piece { start: &raw mut byte as usize, len: 1 };
         message.list = Piece { start: &raw const piece as usize, len: 1 };
         message.control = Piece { start: &raw mut control as usize, len: size_of::<Credentials>() };

@@ -115,7 +115,7 @@ impl Transfer<'_> {
         }
         let is_on_file = !matches!(self.call.number, SYS_getrandom | SYS_vmsplice) && !self.is_socket_call();
         let target =
-            is_on_file.then(|| other_memory::target(self.thread, self.fd(), self.offset())).flatten();
+            if is_on_file { other_memory::target(self.thread, self.fd(), self.offset()) } else { None };
         if total <= longest_pin() && !self.is_kept && target.is_none() {
             return self.whole(pieces);
         }
@@ -147,8 +147,10 @@ impl Transfer<'_> {
 
     /// Which file the descriptor names. Another thread may close it between two parts, and open another in its place.
     fn identity(&self) -> Option<(u64, u64)> {
-        let has_file = self.call.number != SYS_getrandom;
-        has_file.then(|| file_status(self.fd())).flatten().map(|status| (status.st_dev, status.st_ino))
+        if self.call.number == SYS_getrandom {
+            return None;
+        }
+        file_status(self.fd()).map(|status| (status.st_dev, status.st_ino))
     }
 
     /// Where in its file the transfer begins, unless that is the descriptor's position.
@@ -238,14 +240,15 @@ impl Transfer<'_> {
             self.thread.pins.unpin_all();
             let Some(is_ready) = stream.is_ready() else { break };
             let part = slice(pieces, done, longest_pin().min(total - done));
-            match is_ready.then(|| self.later_part(&part)) {
-                Some(Ok(0)) => break,
-                Some(Ok(count)) if count < buffers::total(&part) && !stream.waits() => {
+            let answer = if is_ready { self.later_part(&part) } else { Err(error(EAGAIN)) };
+            match answer {
+                Ok(0) => break,
+                Ok(count) if count < buffers::total(&part) && !stream.waits() => {
                     return Ok(done + count);
                 }
-                Some(Ok(count)) => done += count,
-                Some(Err(refusal)) if refusal != error(EAGAIN) => break,
-                _ => {
+                Ok(count) => done += count,
+                Err(refusal) if refusal != error(EAGAIN) => break,
+                Err(_) => {
                     // Nothing need stay in RAM meanwhile.
                     self.thread.pins.unpin_all();
                     if !stream.wait(self.thread) {
@@ -293,7 +296,8 @@ impl Transfer<'_> {
 
     /// Pins what the call uses beside its bytes.
     fn pin_rest(&self) {
-        let (pins, [_, second, third, _, name, name_len]) = (&self.thread.pins, self.call.args);
+        let pins = &self.thread.pins;
+        let [_, second, third, _, name, name_len] = self.call.args;
         match self.shape {
             Shape::Flat(_) if matches!(self.call.number, SYS_recvfrom | SYS_sendto) => {
                 pins.pin(name, size_of::<sockaddr_storage>(), self.fills);
@@ -311,7 +315,9 @@ impl Transfer<'_> {
 
     fn pin(&self, pieces: &[Piece]) {
         self.pin_rest();
-        pieces.iter().for_each(|piece| self.thread.pins.pin(piece.start, piece.len, self.fills));
+        for piece in pieces {
+            self.thread.pins.pin(piece.start, piece.len, self.fills);
+        }
     }
 
     fn whole(&self, pieces: &[Piece]) -> Answer {
@@ -322,7 +328,7 @@ impl Transfer<'_> {
 
     /// Makes the call for `pieces` alone, after `done` bytes.
     fn part(&self, pieces: &[Piece], done: usize, is_interruptible: bool) -> Answer {
-        let copy = self.is_kept.then(|| FreshCopy::of(pieces)).transpose()?;
+        let copy = if self.is_kept { Some(FreshCopy::of(pieces)?) } else { None };
         self.pin(if self.is_kept { &[] } else { pieces });
         let pieces = copy.as_ref().map_or(pieces, |copy| std::slice::from_ref(&copy.0));
         let list = Piece { start: pieces.as_ptr() as usize, len: pieces.len() };
@@ -353,12 +359,13 @@ struct FreshCopy(Piece);
 
 impl FreshCopy {
     fn of(pieces: &[Piece]) -> Result<Self, isize> {
-        let (len, flags) = (pieces.iter().map(|piece| piece.len).sum(), MAP_PRIVATE | MAP_ANONYMOUS);
-        // SAFETY: the kernel chooses the place, and nobody else knows of it.
-        let (copy, mut rest) = unsafe {
-            let start = addresses::make(call!(SYS_mmap, 0, len, PROT_READ | PROT_WRITE, flags, usize::MAX))?;
-            (Self(Piece { start, len }), std::slice::from_raw_parts_mut(start as *mut u8, len))
-        };
+        let len = pieces.iter().map(|piece| piece.len).sum();
+        let map = call!(SYS_mmap, 0, len, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, usize::MAX);
+        // SAFETY: nothing is replaced.
+        let start = unsafe { addresses::make(map) }?;
+        let copy = Self(Piece { start, len });
+        // SAFETY: the memory has just been mapped, and nobody else knows of it.
+        let mut rest = unsafe { std::slice::from_raw_parts_mut(start as *mut u8, len) };
         for piece in pieces {
             access::read_into(piece.start, rest.split_off_mut(..piece.len).expect("it has room for all"))?;
         }

@@ -93,7 +93,11 @@ fn map_anywhere(call: Call) -> Answer {
             Err(refusal) if refusal == error(libc::EEXIST) => {
                 with_mappings(|mappings| mappings.used.remove(place))
             }
-            answer => return answer.inspect_err(|_| with_mappings(|mappings| mappings.release(place))),
+            Err(refusal) => {
+                with_mappings(|mappings| mappings.release(place));
+                return Err(refusal);
+            }
+            Ok(start) => return Ok(start),
         }
     }
     // SAFETY: nothing is replaced.
@@ -107,19 +111,25 @@ fn map_anywhere(call: Call) -> Answer {
 pub unsafe fn make(call: Call) -> Answer {
     let [start, len, new_len, flags, ..] = call.args;
     let has = |flag: i32| flags as i32 & flag != 0;
-    let release = |_: &usize| with_mappings(|mappings| mappings.release(pages(start, len)));
+    let vacated = |answer| {
+        with_mappings(|mappings| mappings.release(pages(start, len)));
+        Ok(answer)
+    };
     // SAFETY: the caller vouches for the call, and a place that is chosen here is empty.
     unsafe {
         match call.number {
             libc::SYS_mmap if !has(MAP_FIXED | MAP_FIXED_NOREPLACE) => map_anywhere(call),
-            libc::SYS_munmap => call.make().inspect(release),
+            libc::SYS_munmap => vacated(call.make()?),
             libc::SYS_mremap if has(MREMAP_MAYMOVE) && !has(MREMAP_FIXED) => {
                 let empty = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE;
                 let place = map_anywhere(call!(SYS_mmap, 0, new_len, libc::PROT_NONE, empty, usize::MAX))?;
                 let moved = make(call.with(3, flags | MREMAP_FIXED as usize).with(4, place));
-                moved.inspect_err(|_| _ = make(call!(SYS_munmap, place, new_len)))
+                if moved.is_err() {
+                    let _ = make(call!(SYS_munmap, place, new_len));
+                }
+                moved
             }
-            libc::SYS_mremap if has(MREMAP_FIXED) && !has(MREMAP_DONTUNMAP) => call.make().inspect(release),
+            libc::SYS_mremap if has(MREMAP_FIXED) && !has(MREMAP_DONTUNMAP) => vacated(call.make()?),
             _ => call.make(),
         }
     }
@@ -133,8 +143,10 @@ pub fn grow_heap(len: usize) -> Answer {
     let map =
         |start: usize, how: i32| unsafe { call!(SYS_mmap, start, len, prot, flags | how, usize::MAX).make() };
     let in_window = with_heap(|heap| {
-        let has_room = heap.ceiling.saturating_sub(heap.used.end) >= len;
-        let start = has_room.then(|| map(heap.used.end, MAP_FIXED_NOREPLACE))?.ok()?;
+        if heap.ceiling.saturating_sub(heap.used.end) < len {
+            return None;
+        }
+        let start = map(heap.used.end, MAP_FIXED_NOREPLACE).ok()?;
         heap.used.end += len;
         Some(start)
     });
@@ -143,11 +155,15 @@ pub fn grow_heap(len: usize) -> Answer {
 
 /// # Safety
 /// The range must be the heap's, and not be in use.
-pub unsafe fn shrink_heap(range: Range<usize>) -> Answer {
+pub unsafe fn shrink_heap(range: Range<usize>) -> Result<(), isize> {
     // SAFETY: the caller gives the range up.
-    unsafe { call!(SYS_munmap, range.start, range.len()).make() }.inspect(|_| {
-        with_heap(|heap| heap.used.end = if heap.used.end == range.end { range.start } else { heap.used.end })
-    })
+    unsafe { call!(SYS_munmap, range.start, range.len()).make() }?;
+    with_heap(|heap| {
+        if heap.used.end == range.end {
+            heap.used.end = range.start;
+        }
+    });
+    Ok(())
 }
 
 /// Leaves all of `range` to the program for good, but for the parts that we use, which are returned in order.

@@ -59,7 +59,9 @@ fn or_give_up(block: *mut u8) -> *mut u8 {
     if block.is_null() {
         let line =
             "pagetide: no memory is left for the pager's tables; raise `ulimit -v`; ending the process\n";
-        REPORTER.get().inspect(|print| print(line));
+        if let Some(print) = REPORTER.get() {
+            print(line);
+        }
         std::process::abort();
     }
     block

@@ -39,7 +39,10 @@ impl Stack {
             let _ = addresses::make(call!(SYS_munmap, start, base - start));
             let _ = addresses::make(call!(SYS_munmap, base + SIZE, start + SIZE - base));
             let open = call!(SYS_mprotect, base + GUARD, SIZE - GUARD, libc::PROT_READ | libc::PROT_WRITE);
-            open.make().inspect_err(|_| _ = addresses::make(call!(SYS_munmap, base, SIZE)))?;
+            if let Err(error) = open.make() {
+                let _ = addresses::make(call!(SYS_munmap, base, SIZE));
+                return Err(error);
+            }
             let stack = Self::around(base);
             let (first, len) = Image::own().thread_locals();
             (&mut *stack.thread_locals.get())[..len][..first.len()].copy_from_slice(first);

@@ -109,7 +109,9 @@ private! {
     fn mkstemp(template: *mut c_char) -> isize {
         let letters = &mut *template.add(CStr::from_ptr(template).count_bytes() - 6).cast::<[u8; 6]>();
         let _ = call!(SYS_getrandom, letters.as_mut_ptr(), letters.len()).make();
-        letters.iter_mut().for_each(|letter| *letter = b'a' + *letter % 26);
+        for letter in letters {
+            *letter = b'a' + *letter % 26;
+        }
         in_errno(call!(SYS_open, template, libc::O_RDWR | libc::O_CREAT | libc::O_EXCL, 0o600).make())
     }
     // The pager does without these.
@@ -118,7 +120,8 @@ private! {
     // The pager reads no other clock.
     fn clock_gettime(_: i32, time: &mut libc::timespec) -> i32 {
         let now = read_clock(ClockId::Monotonic);
-        (time.tv_sec, time.tv_nsec) = (now.tv_sec, now.tv_nsec);
+        time.tv_sec = now.tv_sec;
+        time.tv_nsec = now.tv_nsec;
         0
     }
     // A panic ends the process before it would unwind.

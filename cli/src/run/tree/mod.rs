@@ -163,7 +163,8 @@ impl Tree {
     }
 
     fn announce(&self) {
-        let (control_block, Moment { limit, usage, .. }) = (self.control_file.control_block, self.moment);
+        let control_block = self.control_file.control_block;
+        let Moment { limit, usage, .. } = self.moment;
         control_block.limit.store(limit, SeqCst);
         control_block.spare.store(limit.saturating_sub(usage), SeqCst);
         control_block.pulse.fetch_add(1, SeqCst);
@@ -175,19 +176,25 @@ impl Tree {
 
     /// Reads the slots into the moment and the record, and returns the pagers that are alive.
     fn read_slots(&mut self, elapsed: Duration, is_last: bool) -> Vec<(&'static Slot, Claimant)> {
-        let (mut pagers, mut alive, mut waited) = (Vec::new(), Vec::new(), Duration::ZERO);
+        let mut pagers = Vec::new();
+        let mut alive = Vec::new();
+        let mut waited = Duration::ZERO;
         for (index, slot, is_alive) in self.control_file.taken_slots() {
             self.next_id += u64::from(!self.pagers.contains_key(&index));
             let known =
                 self.pagers.entry(index).or_insert(KnownPager { id: self.next_id, ..KnownPager::default() });
-            let (id, figures) = (known.id, slot.figures());
+            let id = known.id;
+            let figures = slot.figures();
             let before = std::mem::replace(&mut known.figures, figures);
             // A wait is told when it ends, and may have been longer than a tick.
             let own = Duration::from_nanos(figures.waited).saturating_sub(known.counted).min(elapsed);
-            (known.counted, waited) = (known.counted + own, waited.max(own));
+            known.counted += own;
+            waited = waited.max(own);
             let moved = |figures: Figures| figures.bytes_read + figures.bytes_written;
             self.moment.moved += moved(figures).saturating_sub(moved(before));
-            self.changed_at = if figures == before { self.changed_at } else { self.moment.time };
+            if figures != before {
+                self.changed_at = self.moment.time;
+            }
             pagers.push((id, figures, is_last || !is_alive));
             if is_alive {
                 alive.push((
@@ -201,7 +208,9 @@ impl Tree {
         }
         self.moment.lost += waited;
         self.moment.stored = alive.iter().map(|(_, claimant)| claimant.figures.stored).sum();
-        self.record.iter_mut().for_each(|record| record.note(self.moment, &pagers));
+        if let Some(record) = &mut self.record {
+            record.note(self.moment, &pagers);
+        }
         alive
     }
 
@@ -246,8 +255,9 @@ impl Tree {
         }
         let before = std::mem::replace(&mut self.moment.usage, usage);
         let last_time = std::mem::replace(&mut self.moment.time, self.start.0.elapsed());
-        self.changed_at =
-            if usage.abs_diff(before) > CALM_DRIFT { self.moment.time } else { self.changed_at };
+        if usage.abs_diff(before) > CALM_DRIFT {
+            self.changed_at = self.moment.time;
+        }
         if let Some((available, readings)) = &mut self.available
             && let Some(limit) = available.limit(usage)
         {
@@ -277,7 +287,9 @@ impl Overseer for Tree {
     fn tick(&mut self) -> Duration {
         self.look(false);
         if let Some(watch) = &mut self.each {
-            watch.look().iter().for_each(say);
+            for message in watch.look() {
+                say(message);
+            }
             return CALM_TICK;
         }
         if let Some(message) =
@@ -285,7 +297,9 @@ impl Overseer for Tree {
         {
             self.printing(|| say(&message));
         }
-        self.line.iter_mut().for_each(|line| line.show(self.moment));
+        if let Some(line) = &mut self.line {
+            line.show(self.moment);
+        }
         let room = self.threshold().saturating_sub(self.moment.usage) as f64;
         let is_calm = self.moment.time - self.changed_at > CALM_AFTER;
         let least = if is_calm && room == 0.0 { CALM_TICK } else { BUSY_TICK };
