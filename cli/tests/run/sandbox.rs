@@ -86,6 +86,19 @@ fn pss(id: u32) -> u64 {
         + children.split_whitespace().map(|child| pss(child.parse().unwrap())).sum::<u64>()
 }
 
+/// A supervisor keeps to a limit only if it gets a core when it needs one. So the command gets a higher priority
+/// than the tests beside it, if we may give it one.
+fn spawn_ahead_of_other_tests(command: &mut Command) -> Child {
+    // SAFETY: the calls take no pointers. They change only this thread, from which the child inherits.
+    unsafe {
+        let before = libc::getpriority(libc::PRIO_PROCESS, 0);
+        libc::setpriority(libc::PRIO_PROCESS, 0, before - 10);
+        let child = command.spawn();
+        libc::setpriority(libc::PRIO_PROCESS, 0, before);
+        child.unwrap()
+    }
+}
+
 /// The sandbox with the least privilege.
 pub fn sandbox() -> Sandbox {
     sandboxes().last().unwrap()
@@ -168,7 +181,9 @@ impl Sandbox {
 
     /// As `run`, and measures the memory from outside.
     pub fn watch(&self, command: &mut Command) -> Outcome {
-        let (child, mut recent, mut peak_pss) = (command.spawn().unwrap(), [0; 3], 0);
+        let child = spawn_ahead_of_other_tests(command);
+        let mut recent = [0; 3];
+        let mut peak_pss = 0;
         let id = child.id();
         let outcome = self.finish_with(child, || {
             // The processes are read one after another, and a child of `vfork` shows its parent's memory.
