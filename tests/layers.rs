@@ -135,11 +135,14 @@ fn part(module: &str) -> &str {
     module.split("::").next().unwrap()
 }
 
-/// The imports from a part that comes later in `order`.
+/// The imports from a part that comes later in `order`. A file of unit tests may use any part.
 fn upward_imports(sources: &Sources, order: &[&str]) -> Vec<String> {
     let level = |module: &str| order.iter().position(|&known| known == part(module));
     let mut found = Vec::new();
-    for (module, targets) in imports(sources).into_iter().filter(|(module, _)| !module.is_empty()) {
+    for (module, targets) in imports(sources) {
+        if module.is_empty() || module.ends_with("::tests") {
+            continue;
+        }
         if level(module).is_none() {
             found.push(format!("{module} has no place in the order"));
         }
@@ -234,8 +237,6 @@ fn no_crate_has_a_cycle_among_its_files() {
     for member in members.split('"').skip(1).step_by(2).chain(["."]) {
         found.extend(cycles(&sources_of(member)).iter().map(|cycle| format!("{member}: {cycle}")));
     }
-    // The layer's `Memory` and its `Changes` need each other.
-    found.retain(|cycle| !cycle.starts_with("layer: [\"memory\", \"memory::changes\""));
     assert!(found.is_empty(), "{}", found.join("\n"));
 }
 
