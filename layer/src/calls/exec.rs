@@ -29,7 +29,7 @@ pub fn execute(thread: &Thread, mut call: Call) -> Answer {
     }
     change_mask(libc::SIG_BLOCK, thread.signals.blocked() & bit(CARRIER));
     // The kernel refuses new threads meanwhile, which a pager that is starting would take for the end.
-    let no_new_threads = thread.memory().space.is_owner().then(threads::freeze);
+    let no_new_threads = if thread.memory().space.is_owner() { Some(threads::freeze()) } else { None };
     thread.watch_parent(false);
     // SAFETY: the call is the program's own, with two more variables.
     let answer = unsafe { thread.signals.make(call) };

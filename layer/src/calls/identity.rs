@@ -16,14 +16,17 @@ use crate::thread::{Thread, departure};
 /// A program that gives up root must not keep threads that have it.
 pub fn change(thread: &Thread, call: Call) -> Answer {
     let answer = forward(thread, call)?;
-    if thread.memory().space.is_owner() {
-        let groups: Option<Vec<u32>> = (call.number == libc::SYS_setgroups)
-            .then(|| access::read_list(call.args[1], call.args[0] as u32 as usize))
-            .transpose()?;
+    if !thread.memory().space.is_owner() {
+        return Ok(answer);
+    }
+    if call.number == libc::SYS_setgroups {
+        // Our threads must not touch the program's memory.
+        let groups: Vec<u32> = access::read_list(call.args[1], call.args[0] as u32 as usize)?;
         // SAFETY: the call changes no memory, and reads only our copy.
-        unsafe {
-            threads::echo(groups.as_ref().map_or(call, |groups| call.with(1, groups.as_ptr() as usize)))
-        };
+        unsafe { threads::echo(call.with(1, groups.as_ptr() as usize)) };
+    } else {
+        // SAFETY: the call takes no pointers.
+        unsafe { threads::echo(call) };
     }
     Ok(answer)
 }

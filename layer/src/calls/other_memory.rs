@@ -40,7 +40,9 @@ fn note_position(thread: &Thread, fd: usize, position: usize) {
 }
 
 pub fn seek(thread: &Thread, call: Call) -> Answer {
-    forward(thread, call).inspect(|&position| note_position(thread, call.args[0], position))
+    let position = forward(thread, call)?;
+    note_position(thread, call.args[0], position);
+    Ok(position)
 }
 
 /// A thread of the process whose memory a descriptor reads, if it is a `mem` file.
@@ -52,7 +54,9 @@ fn owner(fd: usize) -> Option<u32> {
         call!(SYS_fstatfs, fd, &raw mut system).make().ok()?;
         system
     };
-    (system.f_type == libc::PROC_SUPER_MAGIC).then_some(())?;
+    if system.f_type != libc::PROC_SUPER_MAGIC {
+        return None;
+    }
     // Without a /proc in which to look, it may be our own.
     let Ok(path) = std::fs::read_link(format!("/proc/thread-self/fd/{}", fd as u32)) else {
         return Some(std::process::id());
@@ -65,8 +69,10 @@ fn owner(fd: usize) -> Option<u32> {
 
 /// As `owner`, for a read or a write, which may have a `position`.
 pub fn target(thread: &Thread, fd: usize, position: Option<usize>) -> Option<u32> {
-    position.inspect(|&position| note_position(thread, fd, position));
-    MAY_HAVE_MEM_FILE.load(SeqCst).then(|| owner(fd)).flatten()
+    if let Some(position) = position {
+        note_position(thread, fd, position);
+    }
+    if MAY_HAVE_MEM_FILE.load(SeqCst) { owner(fd) } else { None }
 }
 
 /// Has `range` of the memory of `target`'s process be the kernel's, until the result is dropped.
@@ -104,7 +110,9 @@ pub fn copy(thread: &Thread, call: Call) -> Answer {
         } else {
             Some(visit(thread, target as u32, theirs.range()))
         };
-        ours.iter().for_each(|piece| thread.pins.pin(piece.start, piece.len, reads));
+        for piece in &ours {
+            thread.pins.pin(piece.start, piece.len, reads);
+        }
         let part = call
             .with(1, ours.as_ptr() as usize)
             .with(2, ours.len())
