@@ -17,7 +17,7 @@ pub use crate::sys::fault_signal::right_needed;
 pub use crate::sys::fork::install_fork_hooks;
 pub use crate::sys::memory::page_size as system_page_size;
 pub use crate::sys::process::{REPORTER, address_limit, die, memory_file, random_key, report};
-pub use crate::sys::sched::{Monitor, lock, now};
+pub use crate::sys::sched::{lock, now};
 pub use crate::sys::thread::{Inside, defer_cancellation, is_inside, spawn};
 pub use swapfile::{Injector, Mishap, Operation};
 
@@ -37,6 +37,16 @@ pub mod process {
 /// Such a process as one of a job.
 pub mod job {
     pub use crate::job::*;
+}
+
+/// Locks that have a rank.
+pub mod lock {
+    pub use crate::sys::lock::{Monitor, Mutex, MutexGuard};
+}
+
+/// The ranks.
+pub mod lock_order {
+    pub use crate::sys::lock_order::*;
 }
 
 /// What `pagetide run --budget` tells the library that it preloads.

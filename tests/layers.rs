@@ -209,6 +209,18 @@ fn processor_words(sources: &Sources) -> Vec<String> {
     found
 }
 
+/// The modules that use a lock of the standard library's, which has no rank in `sys::lock_order`.
+fn users_of_bare_locks(sources: &Sources) -> Vec<&str> {
+    let is_bare = |path: &String| {
+        ["std::sync::Mutex", "std::sync::RwLock", "std::sync::Condvar"]
+            .iter()
+            .any(|lock| is_within(path, lock))
+    };
+    let users =
+        sources.iter().filter(|(module, code)| part(module) != "sim" && paths(code).iter().any(is_bare));
+    users.map(|(module, _)| module.as_str()).collect()
+}
+
 /// The crate in this directory of the workspace.
 fn sources_of(member: &str) -> Sources {
     let mut sources = Sources::new();
@@ -245,6 +257,15 @@ fn only_arch_depends_on_the_processor() {
     assert_eq!(processor_words(&sources_of("layer")), [""; 0]);
     let sources = spoilt("layer", "entry::trap", "context.rip -= 2; std::arch::asm!(\"nop\");");
     assert_eq!(processor_words(&sources), ["entry::trap uses asm", "entry::trap uses rip"]);
+}
+
+#[test]
+fn no_lock_is_left_out_of_the_lock_order() {
+    assert_eq!(
+        users_of_bare_locks(&sources_of(".")),
+        ["store::supplied", "sys::sched", "sys::sched_simulated"]
+    );
+    assert_eq!(users_of_bare_locks(&sources_of("layer")), [""; 0]);
 }
 
 #[test]

@@ -12,8 +12,10 @@ use super::pager::Pager;
 use crate::base::error::{Error, ErrorKind, Result};
 use crate::engine::Engine;
 use crate::engine::fault_tap::FaultLog;
+use crate::sys::lock::Monitor;
+use crate::sys::lock_order::LEAF;
 use crate::sys::process::report;
-use crate::sys::sched::{Monitor, Thread, now};
+use crate::sys::sched::{Thread, now};
 use crate::sys::thread;
 
 /// How often logged faults are written out.
@@ -169,7 +171,7 @@ pub struct Recording {
 struct Running {
     engine: Arc<Engine>,
     writer: Thread,
-    shared: Arc<Monitor<Shared>>,
+    shared: Arc<Monitor<Shared, LEAF>>,
 }
 
 struct Shared {
@@ -222,7 +224,7 @@ fn write_until_stopped(
     mut source: impl Source,
     file: File,
     period: Duration,
-    shared: &Monitor<Shared>,
+    shared: &Monitor<Shared, LEAF>,
 ) -> Result<()> {
     let mut out = BufWriter::with_capacity(64 << 10, file);
     loop {

@@ -2,17 +2,18 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use crate::base::EXTENT;
 use crate::base::mechanism::{Mechanism, Mechanisms};
-use crate::sys::sched::lock;
+use crate::sys::lock::Mutex;
+use crate::sys::lock_order::FRAME_ADDRESSES;
 use crate::vm::{Mapping, Role, Vm};
 
 pub struct AddressSpace {
     vm: Arc<dyn Vm>,
     mechanisms: Mechanisms,
-    reserved: Mutex<Reserved>,
+    reserved: Mutex<Reserved, FRAME_ADDRESSES>,
 }
 
 #[derive(Default)]
@@ -32,7 +33,7 @@ impl AddressSpace {
 
     /// Makes room for frames of `bytes` in all.
     pub fn reserve(&self, bytes: usize, budget: usize) -> io::Result<()> {
-        let mut reserved = lock(&self.reserved);
+        let mut reserved = self.reserved.lock();
         // Part of one extent is always waiting to be cut.
         let missing = (bytes.next_multiple_of(EXTENT) + EXTENT).saturating_sub(reserved.bytes);
         if missing > 0 { self.grow(&mut reserved, missing, budget) } else { Ok(()) }
@@ -50,7 +51,7 @@ impl AddressSpace {
 
     /// The address of a new frame.
     pub fn cut(&self, len: usize, budget: usize) -> io::Result<usize> {
-        let mut reserved = lock(&self.reserved);
+        let mut reserved = self.reserved.lock();
         if len == EXTENT {
             return self.open_extent(&mut reserved, true, budget);
         }

@@ -5,16 +5,17 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use super::address_space::AddressSpace;
 use super::ledger::Budget;
 use crate::base::EXTENT;
 use crate::base::mechanism::Mechanisms;
 use crate::base::tuning::{LEAST_COOLED, MOST_WARM_EXTENTS, PREPARED_EXTENTS, most_warm_bytes};
+use crate::sys::lock::Mutex;
+use crate::sys::lock_order::{FRAME_COPYING, FRAME_POOL};
 use crate::sys::memory::page_size;
 use crate::sys::process::die;
-use crate::sys::sched::lock;
 use crate::vm::Vm;
 
 /// Frame sizes are powers of two, up to an extent.
@@ -87,9 +88,9 @@ impl Pool {
 pub struct Frames {
     vm: Arc<dyn Vm>,
     budget: Arc<Budget>,
-    pool: Mutex<Pool>,
+    pool: Mutex<Pool, FRAME_POOL>,
     /// Whoever holds this may use the part of the budget that is kept for copying a unit.
-    copying: Mutex<()>,
+    copying: Mutex<(), FRAME_COPYING>,
     space: AddressSpace,
 }
 
@@ -107,7 +108,7 @@ impl Frames {
 
     /// The frame that [`Budget::charge`] has granted. The rest of that charge may be used afterwards too.
     pub fn take(&self, len: usize) -> Frame {
-        let mut pool = lock(&self.pool);
+        let mut pool = self.pool.lock();
         let warm = pool.take_warm(len);
         self.cool(&mut pool, self.budget.idle(len));
         drop(pool);
@@ -116,7 +117,7 @@ impl Frames {
 
     /// A frame with no pages and no charge, for pages that are charged already to move into.
     pub fn vacant(&self, len: usize) -> Frame {
-        let used = lock(&self.pool).vacant[len.ilog2() as usize].pop();
+        let used = self.pool.lock().vacant[len.ilog2() as usize].pop();
         let address = match used {
             Some(address) if len == EXTENT => {
                 // SAFETY: the frame is vacant and ours.
@@ -134,12 +135,12 @@ impl Frames {
 
     /// Takes back a frame whose pages, and their charge, have moved to a region.
     pub fn vacate(&self, frame: Frame) {
-        lock(&self.pool).put_vacant(frame);
+        self.pool.lock().put_vacant(frame);
     }
 
     /// Takes back charged frames, and keeps the pages of some for the next loads.
     pub fn recycle(&self, frames: impl IntoIterator<Item = Frame>) {
-        let mut pool = lock(&self.pool);
+        let mut pool = self.pool.lock();
         let (fits, mut warmed, mut cold) = (pool.warm_bytes as isize <= self.budget.idle(0), 0, Vec::new());
         for frame in frames {
             let size = frame.size();
@@ -166,7 +167,7 @@ impl Frames {
             return;
         }
         self.free_pages(&frames);
-        let (bytes, mut pool) = (frames.iter().map(Frame::size).sum(), lock(&self.pool));
+        let (bytes, mut pool) = (frames.iter().map(Frame::size).sum(), self.pool.lock());
         frames.into_iter().for_each(|frame| pool.put_vacant(frame));
         self.budget.refund(bytes);
     }
@@ -192,23 +193,23 @@ impl Frames {
     }
 
     pub fn warm_bytes(&self) -> usize {
-        lock(&self.pool).warm_bytes
+        self.pool.lock().warm_bytes
     }
 
     /// Frees the warm frames that a smaller budget has no room for.
     pub fn fit_budget(&self) {
-        let mut pool = lock(&self.pool);
+        let mut pool = self.pool.lock();
         self.cool(&mut pool, self.budget.idle(0));
     }
 
     /// Returns the pages of all warm frames to the system.
     pub fn release_warm(&self) {
-        self.cool(&mut lock(&self.pool), 0);
+        self.cool(&mut self.pool.lock(), 0);
     }
 
     /// Says that a stream will want more extents. Returns whether `prepare` has work.
     pub fn expect_growth(&self) -> bool {
-        let mut pool = lock(&self.pool);
+        let mut pool = self.pool.lock();
         let has_room = self.budget.idle(0) >= (self.kept_free(&pool) + EXTENT) as isize;
         pool.is_growing = has_room && pool.warm[SIZES - 1].len() < PREPARED_EXTENTS;
         pool.is_growing
@@ -222,7 +223,7 @@ impl Frames {
     /// Gives an extent its pages for a growing stream, if one is wanted. The first touch of fresh memory
     /// can be slower than the disk, above all in a virtual machine, so the reader gets this help.
     pub fn prepare(&self) -> bool {
-        let mut pool = lock(&self.pool);
+        let mut pool = self.pool.lock();
         pool.is_growing = pool.is_growing
             && pool.warm[SIZES - 1].len() < PREPARED_EXTENTS
             && self.budget.charge_beside(EXTENT, self.kept_free(&pool));
@@ -232,7 +233,7 @@ impl Frames {
         drop(pool);
         let mut frame = self.vacant(EXTENT);
         frame.bytes_mut().iter_mut().step_by(page_size()).for_each(|byte| *std::hint::black_box(byte) = 0);
-        let mut pool = lock(&self.pool);
+        let mut pool = self.pool.lock();
         pool.put_warm(frame);
         self.budget.refund(EXTENT);
         // The budget may have shrunk meanwhile.
@@ -242,10 +243,10 @@ impl Frames {
 
     /// Lets `copy` duplicate a frame's bytes into a region, which then has the frame's charge.
     pub fn copy_out(&self, frame: Frame, copy: impl FnOnce(&[u8])) {
-        let pool = lock(&self.pool);
+        let pool = self.pool.lock();
         let is_charged = self.budget.charge_beside(frame.size(), pool.warm_bytes);
         drop(pool);
-        let _copying = (!is_charged).then(|| lock(&self.copying));
+        let _copying = (!is_charged).then(|| self.copying.lock());
         copy(frame.bytes());
         if is_charged { self.recycle([frame]) } else { self.empty(frame) }
     }
@@ -253,10 +254,10 @@ impl Frames {
     /// Lets `copy` fill a frame from a region and free the pages there. The frame has their charge.
     /// If `copy` fails, the region keeps both.
     pub fn copy_in<E>(&self, len: usize, copy: impl FnOnce(&mut Frame) -> Result<(), E>) -> Result<Frame, E> {
-        let warm = lock(&self.pool).take_warm(len).inspect(|_| self.budget.charge_idle(len));
+        let warm = self.pool.lock().take_warm(len).inspect(|_| self.budget.charge_idle(len));
         let is_charged = warm.is_some();
         let mut frame = Frame { blank: false, ..warm.unwrap_or_else(|| self.vacant(len)) };
-        let _copying = (!is_charged).then(|| lock(&self.copying));
+        let _copying = (!is_charged).then(|| self.copying.lock());
         let copied = match copy(&mut frame) {
             Ok(()) => Ok(frame),
             Err(error) => {

@@ -1,6 +1,5 @@
 //! What is charged to a budget, and when that calls for eviction.
 
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::commitments::{Commitments, capacity};
@@ -9,7 +8,8 @@ use super::throttle::Throttle;
 use crate::base::error::Result;
 use crate::base::tuning::tier::PLAIN_SHARE;
 use crate::base::tuning::{BYTES_PER_UNIT, FAULT_RESERVE_PAGES, low_watermark};
-use crate::sys::sched::lock;
+use crate::sys::lock::Mutex;
+use crate::sys::lock_order::LEDGER;
 
 /// Leaves room for sums and differences.
 const LARGEST: usize = isize::MAX as usize / 4;
@@ -51,7 +51,7 @@ pub struct Budget {
     most_units: AtomicUsize,
     /// What the compressed tier takes.
     aside: AtomicUsize,
-    ledger: Mutex<Ledger>,
+    ledger: Mutex<Ledger, LEDGER>,
 }
 
 struct Ledger {
@@ -96,7 +96,7 @@ impl Budget {
 
     /// Asks the grant for a new size. Fails if that could not bear the commitments.
     pub fn request(&self, size: usize) -> Result<()> {
-        let (mut ledger, size) = (lock(&self.ledger), size.min(LARGEST));
+        let (mut ledger, size) = (self.ledger.lock(), size.min(LARGEST));
         ledger.commitments.check(size)?;
         self.grant.request(size);
         self.follow_grant(&mut ledger);
@@ -105,7 +105,7 @@ impl Budget {
 
     /// Takes the size that the grant now gives.
     pub fn renew(&self) {
-        self.follow_grant(&mut lock(&self.ledger));
+        self.follow_grant(&mut self.ledger.lock());
     }
 
     fn follow_grant(&self, ledger: &mut Ledger) {
@@ -121,7 +121,7 @@ impl Budget {
 
     /// Makes `change` to the commitments if the budget can bear it, or only finds out unless `keep` is set.
     pub fn commit(&self, keep: bool, change: impl FnOnce(&mut Commitments)) -> Result<()> {
-        let mut ledger = lock(&self.ledger);
+        let mut ledger = self.ledger.lock();
         let mut changed = ledger.commitments.clone();
         change(&mut changed);
         changed.check(self.size())?;
@@ -132,7 +132,7 @@ impl Budget {
     }
 
     pub fn uncommit(&self, change: impl FnOnce(&mut Commitments)) {
-        change(&mut lock(&self.ledger).commitments);
+        change(&mut self.ledger.lock().commitments);
     }
 
     pub fn marks(&self) -> Watermarks {
@@ -149,7 +149,7 @@ impl Budget {
 
     /// The bytes that the compressed tier and the pages that can be evicted have between them.
     pub fn room_with_tier(&self) -> usize {
-        self.capacity_with_tier().saturating_sub(self.marks().high + lock(&self.ledger).commitments.held())
+        self.capacity_with_tier().saturating_sub(self.marks().high + self.ledger.lock().commitments.held())
     }
 
     /// Takes `bytes` more away from pages for the compressed tier, or gives them back.
@@ -181,7 +181,7 @@ impl Budget {
     }
 
     pub fn used(&self) -> usize {
-        lock(&self.ledger).used
+        self.ledger.lock().used
     }
 
     /// What is charged, and what the tables and the compressed tier take.
@@ -194,19 +194,19 @@ impl Budget {
     }
 
     pub fn is_exceeded(&self) -> bool {
-        self.free(&lock(&self.ledger)) < 0
+        self.free(&self.ledger.lock()) < 0
     }
 
     /// The most that pages without a pin could have, and whether the evictor is at work or soon will be.
     pub fn outlook(&self) -> (usize, bool) {
-        let ledger = lock(&self.ledger);
+        let ledger = self.ledger.lock();
         let size = self.size().saturating_sub(self.aside.load(Relaxed)).max(self.size() / PLAIN_SHARE);
         (ledger.commitments.unpinned(size), self.free(&ledger) < 2 * self.marks().high as isize)
     }
 
     /// How many bytes to evict. Nothing until the low mark is crossed, unless eviction has `started`.
     pub fn deficit(&self, started: bool) -> usize {
-        let mut ledger = lock(&self.ledger);
+        let mut ledger = self.ledger.lock();
         let (free, marks) = (self.free(&ledger), self.marks());
         if free >= ledger.shortage as isize {
             ledger.shortage = 0;
@@ -218,7 +218,7 @@ impl Budget {
 
     /// Charges for a frame of `frame` bytes, which the caller must then take, and for `extra` bytes more.
     pub fn charge(&self, frame: usize, extra: usize, urgency: Urgency) -> Verdict {
-        let mut ledger = lock(&self.ledger);
+        let mut ledger = self.ledger.lock();
         let reserve = if urgency == Urgency::Speculative { FAULT_RESERVE_PAGES * self.block_size } else { 0 };
         let (need, free) = (frame + extra + reserve, self.free(&ledger));
         let overtakes = ledger.faults_waiting && urgency != Urgency::Oldest;
@@ -238,30 +238,30 @@ impl Budget {
     /// Ends the charge for pages that have been freed.
     pub fn refund(&self, bytes: usize) {
         if bytes > 0 {
-            lock(&self.ledger).used -= bytes;
+            self.ledger.lock().used -= bytes;
         }
     }
 
     pub fn add_leaving(&self, bytes: isize) {
-        let mut ledger = lock(&self.ledger);
+        let mut ledger = self.ledger.lock();
         ledger.leaving = ledger.leaving.wrapping_add_signed(bytes);
     }
 
     pub fn set_faults_waiting(&self, waiting: bool) {
-        lock(&self.ledger).faults_waiting = waiting;
+        self.ledger.lock().faults_waiting = waiting;
     }
 
     /// The RAM that nothing holds, which free frames may keep, once a frame of `taken` promised bytes has
     /// been taken.
     pub(super) fn idle(&self, taken: usize) -> isize {
-        let mut ledger = lock(&self.ledger);
+        let mut ledger = self.ledger.lock();
         ledger.promised -= taken;
         self.free(&ledger) + ledger.promised as isize
     }
 
     /// Charges `bytes` if `beside` more would still be free.
     pub(super) fn charge_beside(&self, bytes: usize, beside: usize) -> bool {
-        let mut ledger = lock(&self.ledger);
+        let mut ledger = self.ledger.lock();
         let fits = self.free(&ledger) >= (bytes + beside) as isize;
         ledger.used += if fits { bytes } else { 0 };
         fits
@@ -269,6 +269,6 @@ impl Budget {
 
     /// Charges for RAM that a free frame was holding already.
     pub(super) fn charge_idle(&self, bytes: usize) {
-        lock(&self.ledger).used += bytes;
+        self.ledger.lock().used += bytes;
     }
 }

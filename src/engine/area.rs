@@ -1,7 +1,6 @@
 //! The engine's side of a region, and the lock on its state.
 
 use std::ops::{Deref, DerefMut, Range};
-use std::sync::MutexGuard;
 use std::time::Duration;
 
 use super::backing::Backing;
@@ -22,8 +21,10 @@ use crate::control::{self, Pff};
 use crate::evict::{Replacer, ResidentSet, Standing};
 use crate::policy::Policy;
 use crate::prefetch::{Outlook, Prefetcher};
+use crate::sys::lock::{Monitor, MutexGuard};
+use crate::sys::lock_order::AREA;
 use crate::sys::process::{address_limit, die};
-use crate::sys::sched::{Brief, Monitor, now};
+use crate::sys::sched::{Brief, now};
 use crate::table::Handles;
 
 /// What a program chooses for one region.
@@ -66,7 +67,7 @@ pub struct Area {
     backing: Backing,
     placement: Placement,
     counters: Counters,
-    state: Monitor<State>,
+    state: Monitor<State, AREA>,
 }
 
 /// What an area's lock covers. Whoever moves bytes holds a claim instead.
@@ -239,14 +240,14 @@ impl Area {
 pub struct Locked<'a> {
     parts: &'a Parts,
     area: &'a Area,
-    state: Option<(MutexGuard<'a, State>, Brief)>,
+    state: Option<(MutexGuard<'a, State, AREA>, Brief)>,
     calls_evictor: bool,
     /// The program was unwinding already, and is dropping its region on the way.
     was_panicking: bool,
 }
 
 impl<'a> Locked<'a> {
-    fn new(parts: &'a Parts, area: &'a Area, mut state: MutexGuard<'a, State>) -> Self {
+    fn new(parts: &'a Parts, area: &'a Area, mut state: MutexGuard<'a, State, AREA>) -> Self {
         state.resident.set_time(now());
         let (state, was_panicking) = (Some((state, Brief::begin())), std::thread::panicking());
         Self { parts, area, state, calls_evictor: false, was_panicking }

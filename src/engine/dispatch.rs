@@ -1,7 +1,7 @@
 //! Gets each fault to a thread that can serve it, and keeps those that must wait for memory.
 
 use std::collections::VecDeque;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use super::area::Area;
 use super::fault::{self, Decision, Fault, Outcome};
@@ -14,7 +14,9 @@ use crate::base::stats::Counter;
 use crate::budget::Urgency;
 use crate::prefetch::Reach;
 use crate::store::Doorbell;
-use crate::sys::sched::{lock, now};
+use crate::sys::lock::Mutex;
+use crate::sys::lock_order::LEAF;
+use crate::sys::sched::now;
 use crate::table::Intent;
 use crate::vm::Trap;
 
@@ -23,7 +25,7 @@ pub struct Dispatcher {
     /// For the reader.
     loads: Inbox<Load>,
     /// For the evictor, oldest first.
-    stalled: Mutex<VecDeque<Fault>>,
+    stalled: Mutex<VecDeque<Fault>, LEAF>,
 }
 
 /// The faults that are still stalled.
@@ -93,7 +95,7 @@ impl Dispatcher {
             Outcome::Served => {}
             Outcome::Loading(load) => self.loads.send(load),
             Outcome::Blocked(_) => {
-                let mut stalled = lock(&self.stalled);
+                let mut stalled = self.stalled.lock();
                 // Each signal makes a waiting thread fault anew.
                 let key = |fault: &Fault| (fault.thread, fault.area, fault.offset);
                 if !stalled.iter().any(|other| key(other) == key(&fault)) {
@@ -108,7 +110,7 @@ impl Dispatcher {
 
     /// Serves the stalled faults that now can be: the token's holder first, then the oldest.
     pub fn retry_stalled(&self, parts: &Parts, areas: &Registry) -> Backlog {
-        let mut faults = std::mem::take(&mut *lock(&self.stalled));
+        let mut faults = std::mem::take(&mut *self.stalled.lock());
         // Only a fault that is left here can have made memory short.
         if faults.is_empty() {
             return Backlog::default();
@@ -140,7 +142,7 @@ impl Dispatcher {
         });
         parts.budget.set_faults_waiting(out_of_budget);
         parts.token.reserve_for_stalled(is_short);
-        let mut stalled = lock(&self.stalled);
+        let mut stalled = self.stalled.lock();
         faults.append(&mut stalled);
         *stalled = faults;
         Backlog { any: !stalled.is_empty(), is_short }

@@ -1,12 +1,14 @@
 //! What a recording sees of faults.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, PoisonError, RwLock};
 
 use crossbeam_queue::ArrayQueue;
 
 use super::requests::AreaId;
 use crate::base::tuning::FAULT_LOG_LEN;
+use crate::sys::lock::RwLock;
+use crate::sys::lock_order::LEAF;
 
 pub struct Access {
     pub time: u64,
@@ -26,13 +28,13 @@ pub struct FaultLog {
 pub struct FaultTap {
     /// Spares the handlers the lock while nothing is recorded.
     open: AtomicBool,
-    log: RwLock<Option<Arc<FaultLog>>>,
+    log: RwLock<Option<Arc<FaultLog>>, LEAF>,
 }
 
 impl FaultTap {
     /// `None` if it is open already.
     pub fn open(&self) -> Option<Arc<FaultLog>> {
-        let mut log = self.log.write().unwrap_or_else(PoisonError::into_inner);
+        let mut log = self.log.write();
         if log.is_some() {
             return None;
         }
@@ -44,14 +46,14 @@ impl FaultTap {
     }
 
     pub fn close(&self) {
-        let mut log = self.log.write().unwrap_or_else(PoisonError::into_inner);
+        let mut log = self.log.write();
         self.open.store(false, Relaxed);
         *log = None;
     }
 
     pub(super) fn note(&self, time: u64, area: AreaId, page: usize, write: bool) {
         if self.open.load(Relaxed)
-            && let Some(log) = &*self.log.read().unwrap_or_else(PoisonError::into_inner)
+            && let Some(log) = &*self.log.read()
             && log.accesses.push(Access { time, area, page, write }).is_err()
         {
             log.missed.fetch_add(1, Relaxed);

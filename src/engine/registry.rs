@@ -2,15 +2,17 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
 
 use super::area::Area;
 use super::requests::AreaId;
+use crate::sys::lock::RwLock;
+use crate::sys::lock_order::LEAF;
 
 #[derive(Default)]
 pub struct Registry {
-    index: RwLock<Index>,
+    index: RwLock<Index, LEAF>,
     total_span: AtomicUsize,
 }
 
@@ -21,13 +23,9 @@ struct Index {
 }
 
 impl Registry {
-    fn read(&self) -> RwLockReadGuard<'_, Index> {
-        self.index.read().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// Adds an area, or moves it.
     pub(super) fn place(&self, area: &Arc<Area>, mapping: Range<usize>, has_huge_pages: bool) {
-        let mut index = self.index.write().unwrap_or_else(PoisonError::into_inner);
+        let mut index = self.index.write();
         index.by_address.remove(&area.placement().address(0));
         index.by_address.insert(mapping.start, area.clone());
         index.by_id.insert(area.id(), area.clone());
@@ -40,7 +38,7 @@ impl Registry {
 
     pub(super) fn remove(&self, area: &Area) {
         self.total_span.fetch_sub(area.span(), Relaxed);
-        let mut index = self.index.write().unwrap_or_else(PoisonError::into_inner);
+        let mut index = self.index.write();
         index.by_address.remove(&area.placement().address(0));
         index.by_id.remove(&area.id());
     }
@@ -50,12 +48,12 @@ impl Registry {
     }
 
     pub(super) fn get(&self, id: AreaId) -> Option<Arc<Area>> {
-        self.read().by_id.get(&id).cloned()
+        self.index.read().by_id.get(&id).cloned()
     }
 
     /// The area that `address` lies in, and the offset of its page there.
     pub(super) fn at(&self, address: usize) -> Option<(Arc<Area>, usize)> {
-        let index = self.read();
+        let index = self.index.read();
         let (&base, area) = index.by_address.range(..=address).next_back()?;
         let offset = address - base;
         (offset < area.placement().capacity()).then(|| (area.clone(), offset - offset % area.page_size()))
@@ -63,6 +61,6 @@ impl Registry {
 
     /// In order of id.
     pub(super) fn all(&self) -> Vec<Arc<Area>> {
-        self.read().by_id.values().cloned().collect()
+        self.index.read().by_id.values().cloned().collect()
     }
 }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use crate::base::error::{Error, Result};
 use crate::base::tuning::SIGNAL_DELAY;
-use crate::sys::sched::Monitor;
+use crate::sys::lock::Monitor;
+use crate::sys::lock_order::LEAF;
 use crate::sys::thread::Inside;
 
 #[derive(Default)]
@@ -17,9 +18,9 @@ struct Outcome {
 #[derive(Clone)]
 pub struct Ticket(Arc<Open>);
 
-struct Open(Arc<Monitor<Outcome>>);
+struct Open(Arc<Monitor<Outcome, LEAF>>);
 
-pub struct Completion(Arc<Monitor<Outcome>>);
+pub struct Completion(Arc<Monitor<Outcome, LEAF>>);
 
 impl Ticket {
     pub fn issue() -> (Self, Completion) {

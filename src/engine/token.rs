@@ -5,18 +5,18 @@
 //! first, and their pages are not evicted. A fifth page shows that it has got past an instruction, and the
 //! token passes to the thread that has waited longest.
 
-use std::sync::Mutex;
-
 use super::requests::AreaId;
 use crate::base::tuning::{TOKEN_AFTER_WAKING, TOKEN_WHILE_WAITING};
-use crate::sys::sched::{lock, now};
+use crate::sys::lock::Mutex;
+use crate::sys::lock_order::LEAF;
+use crate::sys::sched::now;
 
 const PAGES_PER_INSTRUCTION: usize = 4;
 
 type Page = (AreaId, usize);
 
 #[derive(Default)]
-pub struct Token(Mutex<Holder>);
+pub struct Token(Mutex<Holder, LEAF>);
 
 #[derive(Default)]
 struct Holder {
@@ -33,7 +33,7 @@ struct Holder {
 impl Token {
     /// Counts a fault towards the holder's pages, or gives its thread the token if that is free.
     pub fn note_fault(&self, thread: u32, page: Page, has_stalled: bool, now: u64) {
-        let holder = &mut *lock(&self.0);
+        let holder = &mut *self.0.lock();
         let is_new_page = !holder.pages.contains(&page);
         let has_advanced =
             thread == holder.thread && is_new_page && holder.pages.len() == PAGES_PER_INSTRUCTION;
@@ -52,23 +52,23 @@ impl Token {
 
     /// The faults on `page` are being woken.
     pub fn note_woken(&self, page: Page, now: u64) {
-        let mut holder = lock(&self.0);
+        let mut holder = self.0.lock();
         if holder.awaited.take_if(|awaited| *awaited == page).is_some() {
             holder.expires = now + TOKEN_AFTER_WAKING;
         }
     }
 
     pub fn reserve_for_stalled(&self, is_reserved: bool) {
-        lock(&self.0).is_reserved = is_reserved;
+        self.0.lock().is_reserved = is_reserved;
     }
 
     pub fn holder(&self) -> Option<u32> {
-        Some(lock(&self.0).thread).filter(|&thread| thread != 0)
+        Some(self.0.lock().thread).filter(|&thread| thread != 0)
     }
 
     /// The offsets in `area` that must stay mapped for the holder.
     pub fn pages_in(&self, area: AreaId) -> Vec<usize> {
-        let holder = lock(&self.0);
+        let holder = self.0.lock();
         let pages = holder.pages.iter().filter(|(id, _)| *id == area && now() < holder.expires);
         pages.map(|&(_, offset)| offset).collect()
     }

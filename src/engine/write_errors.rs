@@ -1,17 +1,18 @@
 //! Why a pager cannot evict, while it cannot, and what it does about that.
 
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use crate::base::error::{Error, ErrorKind};
 use crate::base::settings::OnWriteError;
 use crate::base::tuning::{ERROR_EPISODE, ERROR_QUIET, WRITE_RETRY};
+use crate::sys::lock::Mutex;
+use crate::sys::lock_order::LEAF;
 use crate::sys::process::{die, report};
-use crate::sys::sched::{lock, now};
+use crate::sys::sched::now;
 
 pub struct WriteErrors {
     response: OnWriteError,
-    current: Mutex<Option<Error>>,
+    current: Mutex<Option<Error>, LEAF>,
     last_raised: AtomicU64,
     overdraft_until: AtomicU64,
 }
@@ -28,16 +29,16 @@ impl WriteErrors {
     }
 
     pub fn current(&self) -> Option<Error> {
-        lock(&self.current).clone()
+        self.current.lock().clone()
     }
 
     pub fn is_active(&self) -> bool {
-        lock(&self.current).is_some()
+        self.current.lock().is_some()
     }
 
     pub fn raise(&self, error: &Error) {
         let last = self.last_raised.swap(now(), Relaxed);
-        let was_active = lock(&self.current).replace(error.clone()).is_some();
+        let was_active = self.current.lock().replace(error.clone()).is_some();
         let consequence = match self.response {
             OnWriteError::Abort => die(error),
             _ if was_active || last > 0 && now() - last < ERROR_EPISODE => return,
@@ -61,7 +62,7 @@ impl WriteErrors {
     /// The evictor has nothing left to do.
     pub fn note_calm(&self) {
         if now() - self.last_raised.load(Relaxed) > ERROR_QUIET {
-            *lock(&self.current) = None;
+            *self.current.lock() = None;
         }
     }
 }

@@ -18,7 +18,6 @@ pub mod worker;
 
 use std::ops::Range;
 use std::ptr::NonNull;
-use std::sync::{Mutex, MutexGuard, PoisonError};
 
 pub use addresses::is_paged;
 use blocks::Blocks;
@@ -29,6 +28,8 @@ use crate::api::pager::Pager;
 use crate::base::EXTENT;
 use crate::base::settings::Advice;
 use crate::base::tuning::heap::{arena_len, largest_carved, most_spare};
+use crate::sys::lock::{Mutex, MutexGuard};
+use crate::sys::lock_order::HEAP_BLOCKS;
 use crate::sys::memory::{page_size, pages_out_of_ram};
 use crate::sys::process::address_limit;
 use crate::sys::thread::Inside;
@@ -66,7 +67,7 @@ impl Runner for InPlace {
 pub struct Heap {
     pager: Pager,
     runner: &'static dyn Runner,
-    blocks: Mutex<Blocks>,
+    blocks: Mutex<Blocks, HEAP_BLOCKS>,
 }
 
 impl Heap {
@@ -80,8 +81,8 @@ impl Heap {
         &self.pager
     }
 
-    fn blocks(&self) -> MutexGuard<'_, Blocks> {
-        self.blocks.lock().unwrap_or_else(PoisonError::into_inner)
+    fn blocks(&self) -> MutexGuard<'_, Blocks, HEAP_BLOCKS> {
+        self.blocks.lock()
     }
 
     /// Runs `allocate` at a time when no fork is under way.

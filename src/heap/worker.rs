@@ -1,12 +1,13 @@
 //! A thread that runs jobs for others, because of the descriptors that it has.
 
 use std::io;
-use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use nix::errno::Errno;
 
 use super::Runner;
-use crate::sys::sched::lock;
+use crate::sys::lock::{Monitor, Mutex, MutexGuard};
+use crate::sys::lock_order::{LEAF, RESERVATION};
 use crate::sys::thread::{Inside, spawn};
 
 #[derive(Clone, Copy)]
@@ -18,16 +19,15 @@ unsafe impl Send for Job {}
 /// Runs one job at a time.
 #[derive(Default)]
 pub struct Worker {
-    reserved: Mutex<()>,
+    reserved: Mutex<(), RESERVATION>,
     /// Set until the job has run.
-    job: Mutex<Option<Job>>,
-    changed: Condvar,
+    job: Monitor<Option<Job>, LEAF>,
 }
 
 /// The sole right to give a worker jobs.
 pub struct Reservation {
     worker: &'static Worker,
-    _guard: MutexGuard<'static, ()>,
+    _guard: MutexGuard<'static, (), RESERVATION>,
 }
 
 impl Worker {
@@ -48,12 +48,12 @@ impl Worker {
     }
 
     fn wait_for(&self, wanted: fn(&Option<Job>) -> bool) -> Option<Job> {
-        *self.changed.wait_while(lock(&self.job), |job| !wanted(job)).unwrap_or_else(PoisonError::into_inner)
+        *self.job.lock_when(Duration::MAX, wanted)
     }
 
     fn post(&self, job: Option<Job>) {
-        *lock(&self.job) = job;
-        self.changed.notify_all();
+        *self.job.lock() = job;
+        self.job.notify();
     }
 
     /// The caller holds the reservation.
@@ -65,14 +65,14 @@ impl Worker {
 
     /// The caller must block signals while it has the reservation.
     pub fn reserve(&'static self) -> Reservation {
-        Reservation { worker: self, _guard: lock(&self.reserved) }
+        Reservation { worker: self, _guard: self.reserved.lock() }
     }
 }
 
 impl Runner for Worker {
     fn run(&self, job: &mut (dyn FnMut() + Send)) {
         let _signals_blocked = Inside::enter();
-        let _reserved = lock(&self.reserved);
+        let _reserved = self.reserved.lock();
         self.carry_out(job);
     }
 }

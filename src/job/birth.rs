@@ -10,6 +10,7 @@ use crate::control_block::{Birth, ControlBlock};
 use crate::process::fork::{Child, Snapshot};
 use crate::process::{AddressSpace, Job, Kernel};
 use crate::store::Inheritance;
+use crate::sys::lock_order::{Ranks, replace_held};
 
 /// A parent that waits for a child's pager to start looks this often.
 const LOOK_AGAIN: Duration = Duration::from_millis(1);
@@ -88,6 +89,8 @@ impl<'a> Fork<'a> {
         let Self { mut snapshot, birth, files, .. } = self;
         let heritage = snapshot.bequeath();
         std::mem::forget(snapshot);
+        // The mmap lock that it held is the parent's.
+        replace_held(Ranks::default());
         let space = heritage.into_address_space(Child { kernel, job, files, in_use });
         if let Some(birth) = birth {
             birth.end();

@@ -4,8 +4,8 @@ use std::fmt::Arguments;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Mutex};
 
 use super::membership::Membership;
 use super::slot::{self, Granted};
@@ -18,9 +18,11 @@ use crate::heap::Runner;
 use crate::heap::worker::{Worker, leave_descriptors};
 use crate::process::{Job, PagerParts, PagerRequest, ProcessClient, ProcessPager};
 use crate::runtime::machine::{Wanted, cannot_start};
+use crate::sys::lock::Mutex;
+use crate::sys::lock_order::LEAF;
 use crate::sys::mm::Linux;
 use crate::sys::process::die;
-use crate::sys::sched::{lock, now};
+use crate::sys::sched::now;
 use crate::sys::thread::allowed_cpus;
 use crate::vm::protection::Protection;
 
@@ -44,9 +46,9 @@ pub struct Member {
     membership: Membership,
     layer: Arc<dyn Layer>,
     process: u32,
-    watcher: Mutex<Option<Watcher>>,
+    watcher: Mutex<Option<Watcher>, LEAF>,
     /// From the pager's start until it settles in.
-    place: Mutex<Option<Place>>,
+    place: Mutex<Option<Place>, LEAF>,
 }
 
 /// Where a pager reads its budget.
@@ -72,7 +74,7 @@ impl Member {
     /// Ends the watching thread, for a call that needs the process to have no other. It comes back with the next
     /// review. The caller must not hold the mmap lock.
     pub fn dismiss_watcher(&self) {
-        let watcher = lock(&self.watcher).take();
+        let watcher = self.watcher.lock().take();
         if let Some(watcher) = watcher {
             watcher.dismiss();
         }
@@ -157,12 +159,12 @@ impl Job for Member {
     }
 
     fn is_watching(&self) -> bool {
-        self.membership.estrangement.is_some() || lock(&self.watcher).is_some()
+        self.membership.estrangement.is_some() || self.watcher.lock().is_some()
     }
 
     fn watch(&self, on_tight: Box<dyn FnOnce() + Send>) {
         let watcher = Watcher::start(self.membership.control_block, on_tight).ok();
-        *lock(&self.watcher) = watcher;
+        *self.watcher.lock() = watcher;
     }
 
     fn start_pager(&self, request: PagerRequest<'_>) -> io::Result<ProcessPager> {
@@ -177,13 +179,13 @@ impl Job for Member {
         if let Err(cause) = &place.file {
             self.say_alone(cause);
         }
-        *lock(&self.place) = Some(place);
+        *self.place.lock() = Some(place);
         Ok(pager)
     }
 
     // It makes do with what it has and some of the spare memory, and then with what the supervisor grants.
     fn settle_in(&self, pager: &ProcessPager) {
-        let Place { slot, file } = lock(&self.place).take().expect("the pager has just been started");
+        let Place { slot, file } = self.place.lock().take().expect("the pager has just been started");
         let control_block = self.membership.control_block;
         let grant = if self.membership.shares_limit() {
             pager.run(|| slot::figures(pager.engine())).kept() + control_block.spare.load(SeqCst) / 4
@@ -208,7 +210,7 @@ impl Job for Member {
     }
 
     unsafe fn end_threads(&self) {
-        let watcher = lock(&self.watcher).take();
+        let watcher = self.watcher.lock().take();
         drop(watcher);
         // SAFETY: the caller makes the same promise.
         unsafe { self.layer.end_threads() };

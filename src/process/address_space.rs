@@ -4,7 +4,7 @@ use std::cell::Cell;
 use std::fmt::Display;
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::sync::{Arc, OnceLock};
 
 use super::client::ProcessClient;
 use super::job::Job;
@@ -12,8 +12,9 @@ use super::kernel::Kernel;
 use super::pager::{Origin, ProcessPager};
 use super::vma::{Vma, VmaTable};
 use crate::base::within;
+use crate::sys::lock::{Monitor, Mutex, MutexGuard};
+use crate::sys::lock_order::{LEAF, MMAP};
 use crate::sys::process::die;
-use crate::sys::sched::{Monitor, lock};
 use crate::vm::Exclusion;
 use crate::vm::protection::effective;
 
@@ -28,9 +29,9 @@ pub struct AddressSpace {
     /// Both are set under the mmap lock, the pager first and before any VMA is paged. They are read without it.
     pager: OnceLock<ProcessPager>,
     is_paging: AtomicBool,
-    mmap_lock: Mutex<Growth>,
+    mmap_lock: Mutex<Growth, MMAP>,
     /// How many threads of other processes run in this memory.
-    pub(super) borrowers: Monitor<usize>,
+    pub(super) borrowers: Monitor<usize, LEAF>,
 }
 
 /// What decides whether new memory is adopted. The mmap lock guards it.
@@ -139,12 +140,12 @@ impl AddressSpace {
 /// The mmap lock: the sole right to change the VMAs. Its holder must not touch the program's memory.
 pub(super) struct MmapGuard<'a> {
     pub space: &'a Arc<AddressSpace>,
-    growth: MutexGuard<'a, Growth>,
+    growth: MutexGuard<'a, Growth, MMAP>,
 }
 
 impl<'a> MmapGuard<'a> {
     pub fn lock(space: &'a Arc<AddressSpace>) -> Self {
-        Self { space, growth: lock(&space.mmap_lock) }
+        Self { space, growth: space.mmap_lock.lock() }
     }
 
     pub fn vmas(&self) -> &'a VmaTable {

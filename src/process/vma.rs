@@ -3,12 +3,13 @@
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
-use std::sync::{PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 use libc::{PROT_EXEC, PROT_READ, PROT_WRITE};
 use rangemap::{RangeMap, RangeSet};
 
 use crate::base::within;
+use crate::sys::lock::RwLock;
+use crate::sys::lock_order::VMAS;
 use crate::vm::{PagedVma, Stage, Vmas};
 
 /// Neighbours that are equal are one. The kernel's own VMAs may be cut up further, by paging.
@@ -74,25 +75,17 @@ struct Entries {
 /// - One that is paged by protection gets a new `prot`, or becomes [`Stage::Surveying`], only under the layout's.
 #[derive(Default)]
 pub struct VmaTable {
-    /// No other lock is taken under this one, and none of the program's memory is touched.
-    entries: RwLock<Entries>,
+    /// None of the program's memory is touched under this lock.
+    entries: RwLock<Entries, VMAS>,
     /// These two change under the write lock, and are read without it.
     paged_bytes: AtomicUsize,
     epoch: AtomicU64,
 }
 
 impl VmaTable {
-    fn read(&self) -> RwLockReadGuard<'_, Entries> {
-        self.entries.read().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn write(&self) -> RwLockWriteGuard<'_, Entries> {
-        self.entries.write().unwrap_or_else(PoisonError::into_inner)
-    }
-
     /// The VMA that has `address`.
     pub(super) fn at(&self, address: usize) -> Option<Vma> {
-        self.read().all.get(&address).copied()
+        self.entries.read().all.get(&address).copied()
     }
 
     /// What `range` has of each VMA, in order.
@@ -100,7 +93,7 @@ impl VmaTable {
         if range.is_empty() {
             return Vec::new();
         }
-        self.read().all.overlapping(range).map(|(whole, &vma)| (within(whole, range), vma)).collect()
+        self.entries.read().all.overlapping(range).map(|(whole, &vma)| (within(whole, range), vma)).collect()
     }
 
     /// As `parts`, of those that are paged.
@@ -109,7 +102,7 @@ impl VmaTable {
     }
 
     pub(super) fn has_paged(&self, range: &Range<usize>) -> bool {
-        !range.is_empty() && self.read().all.overlapping(range).any(|(_, vma)| vma.is_paged())
+        !range.is_empty() && self.entries.read().all.overlapping(range).any(|(_, vma)| vma.is_paged())
     }
 
     /// The parts of `range` that are not paged, mapped or not.
@@ -119,12 +112,12 @@ impl VmaTable {
 
     /// Whether `range` has no gap.
     pub(super) fn covers(&self, range: &Range<usize>) -> bool {
-        range.is_empty() || self.read().all.gaps(range).next().is_none()
+        range.is_empty() || self.entries.read().all.gaps(range).next().is_none()
     }
 
     /// The longest run of [`Stage::Paged`] addresses within `bounds` that has `address`.
     pub(super) fn paged_run(&self, address: usize, bounds: &Range<usize>) -> Option<Range<usize>> {
-        let entries = self.read();
+        let entries = self.entries.read();
         let paged_at = |address| {
             let (whole, vma) = entries.all.get_key_value(&address)?;
             (vma.stage == Stage::Paged).then_some(whole)
@@ -150,11 +143,11 @@ impl VmaTable {
 
     /// What could be paged, and is not yet.
     pub(super) fn young(&self) -> Vec<Range<usize>> {
-        self.read().young.iter().cloned().collect()
+        self.entries.read().young.iter().cloned().collect()
     }
 
     pub(super) fn young_bytes(&self) -> usize {
-        self.read().young_bytes
+        self.entries.read().young_bytes
     }
 
     /// Changes whenever memory stops being paged.
@@ -167,7 +160,7 @@ impl VmaTable {
         if range.is_empty() {
             return;
         }
-        let entries = &mut *self.write();
+        let entries = &mut *self.entries.write();
         for (whole, old) in entries.all.overlapping(&range) {
             let len = within(whole, &range).len();
             if old.is_young() {
@@ -209,7 +202,7 @@ impl VmaTable {
 
     /// Runs `end_pager` while no thread is reading the table. One that was ended meanwhile would keep it locked.
     pub(super) fn outlive(&self, end_pager: impl FnOnce()) {
-        let _no_readers = self.write();
+        let _no_readers = self.entries.write();
         end_pager();
     }
 }
@@ -220,7 +213,7 @@ impl Vmas for VmaTable {
     }
 
     fn paged_at(&self, address: usize) -> Option<(Range<usize>, PagedVma)> {
-        let entries = self.read();
+        let entries = self.entries.read();
         let (whole, vma) = entries.all.get_key_value(&address)?;
         Some((whole.clone(), vma.as_paged()?))
     }

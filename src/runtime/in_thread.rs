@@ -1,32 +1,34 @@
 //! Has each thread serve its own faults, in the handler of the `SIGBUS` that they raise.
 
 use std::io;
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::Arc;
 
 use crate::engine::Engine;
 use crate::sys::fault_signal::{BUS, Refusal};
+use crate::sys::lock::RwLock;
+use crate::sys::lock_order::IN_THREAD_ENGINES;
 use crate::sys::per_process::PerProcess;
 use crate::sys::thread::Inside;
 use crate::vm::Trap;
 
-static ENGINES: PerProcess<RwLock<Vec<Arc<Engine>>>> = PerProcess::new();
+static ENGINES: PerProcess<RwLock<Vec<Arc<Engine>>, IN_THREAD_ENGINES>> = PerProcess::new();
 
 pub fn enrol(engine: &Arc<Engine>) -> io::Result<()> {
     let (engines, _inside) = (ENGINES.get_or_make(RwLock::default)?, Inside::enter());
     BUS.catch(serve)?;
-    engines.write().unwrap_or_else(PoisonError::into_inner).push(engine.clone());
+    engines.write().push(engine.clone());
     Ok(())
 }
 
 pub fn withdraw(engine: &Arc<Engine>, _: &Inside) {
     if let Some(engines) = ENGINES.get() {
-        engines.write().unwrap_or_else(PoisonError::into_inner).retain(|other| !Arc::ptr_eq(other, engine));
+        engines.write().retain(|other| !Arc::ptr_eq(other, engine));
     }
 }
 
 fn serve(Refusal { address, access, was_present }: Refusal) -> bool {
     let (Some(engines), _inside) = (ENGINES.get(), Inside::enter()) else { return false };
-    let engines = engines.read().unwrap_or_else(PoisonError::into_inner);
+    let engines = engines.read();
     let Some(engine) = engines.iter().find(|engine| engine.can_supply(address)).cloned() else {
         return false;
     };

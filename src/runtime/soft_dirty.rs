@@ -2,18 +2,26 @@
 //! for every pager.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, Weak};
+use std::sync::{Arc, Weak};
 
 use crate::base::tuning::{CHORE_SPACING, LEAST_CLEARING_PERIOD};
 use crate::engine::Engine;
+use crate::sys::lock::{Mutex, MutexGuard};
+use crate::sys::lock_order::LEAF;
 use crate::sys::sched::{now, yield_now};
 
-static TRACKING: Mutex<Vec<Weak<Engine>>> = Mutex::new(Vec::new());
+static TRACKING: Mutex<Vec<Weak<Engine>>, LEAF> = Mutex::new(Vec::new());
 static NEXT_CLEARING: AtomicU64 = AtomicU64::new(0);
 
 /// Gives up in the end, since a fork may have left the lock held for ever and only hints are at stake.
-fn tracking() -> Option<MutexGuard<'static, Vec<Weak<Engine>>>> {
-    (0..10_000).find_map(|_| TRACKING.try_lock().inspect_err(|_| yield_now()).ok())
+fn tracking() -> Option<MutexGuard<'static, Vec<Weak<Engine>>, LEAF>> {
+    for _ in 0..10_000 {
+        if let Some(engines) = TRACKING.try_lock() {
+            return Some(engines);
+        }
+        yield_now();
+    }
+    None
 }
 
 pub fn track(engine: &Arc<Engine>) {

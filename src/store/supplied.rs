@@ -3,29 +3,31 @@
 use std::io;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::{Arc, Mutex, PoisonError, RwLock};
+use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Duration;
 
 use slab::Slab;
 
 use super::{Piece, Request, Source};
 use crate::base::tuning::SOURCE_PATIENCE;
+use crate::sys::lock::{Monitor, Mutex};
+use crate::sys::lock_order::LEAF;
 use crate::sys::memory::page_size;
 use crate::sys::process::report;
-use crate::sys::sched::{Monitor, Thread, lock};
+use crate::sys::sched::Thread;
 use crate::sys::thread::spawn;
 
 pub type Fill = Box<dyn Fn(usize, &mut [u8]) -> io::Result<()> + Send + Sync>;
 
 pub struct Supplied {
     shared: Arc<Shared>,
-    watcher: Mutex<Option<Thread>>,
+    watcher: Mutex<Option<Thread>, LEAF>,
 }
 
 struct Shared {
     len: usize,
     fill: RwLock<Option<Fill>>,
-    calls: Monitor<Calls>,
+    calls: Monitor<Calls, LEAF>,
 }
 
 #[derive(Default)]
@@ -129,7 +131,7 @@ impl Source for Supplied {
     fn close(&self) {
         self.shared.calls.lock().is_closed = true;
         self.shared.calls.notify();
-        let _ = lock(&self.watcher).take().map(Thread::join);
+        let _ = self.watcher.lock().take().map(Thread::join);
         self.shared.fill.write().unwrap_or_else(PoisonError::into_inner).take();
     }
 }

@@ -6,16 +6,18 @@
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::{Mutex, MutexGuard, Once, PoisonError};
+use std::sync::Once;
 
+use super::lock::{Mutex, MutexGuard};
+use super::lock_order::FORK_GUARDED;
 use super::memory::{self, Mapping};
 
 type Ranges = BTreeMap<usize, usize>;
 
-static GUARDED: Mutex<Ranges> = Mutex::new(BTreeMap::new());
+static GUARDED: Mutex<Ranges, FORK_GUARDED> = Mutex::new(BTreeMap::new());
 
 thread_local! {
-    static HELD_ACROSS_FORK: Cell<Option<MutexGuard<'static, Ranges>>> = const { Cell::new(None) };
+    static HELD_ACROSS_FORK: Cell<Option<MutexGuard<'static, Ranges, FORK_GUARDED>>> = const { Cell::new(None) };
 }
 
 /// A mapping whose addresses raise `SIGSEGV` in a forked child.
@@ -48,8 +50,8 @@ pub fn install_fork_hooks() {
     });
 }
 
-fn guarded() -> MutexGuard<'static, Ranges> {
-    GUARDED.lock().unwrap_or_else(PoisonError::into_inner)
+fn guarded() -> MutexGuard<'static, Ranges, FORK_GUARDED> {
+    GUARDED.lock_without_switch()
 }
 
 extern "C" fn before() {

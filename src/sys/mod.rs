@@ -6,6 +6,8 @@ pub mod fork;
 #[cfg_attr(test, path = "futex_simulated.rs")]
 pub mod futex;
 pub mod kernel;
+pub mod lock;
+pub mod lock_order;
 pub mod memory;
 pub mod mm;
 pub mod pagemap;

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit};
 
+use super::lock_order::{Ranks, replace_held};
 use super::sched;
 
 /// Takes the lines of [`report`], where the pager's threads do not have the program's descriptors.
@@ -14,9 +15,17 @@ pub static REPORTER: OnceLock<fn(&str)> = OnceLock::new();
 
 /// Prints one line on standard error, without the lock that a faulting thread may be holding.
 pub fn report(message: impl Display) {
-    let line = format!("pagetide: {message}\n");
+    print_line(&format!("pagetide: {message}\n"));
+}
+
+pub(super) fn print_line(line: &str) {
     if let Some(reporter) = REPORTER.get() {
-        return reporter(&line);
+        // A line may be printed under any lock. The preload library hands it to a worker that only prints, so that
+        // worker's locks are not ordered against those that are held here.
+        let held = replace_held(Ranks::default());
+        reporter(line);
+        replace_held(held);
+        return;
     }
     // SAFETY: the pointer and length are those of `line`.
     unsafe { libc::write(libc::STDERR_FILENO, line.as_ptr().cast(), line.len()) };

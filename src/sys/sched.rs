@@ -29,20 +29,20 @@ pub fn now() -> u64 {
     time.tv_sec() as u64 * 1_000_000_000 + time.tv_nsec() as u64
 }
 
-/// A panic under a lock ends the process or never left the data half changed, so poison means nothing.
+/// Locks a mutex that has no rank, poisoned or not.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-/// A lock on which threads can also wait for a condition.
+/// A lock on which threads can also wait for a condition. `sys::lock` gives it a rank.
 #[derive(Default)]
-pub struct Monitor<T> {
+pub struct BareMonitor<T> {
     mutex: Mutex<T>,
     changed: Condvar,
     sleepers: AtomicUsize,
 }
 
-impl<T> Monitor<T> {
+impl<T> BareMonitor<T> {
     /// One on which nobody waits yet.
     pub fn new(value: T) -> Self {
         Self { mutex: Mutex::new(value), changed: Condvar::new(), sleepers: 0.into() }

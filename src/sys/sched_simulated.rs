@@ -12,6 +12,8 @@ use std::time::Duration;
 
 use corosensei::{Coroutine, CoroutineResult, Yielder};
 
+use super::lock_order::{Ranks, replace_held};
+
 /// What passes at each point where threads may switch, in nanoseconds.
 const STEP: u64 = 2_000;
 
@@ -29,6 +31,7 @@ struct Task {
     /// Its part of the running thread's state.
     yielder: *const Yielder<(), Stop>,
     brief: usize,
+    held: Ranks,
     /// Threads run at very different speeds, so that one can sit out much of another's work.
     weight: u32,
 }
@@ -106,7 +109,15 @@ impl Task {
             current().yielder.set(yielder);
             work();
         });
-        Self { name, coroutine, waits: None, yielder: std::ptr::null(), brief: 0, weight: 8 }
+        Self {
+            name,
+            coroutine,
+            waits: None,
+            yielder: std::ptr::null(),
+            brief: 0,
+            held: Ranks::default(),
+            weight: 8,
+        }
     }
 
     fn resume(&mut self, simulation: &Simulation) -> CoroutineResult<Stop, ()> {
@@ -116,7 +127,9 @@ impl Task {
         simulation.time.set(now() + STEP);
         simulation.yielder.set(self.yielder);
         simulation.brief.set(self.brief);
+        let schedulers = replace_held(self.held);
         let result = self.coroutine.resume(());
+        self.held = replace_held(schedulers);
         (self.yielder, self.brief) = (simulation.yielder.replace(std::ptr::null()), simulation.brief.take());
         result
     }
@@ -208,14 +221,12 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 #[derive(Default)]
-#[allow(missing_docs)]
-pub struct Monitor<T> {
+pub struct BareMonitor<T> {
     mutex: Mutex<T>,
     notices: AtomicU64,
 }
 
-#[allow(missing_docs)]
-impl<T> Monitor<T> {
+impl<T> BareMonitor<T> {
     pub fn new(value: T) -> Self {
         Self { mutex: Mutex::new(value), notices: 0.into() }
     }

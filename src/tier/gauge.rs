@@ -1,19 +1,21 @@
 //! How fast the store is.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
 
 use crate::base::tuning::tier::{
     FIRST_READ_TIME, GAUGE_TIME, LEAST_TIMED, LONGEST_READ_TIME, SLOW_BYTES_PER_MICROSECOND,
 };
-use crate::sys::sched::{lock, now};
+use crate::sys::lock::Mutex;
+use crate::sys::lock_order::LEAF;
+use crate::sys::sched::now;
 
 pub struct Gauge {
     /// A moving mean. No lock guards it, as a sample that is lost in a race does no harm.
     read_time: AtomicU64,
     /// Set under the lock of `writes`, and read without it.
     is_slow: AtomicBool,
-    writes: Mutex<Writes>,
+    writes: Mutex<Writes, LEAF>,
 }
 
 #[derive(Default)]
@@ -63,7 +65,7 @@ impl Gauge {
         if bytes < LEAST_TIMED {
             return None;
         }
-        let mut writes = lock(&self.writes);
+        let mut writes = self.writes.lock();
         writes.advance();
         writes.in_flight += 1;
         Some(TimedWrite { gauge: self.clone(), bytes })
@@ -72,7 +74,7 @@ impl Gauge {
 
 impl Drop for TimedWrite {
     fn drop(&mut self) {
-        let mut writes = lock(&self.gauge.writes);
+        let mut writes = self.gauge.writes.lock();
         writes.advance();
         writes.in_flight -= 1;
         writes.bytes += self.bytes as u64;

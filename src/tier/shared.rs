@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, MutexGuard, OnceLock};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use super::gauge::Gauge;
@@ -11,7 +11,8 @@ use super::sizing::Sizing;
 use super::table::Table;
 use crate::budget::Budget;
 use crate::store::Store;
-use crate::sys::sched::Monitor;
+use crate::sys::lock::{Monitor, MutexGuard};
+use crate::sys::lock_order::TIER;
 
 pub struct Shared {
     pub store: Arc<dyn Store>,
@@ -22,7 +23,7 @@ pub struct Shared {
     /// Set before the first block comes.
     pub budget: OnceLock<Arc<Budget>>,
     /// `None` while a fork has it.
-    pub state: Monitor<Option<Box<State>>>,
+    pub state: Monitor<Option<Box<State>>, TIER>,
     /// The bytes charged for the table. Set under `state`'s lock, and read without it.
     pub ram: AtomicUsize,
     /// Set under `state`'s lock, and read without it.
@@ -108,7 +109,7 @@ impl Shared {
 /// Unlocking settles the charge and calls the spiller, so no path can forget to.
 pub struct Locked<'a> {
     shared: &'a Shared,
-    guard: MutexGuard<'a, Option<Box<State>>>,
+    guard: MutexGuard<'a, Option<Box<State>>, TIER>,
 }
 
 impl Deref for Locked<'_> {

@@ -10,8 +10,9 @@ use std::time::Duration;
 use rangemap::RangeSet;
 
 use crate::base::{EXTENT, overlap};
+use crate::sys::lock::Monitor;
+use crate::sys::lock_order::PINS;
 use crate::sys::memory::page_size;
-use crate::sys::sched::Monitor;
 
 /// Threads that work in different extents seldom share a lock.
 const SHARDS: usize = 64;
@@ -24,7 +25,7 @@ struct Shard {
 }
 
 /// The pins and exclusions of one address space. Ranges are in bytes, and need not be aligned or mapped.
-pub struct Pins([Monitor<Shard>; SHARDS]);
+pub struct Pins([Monitor<Shard, PINS>; SHARDS]);
 
 /// Keeps new pins out of a range until it is dropped. The default one keeps nothing out.
 #[derive(Default)]
@@ -46,7 +47,7 @@ fn any_overlaps(ranges: &[Range<usize>], range: &Range<usize>) -> bool {
 }
 
 impl Pins {
-    fn shards(&self, range: &Range<usize>) -> impl Iterator<Item = &Monitor<Shard>> {
+    fn shards(&self, range: &Range<usize>) -> impl Iterator<Item = &Monitor<Shard, PINS>> {
         let most = if range.is_empty() { 0 } else { SHARDS };
         (range.start / EXTENT..range.end.div_ceil(EXTENT)).take(most).map(|extent| &self.0[extent % SHARDS])
     }
@@ -115,9 +116,9 @@ impl Pins {
     /// Runs `end_pager` while no thread is in the middle of any of these methods, and then drops the exclusions that
     /// the pager's threads have left. Nobody else may have one.
     pub fn outlive(&self, end_pager: impl FnOnce()) {
-        let mut shards = self.0.each_ref().map(Monitor::lock);
+        let mut shards = Monitor::lock_all(&self.0);
         end_pager();
-        for shard in &mut shards {
+        for shard in shards.each_mut() {
             shard.excluded.clear();
         }
         drop(shards);

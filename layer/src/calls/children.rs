@@ -188,9 +188,6 @@ fn fork(thread: &'static Thread, request: Request, call: Call, context: &mut Con
 }
 
 /// Forks while no other thread is in the middle of changing what the child inherits of the layer's state.
-///
-/// The locks are taken in the order in which any other thread takes them: the signal actions, the leaving threads,
-/// our own threads, our addresses, and our heap.
 fn fork_under_locks(thread: &Thread, call: Call) -> Answer {
     let actions = thread.signals.actions();
     let _frozen_actions = actions.freeze();

@@ -1,6 +1,7 @@
 //! Takes a process in, before any of its own code has run.
 
 use pagetide::internals::control_block::VARIABLE;
+use pagetide::internals::lock_order::without_thread_locals;
 use pagetide::internals::process::growth;
 use pagetide::internals::{REPORTER, die};
 
@@ -30,7 +31,8 @@ static CONSTRUCTOR: unsafe extern "C" fn(i32, Strings, Strings) = {
     unsafe extern "C" fn construct(_: i32, arguments: Strings, environment: Strings) {
         // SAFETY: none of the layer's code has run yet.
         let mut start = Start { arguments, environment, stand_ins: Some(unsafe { StandIns::install() }) };
-        if let Ok(stack) = Stack::map() {
+        // Our thread-local storage is at the top of that stack.
+        if let Ok(stack) = without_thread_locals(Stack::map) {
             // SAFETY: the stack is new.
             unsafe { call_on(&mut start, stack.room().end, begin) };
         }

@@ -8,11 +8,12 @@
 //! which takes some 50 TiB of mappings, the kernel chooses for us.
 
 use std::ops::Range;
-use std::sync::{Mutex, MutexGuard};
 
 use libc::{MAP_ANONYMOUS, MAP_FIXED, MAP_FIXED_NOREPLACE, MAP_NORESERVE, MAP_PRIVATE};
 use libc::{MREMAP_DONTUNMAP, MREMAP_FIXED, MREMAP_MAYMOVE};
-use pagetide::internals::{lock, within};
+use pagetide::internals::lock::{Mutex, MutexGuard};
+use pagetide::internals::lock_order::{LAYER_HEAP_ADDRESSES, LAYER_MAPPINGS};
+use pagetide::internals::within;
 use rangemap::RangeSet;
 
 use super::image::Image;
@@ -24,9 +25,9 @@ const GIB: usize = 1 << 30;
 const HEAP_END: usize = WINDOW.start + 512 * GIB;
 
 /// Whoever has this lock may allocate.
-static MAPPINGS: Mutex<Option<Mappings>> = Mutex::new(None);
+static MAPPINGS: Mutex<Option<Mappings>, LAYER_MAPPINGS> = Mutex::new(None);
 /// It is taken only under the heap's lock or the one above, so it is free at a fork.
-static HEAP: Mutex<Option<Heap>> = Mutex::new(None);
+static HEAP: Mutex<Option<Heap>, LAYER_HEAP_ADDRESSES> = Mutex::new(None);
 
 pub struct Mappings {
     used: RangeSet<usize>,
@@ -54,7 +55,7 @@ fn pages(start: usize, len: usize) -> Range<usize> {
 
 fn with_heap<T>(work: impl FnOnce(&mut Heap) -> T) -> T {
     let start = WINDOW.start + offset();
-    work(lock(&HEAP).get_or_insert(Heap { used: start..start, ceiling: HEAP_END }))
+    work(HEAP.lock().get_or_insert(Heap { used: start..start, ceiling: HEAP_END }))
 }
 
 fn with_mappings<T>(work: impl FnOnce(&mut Mappings) -> T) -> T {
@@ -62,7 +63,7 @@ fn with_mappings<T>(work: impl FnOnce(&mut Mappings) -> T) -> T {
         used: RangeSet::new(),
         free: RangeSet::from_iter(Some(HEAP_END..WINDOW.end - offset())),
     };
-    work(lock(&MAPPINGS).get_or_insert_with(new))
+    work(MAPPINGS.lock().get_or_insert_with(new))
 }
 
 impl Mappings {
@@ -185,6 +186,6 @@ pub fn cede(range: &Range<usize>) -> Vec<Range<usize>> {
 }
 
 /// Keeps the record whole across a fork. This comes before the heap's lock.
-pub fn freeze() -> MutexGuard<'static, Option<Mappings>> {
-    lock(&MAPPINGS)
+pub fn freeze() -> MutexGuard<'static, Option<Mappings>, LAYER_MAPPINGS> {
+    MAPPINGS.lock()
 }

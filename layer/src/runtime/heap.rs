@@ -1,18 +1,19 @@
 //! The layer's own memory, which is never paged.
 
 use std::alloc::{GlobalAlloc, Layout};
-use std::sync::{Mutex, MutexGuard};
 
 use dlmalloc::{Allocator, Dlmalloc};
-use pagetide::internals::{REPORTER, lock};
+use pagetide::internals::REPORTER;
+use pagetide::internals::lock::{Mutex, MutexGuard};
+use pagetide::internals::lock_order::LAYER_HEAP;
 
 use super::addresses;
 
-static HEAP: Mutex<Dlmalloc<Source>> = Mutex::new(Dlmalloc::new_with_allocator(Source));
+static HEAP: Mutex<Dlmalloc<Source>, LAYER_HEAP> = Mutex::new(Dlmalloc::new_with_allocator(Source));
 
 /// Keeps the heap whole across a fork. Nothing may be allocated or freed meanwhile.
-pub fn freeze() -> MutexGuard<'static, Dlmalloc<Source>> {
-    lock(&HEAP)
+pub fn freeze() -> MutexGuard<'static, Dlmalloc<Source>, LAYER_HEAP> {
+    HEAP.lock()
 }
 
 /// Where dlmalloc gets its pages.
@@ -71,30 +72,30 @@ fn or_give_up(block: *mut u8) -> *mut u8 {
 unsafe impl GlobalAlloc for Heap {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         // SAFETY: the layout is valid.
-        let block = unsafe { lock(&HEAP).malloc(layout.size(), layout.align()) };
+        let block = unsafe { HEAP.lock().malloc(layout.size(), layout.align()) };
         or_give_up(block)
     }
 
     unsafe fn dealloc(&self, block: *mut u8, _: Layout) {
         // SAFETY: the caller vouches for the block.
-        unsafe { lock(&HEAP).c_free(block) }
+        unsafe { HEAP.lock().c_free(block) }
     }
 
     unsafe fn realloc(&self, block: *mut u8, layout: Layout, size: usize) -> *mut u8 {
         // SAFETY: the caller vouches for the block and the size.
-        let block = unsafe { lock(&HEAP).realloc(block, layout.size(), layout.align(), size) };
+        let block = unsafe { HEAP.lock().realloc(block, layout.size(), layout.align(), size) };
         or_give_up(block)
     }
 }
 
 // The standard library uses the system's allocator for a thread's name and destructors.
 super::private! {
-    fn malloc(size: usize) -> *mut u8 { lock(&HEAP).malloc(size, 16) }
-    fn calloc(count: usize, size: usize) -> *mut u8 { lock(&HEAP).calloc(count.saturating_mul(size), 16) }
-    fn realloc(block: *mut u8, size: usize) -> *mut u8 { lock(&HEAP).c_realloc(block, size) }
-    fn free(block: *mut u8) -> () { lock(&HEAP).c_free(block) }
+    fn malloc(size: usize) -> *mut u8 { HEAP.lock().malloc(size, 16) }
+    fn calloc(count: usize, size: usize) -> *mut u8 { HEAP.lock().calloc(count.saturating_mul(size), 16) }
+    fn realloc(block: *mut u8, size: usize) -> *mut u8 { HEAP.lock().c_realloc(block, size) }
+    fn free(block: *mut u8) -> () { HEAP.lock().c_free(block) }
     fn posix_memalign(block: &mut *mut u8, alignment: usize, size: usize) -> i32 {
-        *block = lock(&HEAP).malloc(size, alignment);
+        *block = HEAP.lock().malloc(size, alignment);
         if block.is_null() { libc::ENOMEM } else { 0 }
     }
 }

@@ -2,9 +2,9 @@
 
 use std::ffi::c_char;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
-use std::sync::{Mutex, MutexGuard};
 
-use pagetide::internals::lock;
+use pagetide::internals::lock::{Mutex, MutexGuard};
+use pagetide::internals::lock_order::{ECHOED_CALL, OWN_THREADS};
 
 use super::stack::Stack;
 use super::{addresses, heap, private};
@@ -18,20 +18,20 @@ type Routine = unsafe extern "C" fn(usize) -> usize;
 /// A stack and the id that its thread had.
 pub struct Own(&'static Stack, usize);
 
-static OWN: Mutex<Vec<Own>> = Mutex::new(Vec::new());
+static OWN: Mutex<Vec<Own>, OWN_THREADS> = Mutex::new(Vec::new());
 /// A call for each of our threads to make, and how many have.
-static ECHO: Mutex<Option<Call>> = Mutex::new(None);
+static ECHO: Mutex<Option<Call>, ECHOED_CALL> = Mutex::new(None);
 static ECHOES: AtomicU32 = AtomicU32::new(0);
 
 /// Keeps threads from starting.
-pub struct Frozen(MutexGuard<'static, Vec<Own>>);
+pub struct Frozen(MutexGuard<'static, Vec<Own>, OWN_THREADS>);
 
 pub fn freeze() -> Frozen {
-    Frozen(lock(&OWN))
+    Frozen(OWN.lock())
 }
 
 pub fn any() -> bool {
-    lock(&OWN).iter().any(|own| own.0.is_helpers())
+    OWN.lock().iter().any(|own| own.0.is_helpers())
 }
 
 impl Frozen {
@@ -45,7 +45,7 @@ impl Frozen {
 
     /// Has each of our threads make `call`, and returns once it has, or has ended.
     unsafe fn ask_all(&self, call: Call) {
-        *lock(&ECHO) = Some(call);
+        *ECHO.lock() = Some(call);
         for &Own(stack, id) in self.0.iter() {
             let before = ECHOES.load(SeqCst);
             let is_waited_for = || ECHOES.load(SeqCst) == before && stack.id.load(SeqCst) != 0;
@@ -56,7 +56,7 @@ impl Frozen {
                 std::thread::yield_now();
             }
         }
-        *lock(&ECHO) = None;
+        *ECHO.lock() = None;
     }
 }
 
@@ -87,7 +87,7 @@ pub unsafe fn echo(call: Call) {
 
 pub fn answer_echo() {
     // The call may end the thread, so the lock is given up first.
-    let asked = *lock(&ECHO);
+    let asked = *ECHO.lock();
     if let Some(call) = asked {
         // SAFETY: whoever called `echo` vouches for it.
         let _ = unsafe { call.make() };
@@ -121,7 +121,7 @@ unsafe fn start(work: (Routine, usize)) -> Result<&'static Stack, isize> {
     const SHARED: i32 = libc::CLONE_VM | libc::CLONE_FILES | libc::CLONE_SIGHAND;
     const OWNED: i32 = libc::CLONE_SETTLS | libc::CLONE_PARENT_SETTID | libc::CLONE_CHILD_CLEARTID;
     let stack = Stack::map()?;
-    let mut own = lock(&OWN);
+    let mut own = OWN.lock();
     let header = stack.room().end - tls::THREAD_HEADER;
     let id = stack.id.as_ptr() as usize;
     let flags = (SHARED | OWNED | libc::CLONE_THREAD) as usize;
@@ -148,7 +148,7 @@ unsafe fn join(stack: &Stack) {
         // SAFETY: the kernel only reads the word.
         let _ = unsafe { call!(SYS_futex, stack.id.as_ptr(), libc::FUTEX_WAIT, id).make() };
     }
-    let ended = lock(&OWN).extract_if(.., |own| std::ptr::eq(own.0, stack)).next();
+    let ended = OWN.lock().extract_if(.., |own| std::ptr::eq(own.0, stack)).next();
     while ended.as_ref().is_some_and(|own| !has_ended(own.1)) {
         std::thread::yield_now();
     }

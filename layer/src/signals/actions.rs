@@ -1,9 +1,10 @@
 //! The handlers that the program has set. The kernel has ours in their place.
 
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
+use std::sync::{Arc, OnceLock};
 
 use libc::{SA_NOCLDSTOP, SA_NOCLDWAIT, SA_NODEFER, SA_ONSTACK, SA_RESETHAND, SA_RESTART, SA_SIGINFO};
-use pagetide::internals::lock;
+use pagetide::internals::lock::{Mutex, MutexGuard};
+use pagetide::internals::lock_order::SIGNAL_ACTIONS;
 
 use super::reserved::{RESERVED, RESERVED_SIGNALS, UNBLOCKABLE};
 use crate::arch::sigreturn;
@@ -39,7 +40,7 @@ fn stand_in(action: Action, signal: i32) -> Action {
 }
 
 /// By signal. An entry means something only while the kernel has our handler for it.
-pub struct Actions(Mutex<[Action; 65]>);
+pub struct Actions(Mutex<[Action; 65], SIGNAL_ACTIONS>);
 
 impl Default for Actions {
     fn default() -> Self {
@@ -49,21 +50,21 @@ impl Default for Actions {
 
 impl Actions {
     /// Keeps the table whole across a fork.
-    pub fn freeze(&self) -> MutexGuard<'_, [Action; 65]> {
-        lock(&self.0)
+    pub fn freeze(&self) -> MutexGuard<'_, [Action; 65], SIGNAL_ACTIONS> {
+        self.0.lock()
     }
 
     pub fn copy(&self) -> Arc<Self> {
-        Arc::new(Self(Mutex::new(*lock(&self.0))))
+        Arc::new(Self(Mutex::new(*self.0.lock())))
     }
 
     pub fn get(&self, signal: i32) -> Action {
-        lock(&self.0)[signal as usize]
+        self.0.lock()[signal as usize]
     }
 
     /// What `sigaction` does.
     pub fn swap(&self, signal: i32, new: Option<Action>) -> Result<Action, isize> {
-        let mut table = lock(&self.0);
+        let mut table = self.0.lock();
         let entry = table.get_mut(signal as usize).filter(|_| signal > 0).ok_or(error(libc::EINVAL))?;
         let real =
             new.map_or_else(|| Action::in_kernel(signal), |new| stand_in(new, signal).swap_in(signal))?;
@@ -95,7 +96,7 @@ impl Actions {
 
     /// Does for a child what `CLONE_CLEAR_SIGHAND` has done to the kernel's table, which lost what we ignored.
     pub fn clear(&self) {
-        let mut table = lock(&self.0);
+        let mut table = self.0.lock();
         for action in table.iter_mut().filter(|action| action.is_handled()) {
             *action = Action::default();
         }

@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
-use pagetide::internals::Monitor;
+use pagetide::internals::lock::Monitor;
+use pagetide::internals::lock_order::GROUP_ROLL;
 
 /// What a thread shows of itself. Only that thread changes it.
 #[derive(Default)]
@@ -27,7 +28,7 @@ struct Roll {
 
 #[derive(Default)]
 pub struct Group {
-    roll: Monitor<Roll>,
+    roll: Monitor<Roll, GROUP_ROLL>,
     /// The process is leaving the layer for good. Each thread looks at this as it goes back to the program.
     pub is_departing: AtomicBool,
 }

@@ -3,10 +3,11 @@
 use std::cell::{Cell, RefCell};
 use std::ffi::CString;
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::{Arc, Mutex, MutexGuard};
 
-use pagetide::internals::lock;
+use pagetide::internals::lock::{Mutex, MutexGuard};
+use pagetide::internals::lock_order::LEAVING_THREADS;
 use pagetide::internals::process::growth::Pause;
 use pagetide::internals::process::vfork::Borrower;
 
@@ -20,7 +21,7 @@ use crate::runtime::stack::Stack;
 use crate::signals::{Signals, carrier};
 
 /// Threads that have been seen to leave, or whose leaving would not be seen.
-static LEAVING: Mutex<Vec<Leaving>> = Mutex::new(Vec::new());
+static LEAVING: Mutex<Vec<Leaving>, LEAVING_THREADS> = Mutex::new(Vec::new());
 
 /// A thread whose state is freed once the kernel is done with it.
 #[derive(PartialEq)]
@@ -39,7 +40,7 @@ pub enum LastingPin {
 }
 
 fn free_ended_threads() {
-    let ended: Vec<_> = lock(&LEAVING).extract_if(.., |leaving| has_ended(leaving.id)).collect();
+    let ended: Vec<_> = LEAVING.lock().extract_if(.., |leaving| has_ended(leaving.id)).collect();
     for leaving in ended {
         // SAFETY: its thread has ended.
         unsafe { (*(leaving.state as *const Thread)).free() };
@@ -197,7 +198,7 @@ impl Thread {
     /// Has this freed some time after the thread `id` has ended.
     pub fn free_after(&'static self, id: usize) {
         let entry = Leaving { id, state: &raw const *self as usize };
-        let mut leaving = lock(&LEAVING);
+        let mut leaving = LEAVING.lock();
         if !leaving.contains(&entry) {
             leaving.push(entry);
         }
@@ -219,8 +220,8 @@ impl Thread {
     }
 
     /// Keeps the list of leaving threads whole across a fork.
-    pub fn freeze_all() -> MutexGuard<'static, Vec<Leaving>> {
-        lock(&LEAVING)
+    pub fn freeze_all() -> MutexGuard<'static, Vec<Leaving>, LEAVING_THREADS> {
+        LEAVING.lock()
     }
 
     /// Makes this the only thread of a forked child, which has `memory`.

@@ -2,7 +2,6 @@
 //! A single server is a cluster of one.
 
 use std::io;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -12,8 +11,10 @@ use super::node::Node;
 use super::rehearsal::rehearse;
 use super::settings::{Address, Settings};
 use crate::base::tuning::remote::{LONGEST_PAUSE, NOTICE_SPACING, TIMEOUT};
+use crate::sys::lock::Mutex;
+use crate::sys::lock_order::LEAF;
 use crate::sys::process::{random_key, report};
-use crate::sys::sched::{lock, now, sleep};
+use crate::sys::sched::{now, sleep};
 
 const SLOTS: usize = 16384;
 
@@ -23,7 +24,7 @@ pub struct Cluster {
     /// What the job's keys begin with. It has no braces, so all of a key decides its slot.
     prefix: String,
     is_sharded: bool,
-    map: Mutex<Map>,
+    map: Mutex<Map, LEAF>,
     last_asked: AtomicUsize,
     /// The job is ending: it waits only briefly, and its keys need last only briefly.
     pub is_ending: AtomicBool,
@@ -128,7 +129,7 @@ impl Cluster {
 
     fn survey(&mut self) -> io::Result<()> {
         self.ask_seed().map_err(|cause| self.blame(0, &cause))?;
-        let mut primaries = lock(&self.map).owners.clone();
+        let mut primaries = self.map.lock().owners.clone();
         primaries.sort_unstable();
         primaries.dedup();
         for index in primaries.into_iter().map(|index| index as usize) {
@@ -176,7 +177,7 @@ impl Cluster {
     }
 
     fn address(&self, index: usize) -> Address {
-        lock(&self.map).nodes[index].0.clone()
+        self.map.lock().nodes[index].0.clone()
     }
 
     pub fn connect(&self, index: usize, timeout: Duration) -> io::Result<Node> {
@@ -188,13 +189,13 @@ impl Cluster {
     }
 
     pub fn owner(&self, key: &str) -> usize {
-        if self.is_sharded { lock(&self.map).owners[slot(key)] as usize } else { 0 }
+        if self.is_sharded { self.map.lock().owners[slot(key)] as usize } else { 0 }
     }
 
     /// The node that a redirection names. Only `MOVED` says that the slot is that node's from now on.
     pub fn follow(&self, details: &str, informant: usize, has_moved: bool) -> Option<usize> {
         let (slot, endpoint) = details.split_once(' ')?;
-        let ((host, port), mut map) = (endpoint.rsplit_once(':')?, lock(&self.map));
+        let ((host, port), mut map) = (endpoint.rsplit_once(':')?, self.map.lock());
         let index = map.endpoint(host, port.parse().ok()?, informant);
         if has_moved {
             *map.owners.get_mut(slot.parse::<usize>().ok()?)? = index as u32;
@@ -204,7 +205,7 @@ impl Cluster {
 
     fn learn_slots(&self, index: usize, node: &mut Node) -> io::Result<()> {
         if self.is_sharded {
-            let (ranges, mut map) = (node.ask(redis::cmd("CLUSTER").arg("SLOTS"))?, lock(&self.map));
+            let (ranges, mut map) = (node.ask(redis::cmd("CLUSTER").arg("SLOTS"))?, self.map.lock());
             ranges.as_sequence().into_iter().flatten().for_each(|range| _ = map.learn(range, index));
         }
         Ok(())
@@ -212,7 +213,7 @@ impl Cluster {
 
     /// Asks who has the slots now. Each call asks another node, since one that is cut off has an old view.
     pub fn refresh(&self, troubled: usize) {
-        let count = lock(&self.map).nodes.len();
+        let count = self.map.lock().nodes.len();
         let mut turns = std::iter::repeat_with(|| self.last_asked.fetch_add(1, Relaxed) % count).take(2);
         if let Some(index) = turns.find(|&index| index != troubled && self.is_sharded) {
             let _ = self.connect(index, TIMEOUT).and_then(|mut node| self.learn_slots(index, &mut node));
@@ -221,11 +222,11 @@ impl Cluster {
 
     /// Whether the last wait for a node ran out. The next request then does not begin another.
     pub fn is_given_up(&self, index: usize) -> bool {
-        lock(&self.map).nodes[index].1
+        self.map.lock().nodes[index].1
     }
 
     pub fn set_given_up(&self, index: usize, is_given_up: bool) {
-        lock(&self.map).nodes[index].1 = is_given_up;
+        self.map.lock().nodes[index].1 = is_given_up;
     }
 
     pub fn note_wait(&self, cause: &io::Error, left: Duration) {

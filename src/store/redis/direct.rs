@@ -2,15 +2,16 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::{Arc, Mutex, Once, Weak};
+use std::sync::{Arc, Once, Weak};
 
 use super::job::{Holding, Job, Keeper};
 use crate::store::remote::link::{Link, Session};
-use crate::sys::sched::lock;
+use crate::sys::lock::Mutex;
+use crate::sys::lock_order::REDIS_JOBS;
 use crate::sys::thread::Inside;
 
 /// Each with the id of its process. A forked child's copies are not its own.
-static JOBS: Mutex<Vec<(u32, Weak<Job>)>> = Mutex::new(Vec::new());
+static JOBS: Mutex<Vec<(u32, Weak<Job>)>, REDIS_JOBS> = Mutex::new(Vec::new());
 
 struct Direct {
     keeper: Keeper,
@@ -21,7 +22,7 @@ pub fn connect(url: &str) -> io::Result<Box<dyn Link>> {
     static HOOK: Once = Once::new();
     // SAFETY: the hook is a plain function, which the C library runs before it unloads this code.
     HOOK.call_once(|| _ = unsafe { libc::atexit(at_exit) });
-    let (keeper, mut jobs) = (Keeper::start(url)?, lock(&JOBS));
+    let (keeper, mut jobs) = (Keeper::start(url)?, JOBS.lock());
     jobs.retain(|(_, job)| job.strong_count() > 0);
     jobs.push((std::process::id(), Arc::downgrade(&keeper.job)));
     Ok(Box::new(Direct { holder: keeper.job.add_holder(&[]), keeper }))
@@ -29,7 +30,7 @@ pub fn connect(url: &str) -> io::Result<Box<dyn Link>> {
 
 extern "C" fn at_exit() {
     // In a forked child the lock may be held by a thread that is not there.
-    let (_inside, Ok(jobs)) = (Inside::enter(), JOBS.try_lock()) else { return };
+    let (_inside, Some(jobs)) = (Inside::enter(), JOBS.try_lock()) else { return };
     let ours = jobs.iter().filter(|(process, _)| *process == std::process::id());
     ours.filter_map(|(_, job)| job.upgrade()).for_each(|job| job.expire_soon());
 }

@@ -11,8 +11,10 @@ use super::client::{Client, Verb};
 use super::cluster::Cluster;
 use crate::base::tuning::remote::{CHORE_BATCH, LAST_EXPIRY, NUMBERS_AT_ONCE, renewal_period};
 use crate::store::remote::link::{Body, Part, Session, Sink};
+use crate::sys::lock::Monitor;
+use crate::sys::lock_order::LEAF;
 use crate::sys::process::report;
-use crate::sys::sched::{Monitor, Thread, now};
+use crate::sys::sched::{Thread, now};
 use crate::sys::thread;
 
 /// A set of numbers, as a word of bits for each 64 of them. Most lie close together.
@@ -66,7 +68,7 @@ impl State {
 
 pub struct Job {
     pub cluster: Arc<Cluster>,
-    state: Monitor<State>,
+    state: Monitor<State, LEAF>,
     /// Gives holders their ids too.
     next_number: AtomicU64,
 }

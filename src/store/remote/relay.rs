@@ -4,18 +4,18 @@
 use std::io::{self, Write};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
-use std::sync::Mutex;
 
 use super::link::{Body, Link, Part, Session, Sink};
 use super::wire::*;
 use crate::store::lease::Lent;
 use crate::store::{Inheritance, Lease};
-use crate::sys::sched::lock;
+use crate::sys::lock::Mutex;
+use crate::sys::lock_order::LEAF;
 
 pub struct Relay {
     address: String,
     name: String,
-    holder: Mutex<Holder>,
+    holder: Mutex<Holder, LEAF>,
 }
 
 /// The relay keeps a holder's values until its connection closes.
@@ -50,7 +50,7 @@ impl Link for Relay {
     }
 
     fn numbers(&self) -> io::Result<Range<u64>> {
-        let wire = &mut lock(&self.holder).wire;
+        let wire = &mut self.holder.lock().wire;
         wire.send(NUMBERS, &[]).and_then(|()| wire.receive()).map_err(unreachable)?;
         Ok(wire.words()[0]..wire.words()[1])
     }
@@ -58,11 +58,11 @@ impl Link for Relay {
     fn open(&self, haste: bool) -> io::Result<Box<dyn Session>> {
         let mut wire = Wire::connect(&self.address).map_err(unreachable)?;
         wire.send(if haste { HASTY } else { PATIENT }, &[])?;
-        Ok(Box::new(Relayed { holder: lock(&self.holder).id, wire: Some(wire) }))
+        Ok(Box::new(Relayed { holder: self.holder.lock().id, wire: Some(wire) }))
     }
 
     fn forget(&self, values: &[u64]) {
-        let wire = &mut lock(&self.holder).wire;
+        let wire = &mut self.holder.lock().wire;
         // Without a relay the values expire.
         let _ = wire.send_words(FORGET, values).and_then(|()| wire.flush());
     }
@@ -72,7 +72,7 @@ impl Link for Relay {
     }
 
     fn inherit(&self, inheritance: Inheritance) -> io::Result<()> {
-        inheritance.into_owner().map(|holder| *lock(&self.holder) = holder)
+        inheritance.into_owner().map(|holder| *self.holder.lock() = holder)
     }
 }
 

@@ -1,7 +1,6 @@
 //! Moves blocks between memory and a link, sealing and opening them on the way.
 
 use std::io;
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -9,18 +8,20 @@ use super::link::{Link, Part, Session};
 use super::seal::{Key, TAG};
 use crate::base::tuning::remote::{HASTE_REST, LARGEST_REPLY, MOST_SESSIONS};
 use crate::store::request::{Fetch, Fetcher};
-use crate::sys::sched::{Monitor, lock, now};
+use crate::sys::lock::{Monitor, Mutex};
+use crate::sys::lock_order::LEAF;
+use crate::sys::sched::now;
 use crate::sys::thread::Inside;
 
 pub struct Transport {
     pub link: Box<dyn Link>,
     /// A forked child takes over its parent's.
-    pub key: Mutex<Key>,
+    pub key: Mutex<Key, LEAF>,
     pub block_size: usize,
     /// The sessions that nobody is using: patient ones, and hasty ones.
-    idle: [Mutex<Vec<Box<dyn Session>>>; 2],
+    idle: [Mutex<Vec<Box<dyn Session>>, LEAF>; 2],
     /// The patient ones in use.
-    busy: Monitor<usize>,
+    busy: Monitor<usize, LEAF>,
     no_haste_until: AtomicU64,
 }
 
@@ -52,10 +53,10 @@ impl Transport {
         if !haste {
             *self.busy.lock_when(Duration::MAX, |&busy| busy < MOST_SESSIONS) += 1;
         }
-        let known = lock(idle).pop();
+        let known = idle.lock().pop();
         let result = known.map_or_else(|| self.link.open(haste), Ok).and_then(|mut session| {
             let result = work(&mut *session);
-            lock(idle).push(session);
+            idle.lock().push(session);
             result
         });
         if !haste {
@@ -72,7 +73,7 @@ impl Transport {
     /// # Safety
     /// The blocks must be valid, and must not change: a second try seals them under the same nonces.
     pub unsafe fn put(&self, values: &[Outgoing]) -> io::Result<()> {
-        let (key, size) = (*lock(&self.key), self.block_size);
+        let (key, size) = (*self.key.lock(), self.block_size);
         let parts: Vec<_> = values.iter().map(|it| self.part(it.value, 0, it.addresses.len())).collect();
         let body = |part: usize, out: &mut dyn io::Write| {
             let (Outgoing { value, addresses }, mut sealed) = (&values[part], vec![0; size + TAG]);
@@ -96,7 +97,7 @@ impl Fetcher for Transport {
         if haste && now() < self.no_haste_until.load(Relaxed) {
             return Err(io::ErrorKind::WouldBlock.into());
         }
-        let (key, size, step) = (*lock(&self.key), self.block_size, LARGEST_REPLY.max(self.block_size));
+        let (key, size, step) = (*self.key.lock(), self.block_size, LARGEST_REPLY.max(self.block_size));
         let cut = |whole: Fetch| {
             (0..whole.bytes).step_by(step).map(move |at| Fetch {
                 first: whole.first + at / size,

@@ -3,7 +3,7 @@
 use std::io;
 use std::num::NonZeroU64;
 use std::ops::Range;
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
@@ -14,7 +14,8 @@ use crate::base::EXTENT;
 use crate::store::carrier::Carrier;
 use crate::store::request::Fetch;
 use crate::store::{Block, Handle, Queue, Request, Store, is_zero};
-use crate::sys::sched::lock;
+use crate::sys::lock::Mutex;
+use crate::sys::lock_order::{LEAF, REMOTE_NUMBERS};
 
 /// A handle has the index plus one in its lowest bits, then whether its value has other blocks, then the value.
 const SHARES_VALUE: u64 = 1 << 10;
@@ -24,8 +25,8 @@ pub struct Remote {
     transport: Arc<Transport>,
     io_uring: bool,
     /// Apart from the tally, since getting more may take a round trip.
-    numbers: Mutex<Range<u64>>,
-    tally: Mutex<Tally>,
+    numbers: Mutex<Range<u64>, REMOTE_NUMBERS>,
+    tally: Mutex<Tally, LEAF>,
 }
 
 #[derive(Default)]
@@ -70,7 +71,7 @@ impl Remote {
     }
 
     fn next_number(&self) -> io::Result<u64> {
-        let mut numbers = lock(&self.numbers);
+        let mut numbers = self.numbers.lock();
         if numbers.is_empty() {
             *numbers = self.transport.link.numbers()?;
         }
@@ -114,7 +115,7 @@ impl Store for Remote {
                 addresses: kept.iter().map(|it| it.data.as_ptr() as usize).collect(),
             });
             bytes += kept.len() * size;
-            let mut tally = lock(&self.tally);
+            let mut tally = self.tally.lock();
             for (index, block) in (0..).zip(kept) {
                 tally.add(
                     *block
@@ -153,7 +154,7 @@ impl Store for Remote {
     }
 
     fn release(&self, mut handles: Vec<Handle>) {
-        let mut tally = lock(&self.tally);
+        let mut tally = self.tally.lock();
         handles.retain(|&handle| handle != Handle::ZEROS && tally.remove(handle));
         drop(tally);
         if !handles.is_empty() {
@@ -162,7 +163,7 @@ impl Store for Remote {
     }
 
     fn stored_bytes(&self) -> u64 {
-        lock(&self.tally).blocks * self.transport.block_size as u64
+        self.tally.lock().blocks * self.transport.block_size as u64
     }
 }
 
@@ -191,7 +192,7 @@ mod fork {
                 tally.add(handle);
             }
             Ok(Box::new(Loan {
-                key: *lock(&self.transport.key),
+                key: *self.transport.key.lock(),
                 tally,
                 values: self.transport.link.lease(values)?,
             }))
@@ -199,7 +200,7 @@ mod fork {
 
         fn inherit(&self, lease: Lease, inheritance: Inheritance) -> io::Result<()> {
             let Loan { key, tally, .. } = unpack(lease)?;
-            (*lock(&self.transport.key), *lock(&self.tally)) = (key, tally);
+            (*self.transport.key.lock(), *self.tally.lock()) = (key, tally);
             self.transport.link.inherit(inheritance)
         }
     }

@@ -1,17 +1,18 @@
 //! The addresses that share one layout: all of the library's regions, or a whole process.
 
 use std::ops::Range;
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::Arc;
 
 use super::layout::Layout;
 use super::regions::Regions;
+use crate::sys::lock::{Mutex, MutexGuard};
+use crate::sys::lock_order::LAYOUT;
 use crate::sys::mm::Mm;
-use crate::sys::sched::lock;
 use crate::sys::thread::Inside;
 use crate::vm::{Pins, Vmas};
 
 pub struct Domain {
-    layout: Mutex<Layout>,
+    layout: Mutex<Layout, LAYOUT>,
     /// These three guard themselves. A whole process has no regions, and the library no other VMAs.
     vmas: Arc<dyn Vmas>,
     regions: Arc<Regions>,
@@ -32,8 +33,8 @@ impl Domain {
     }
 
     /// The caller has signals blocked.
-    pub(super) fn lock(&self) -> MutexGuard<'_, Layout> {
-        lock(&self.layout)
+    pub(super) fn lock(&self) -> MutexGuard<'_, Layout, LAYOUT> {
+        self.layout.lock()
     }
 
     pub(super) fn vmas(&self) -> &dyn Vmas {

@@ -1,12 +1,14 @@
 //! The table of VMAs for the library's regions: which addresses are paged by protection, and by which pager.
 
 use std::ops::Range;
-use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
+use std::sync::Arc;
 
 use rangemap::RangeMap;
 
 use super::traps::{Stop, Traps};
 use crate::base::within;
+use crate::sys::lock::RwLock;
+use crate::sys::lock_order::LEAF;
 use crate::sys::memory::READ_WRITE;
 use crate::vm::{PagedVma, Stage, Vmas};
 
@@ -26,28 +28,20 @@ impl Eq for Owner {}
 
 /// Whoever changes it has the layout locked. Signal handlers read it, so that thread has signals blocked too.
 #[derive(Default)]
-pub struct Regions(RwLock<RangeMap<usize, Owner>>);
+pub struct Regions(RwLock<RangeMap<usize, Owner>, LEAF>);
 
 impl Regions {
-    fn read(&self) -> RwLockReadGuard<'_, RangeMap<usize, Owner>> {
-        self.0.read().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn write(&self) -> RwLockWriteGuard<'_, RangeMap<usize, Owner>> {
-        self.0.write().unwrap_or_else(PoisonError::into_inner)
-    }
-
     pub fn insert(&self, range: Range<usize>, traps: Arc<Traps>) {
-        self.write().insert(range, Owner(traps));
+        self.0.write().insert(range, Owner(traps));
     }
 
     pub fn remove(&self, range: Range<usize>) {
-        self.write().remove(range);
+        self.0.write().remove(range);
     }
 
     /// Waits for the pager if the access is one that it could let through. Returns whether it is.
     pub fn raise(&self, stop: Stop) -> bool {
-        let owner = self.read().get(&stop.address).cloned();
+        let owner = self.0.read().get(&stop.address).cloned();
         match owner {
             Some(Owner(traps)) if REGION.prot & stop.access != 0 => traps.raise(stop),
             _ => return false,
@@ -58,10 +52,10 @@ impl Regions {
 
 impl Vmas for Regions {
     fn paged_in(&self, range: &Range<usize>) -> Vec<(Range<usize>, PagedVma)> {
-        self.read().overlapping(range).map(|(region, _)| (within(region, range), REGION)).collect()
+        self.0.read().overlapping(range).map(|(region, _)| (within(region, range), REGION)).collect()
     }
 
     fn paged_at(&self, address: usize) -> Option<(Range<usize>, PagedVma)> {
-        self.read().get_key_value(&address).map(|(region, _)| (region.clone(), REGION))
+        self.0.read().get_key_value(&address).map(|(region, _)| (region.clone(), REGION))
     }
 }

@@ -2,17 +2,19 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
 
 use super::calls::Calls;
 use super::watchdog::Watchdog;
 use crate::base::EXTENT;
 use crate::base::tuning::{MOVE_INTERRUPTIONS, UNPIN_ATTEMPTS, UNSPLITTABLE_FOR};
 use crate::sys::flaws::Flaws;
+use crate::sys::lock::Mutex;
+use crate::sys::lock_order::LEAF;
 use crate::sys::memory::page_size;
 use crate::sys::process::{die, report};
-use crate::sys::sched::{lock, now, yield_now};
+use crate::sys::sched::{now, yield_now};
 use crate::vm::{Cause, Role, Stopped};
 
 pub struct Mover {
@@ -24,7 +26,7 @@ pub struct Mover {
     has_met_swap: AtomicBool,
     has_met_migration: AtomicBool,
     /// The numbers of extents, and until when they are refused.
-    unsplittable: Mutex<Vec<(usize, u64)>>,
+    unsplittable: Mutex<Vec<(usize, u64)>, LEAF>,
 }
 
 impl Mover {
@@ -96,12 +98,12 @@ impl Mover {
                 }
             }
         }
-        lock(&self.unsplittable).push((from.start / EXTENT, now() + UNSPLITTABLE_FOR));
+        self.unsplittable.lock().push((from.start / EXTENT, now() + UNSPLITTABLE_FOR));
         Err(Stopped { done: moved, cause: Cause::Busy })
     }
 
     fn is_unsplittable(&self, address: usize) -> bool {
-        let mut extents = lock(&self.unsplittable);
+        let mut extents = self.unsplittable.lock();
         extents.retain(|&(_, until)| now() < until);
         extents.iter().any(|&(extent, _)| extent == address / EXTENT)
     }

@@ -16,9 +16,11 @@ use std::time::Duration;
 use super::calls::Calls;
 use crate::base::tuning::{WATCHDOG_REPORT_TICKS, WATCHDOG_TICK};
 use crate::sys::kernel::Role;
+use crate::sys::lock::Monitor;
+use crate::sys::lock_order::LEAF;
 use crate::sys::memory::page_size;
 use crate::sys::process::report;
-use crate::sys::sched::{Monitor, Thread};
+use crate::sys::sched::Thread;
 use crate::sys::thread::{self, Inside};
 
 /// The first tick may come at once.
@@ -31,9 +33,9 @@ pub struct Watchdog {
 
 #[derive(Default)]
 struct Shared {
-    state: Monitor<State>,
+    state: Monitor<State, LEAF>,
     /// Apart from the state, since its waiters come and go with every move and the threads must sleep.
-    gate: Monitor<Gate>,
+    gate: Monitor<Gate, LEAF>,
 }
 
 #[derive(Default)]
