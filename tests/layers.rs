@@ -26,11 +26,10 @@ const PURE: [&str; 5] = ["table", "policy", "control", "evict", "prefetch"];
 const IMPURE: [&str; 5] = ["sys", "vm", "budget", "libc", "nix"];
 
 /// What lies behind a seam, and the only modules that may name it.
-const HIDDEN: [(&str, &[&str]); 6] = [
+const HIDDEN: [(&str, &[&str]); 5] = [
     ("sys::uffd", &["runtime::machine"]),
     ("vm::userfault", &["vm::userfault", "runtime::machine", "sim"]),
     ("store::swap", &["runtime::machine", "runtime::stores"]),
-    ("store::tier", &["store::tier", "runtime::stores"]),
     ("store::redis", &["store::redis", "runtime::stores", "internals"]),
     ("swapfile", &["store", "tier", "internals"]),
 ];
@@ -146,7 +145,9 @@ fn upward_imports(sources: &Sources, order: &[&str]) -> Vec<String> {
         if level(module).is_none() {
             found.push(format!("{module} has no place in the order"));
         }
-        let upward = targets.iter().filter(|target| level(target) > level(module));
+        // Unit tests may run on the simulation, which stands above all that it runs.
+        let is_allowed = |target: &str| module.ends_with("::tests") && part(target) == "sim";
+        let upward = targets.iter().filter(|target| level(target) > level(module) && !is_allowed(target));
         found.extend(upward.map(|target| format!("{module} imports {target}")));
     }
     found

@@ -23,7 +23,7 @@ pub struct Stats {
     pub major_faults: u64,
     /// Faults on a page that was in RAM or already on its way: sampled, or read ahead.
     pub minor_faults: u64,
-    /// First stores to a clean page.
+    /// First writes to a clean page.
     pub write_faults: u64,
     /// Faults that had to wait for memory, or for load control.
     pub stalls: u64,

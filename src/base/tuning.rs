@@ -47,7 +47,7 @@ pub const MOST_WARM_EXTENTS: usize = 32;
 pub fn most_warm_bytes(frame: usize) -> usize {
     if frame <= LARGEST_COPIED { MIB } else { 16 * MIB }
 }
-/// Freeing pages interrupts the other cores, so small frames go this many bytes at a time.
+/// Freeing pages takes a TLB shootdown, so small frames go this many bytes at a time.
 pub const LEAST_COOLED: usize = 256 * KIB;
 /// Extents that the evictor keeps ready for a growing stream, so that the reader does not wait for one.
 pub const PREPARED_EXTENTS: usize = 4;
@@ -56,11 +56,11 @@ pub const GROWTH_AHEAD: usize = 8 * EXTENT;
 
 // ---- Mapping.
 
-/// A move interrupts the other cores, and protecting it does so again. Copying this much is quicker.
+/// A move takes a TLB shootdown, and protecting it another. Copying this much is quicker.
 pub const LARGEST_COPIED: usize = 16 * KIB;
 /// Checking and fingerprinting this much at a time keeps it in the cache between the two.
 pub const CHECK_STRIP: usize = 32 * KIB;
-/// Freeing page tables interrupts the other cores, so a region waits until it has this many empty.
+/// Freeing page tables takes a TLB shootdown, so a region waits until it has this many empty.
 pub const SWEEP_AT: usize = if IS_SIMULATED { 2 } else { 64 };
 /// Units that a discard drops with one hold of the lock, which faults elsewhere in the region wait for.
 pub const DISCARD_BATCH: usize = 512;
@@ -88,7 +88,7 @@ pub const SHOWN_RUN_SHARE: usize = 8;
 pub const BOUNDARY_SHARE: usize = 8;
 /// Enough for some threads to advance in a process that has used up its mappings.
 pub const LEAST_SHOWN_RUNS: usize = 64;
-/// Hiding interrupts the other cores, so this share of the runs goes in one call.
+/// Hiding takes a TLB shootdown, so this share of the runs goes in one call.
 pub const HIDDEN_AT_ONCE_SHARE: usize = 16;
 /// Writing to `/proc/self/mem` copies twice. Beyond this much, four more system calls cost less.
 pub const LARGEST_FORCED: usize = 64 * KIB;
@@ -319,8 +319,8 @@ pub mod control {
     pub const AMPLE_FLOOR_BYTES: usize = super::MIB;
     /// How long a region defends frames it has gained. The time doubles whenever giving frames up proves a
     /// mistake, which is what stops the oscillation of plain PFF.
-    pub const SHORTEST_HOLD: u32 = 4;
-    pub const LONGEST_HOLD: u32 = 64;
+    pub const SHORTEST_DEFENCE: u32 = 4;
+    pub const LONGEST_DEFENCE: u32 = 64;
     /// Frames are given up a little at first, as nothing shows whether they are in use. The amount
     /// doubles at each interval, and is a full step after this many.
     pub const PROBES: u32 = 4;
@@ -399,8 +399,8 @@ pub fn young_bytes(budget: usize) -> usize {
 pub const LEAST_SPARSE: usize = if IS_SIMULATED { EXTENT } else { 64 * MIB };
 /// Memory is adopted this much at a time, so that the lists of its pages stay small.
 pub const ADOPTION_STEP: usize = if IS_SIMULATED { EXTENT } else { 32 * EXTENT };
-/// A store to a shared unit copies this much of it at once, which takes about as long as the fault.
-pub const COPIED_FOR_STORE: usize = 64 * KIB;
+/// A write to a shared unit copies this much of it at once, which takes about as long as the fault.
+pub const COPIED_FOR_WRITE: usize = 64 * KIB;
 /// A supervisor that runs at all renews the throttle many times in this long.
 pub const THROTTLE_LAPSE: u64 = 2_000 * MILLISECOND;
 /// How often the supervisor is told a pager's figures. A busy one's change by megabytes in this time.
@@ -421,7 +421,7 @@ pub const IDLE: u64 = 1_000 * MILLISECOND;
 pub const STARVATION: u64 = 2_000 * MILLISECOND;
 /// A chore that visits every region waits this many times as long as it took, so its cost has a bound.
 pub const CHORE_SPACING: u64 = 10;
-/// Clearing the soft-dirty bits walks all page tables, and makes the next store to each page fault.
+/// Clearing the soft-dirty bits walks all page tables, and makes the next write to each page fault.
 pub const LEAST_CLEARING_PERIOD: u64 = 50 * MILLISECOND;
 /// A region is left alone for this long after a write has failed, so that a full disk costs little CPU.
 pub const WRITE_RETRY: u64 = 50 * MILLISECOND;
@@ -440,7 +440,7 @@ pub mod tier {
     pub const INDEX_SHARE: usize = 8;
     /// Sizes are rounded up to a block divided by this. More classes would each waste part of a page.
     pub const CLASSES: usize = 64;
-    /// Freeing pages interrupts the other cores, so this much is kept for the next entries.
+    /// Freeing pages takes a TLB shootdown, so this much is kept for the next entries.
     pub const MOST_SPARE_BYTES: usize = 128 * KIB;
 
     /// A block that shrinks less saves too little RAM to pay for the faults.

@@ -44,12 +44,12 @@ impl Commitments {
 
     /// The most of `budget` that pages without a pin could have.
     pub(super) fn unpinned(&self, budget: usize) -> usize {
-        // With most of the budget pinned, the part that never holds pages is no longer negligible.
+        // With most of the budget pinned, the part that never has pages is no longer negligible.
         budget.saturating_sub(self.pinned).min(2 * capacity(budget, usize::MAX).saturating_sub(self.pinned))
     }
 
     /// The bytes that eviction cannot be counted on to free.
-    pub(super) fn held(&self) -> usize {
+    pub(super) fn unevictable(&self) -> usize {
         self.pinned + self.minimums + WORKING_UNITS * self.largest_page()
     }
 

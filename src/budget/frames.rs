@@ -1,4 +1,4 @@
-//! The pager's own memory, which holds units on standby and on their way in or out.
+//! The pager's own memory, which keeps units on standby and on their way in or out.
 //!
 //! A free frame is *warm* if it still has its pages, which saves the next load faulting and zeroing them,
 //! and *vacant* if not. Warm frames are not charged, and live on what the budget has idle.
@@ -21,7 +21,7 @@ use crate::vm::Vm;
 /// Frame sizes are powers of two, up to an extent.
 const SIZES: usize = EXTENT.ilog2() as usize + 1;
 
-/// Memory that only its holder can reach. It must go back to [`Frames`].
+/// Memory that only its owner can reach. It must go back to [`Frames`].
 #[derive(Debug)]
 #[must_use]
 pub struct Frame {

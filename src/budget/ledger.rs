@@ -149,7 +149,8 @@ impl Budget {
 
     /// The bytes that the compressed tier and the pages that can be evicted have between them.
     pub fn room_with_tier(&self) -> usize {
-        self.capacity_with_tier().saturating_sub(self.marks().high + self.ledger.lock().commitments.held())
+        let unevictable = self.ledger.lock().commitments.unevictable();
+        self.capacity_with_tier().saturating_sub(self.marks().high + unevictable)
     }
 
     /// Takes `bytes` more away from pages for the compressed tier, or gives them back.
@@ -251,7 +252,7 @@ impl Budget {
         self.ledger.lock().faults_waiting = waiting;
     }
 
-    /// The RAM that nothing holds, which free frames may keep, once a frame of `taken` promised bytes has
+    /// The RAM that nothing uses, which free frames may keep, once a frame of `taken` promised bytes has
     /// been taken.
     pub(super) fn idle(&self, taken: usize) -> isize {
         let mut ledger = self.ledger.lock();
@@ -267,7 +268,7 @@ impl Budget {
         fits
     }
 
-    /// Charges for RAM that a free frame was holding already.
+    /// Charges for RAM that a free frame had already.
     pub(super) fn charge_idle(&self, bytes: usize) {
         self.ledger.lock().used += bytes;
     }

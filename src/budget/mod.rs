@@ -1,4 +1,4 @@
-//! How much RAM a pager and each of its regions may hold, and the pager's own memory.
+//! How much RAM a pager and each of its regions may have, and the pager's own memory.
 //!
 //! Every byte is charged to the [`Budget`] before it is used, whether it ends up mapped in a region or in a
 //! frame. Moving pages between the two moves the charge with them.
@@ -15,5 +15,5 @@ pub use commitments::Commitments;
 pub use frames::{Frame, Frames};
 pub use grant::{Fixed, Grant};
 pub use ledger::{Budget, Urgency, Watermarks};
-pub use quota::{Holding, Quota};
+pub use quota::{Quota, Residency};
 pub use throttle::Throttle;

@@ -1,4 +1,4 @@
-//! How much one region may hold, whatever the budget has.
+//! How much one region may have, whatever the budget has.
 
 use super::ledger::Urgency;
 use crate::base::EXTENT;
@@ -8,7 +8,7 @@ use crate::base::tuning::{FAULT_RESERVE_PAGES, LEAST_RESIDENT_PAGES, QUOTA_HEADR
 
 /// A region at one moment, in bytes.
 #[derive(Clone, Copy)]
-pub struct Holding {
+pub struct Residency {
     pub len: usize,
     pub resident: usize,
     pub pinned: usize,
@@ -76,59 +76,59 @@ impl Quota {
         self.is_pressed
     }
 
-    pub fn allow(&mut self, allowance: usize, is_hard: bool, holding: Holding) {
+    pub fn allow(&mut self, allowance: usize, is_hard: bool, residency: Residency) {
         (self.allowance, self.is_hard) = (allowance, is_hard);
-        self.is_pressed |= self.is_exceeded(holding);
+        self.is_pressed |= self.is_exceeded(residency);
     }
 
     pub fn add_leaving(&mut self, bytes: isize) {
         self.leaving = self.leaving.wrapping_add_signed(bytes);
     }
 
-    /// What the region may hold. `None` if that is all of it.
-    pub fn limit(&self, holding: Holding) -> Option<usize> {
-        let least = holding.pinned + LEAST_RESIDENT_PAGES * self.page_size;
+    /// What the region may have. `None` if that is all of it.
+    pub fn limit(&self, residency: Residency) -> Option<usize> {
+        let least = residency.pinned + LEAST_RESIDENT_PAGES * self.page_size;
         let allowance = if self.is_hard { self.allowance.max(least) } else { usize::MAX };
-        Some(self.max.min(allowance)).filter(|&limit| limit < holding.len)
+        Some(self.max.min(allowance)).filter(|&limit| limit < residency.len)
     }
 
-    pub fn is_exceeded(&self, holding: Holding) -> bool {
-        self.limit(holding).is_some_and(|limit| holding.resident > limit)
+    pub fn is_exceeded(&self, residency: Residency) -> bool {
+        self.limit(residency).is_some_and(|limit| residency.resident > limit)
     }
 
     /// The most that pages without a pin could have.
-    pub fn room(&self, holding: Holding) -> usize {
-        self.limit(holding).map_or(usize::MAX, |limit| limit.saturating_sub(holding.pinned))
+    pub fn room(&self, residency: Residency) -> usize {
+        self.limit(residency).map_or(usize::MAX, |limit| limit.saturating_sub(residency.pinned))
     }
 
     /// The high watermark under the limit. The low one is half of it.
-    fn headroom(limit: usize, holding: Holding) -> usize {
-        holding.high_mark.min(limit / QUOTA_HEADROOM_SHARE)
+    fn headroom(limit: usize, residency: Residency) -> usize {
+        residency.high_mark.min(limit / QUOTA_HEADROOM_SHARE)
     }
 
     /// The part of a hard allowance that the evictor keeps free, and that pages therefore cannot use.
-    pub fn slack(&self, holding: Holding) -> usize {
-        self.limit(holding).filter(|_| self.is_hard).map_or(0, |limit| Self::headroom(limit, holding))
+    pub fn slack(&self, residency: Residency) -> usize {
+        self.limit(residency).filter(|_| self.is_hard).map_or(0, |limit| Self::headroom(limit, residency))
     }
 
     /// Whether `bytes` more may come in.
-    pub fn admits(&mut self, bytes: usize, urgency: Urgency, holding: Holding) -> bool {
-        let Some(limit) = self.limit(holding) else { return true };
+    pub fn admits(&mut self, bytes: usize, urgency: Urgency, residency: Residency) -> bool {
+        let Some(limit) = self.limit(residency) else { return true };
         // A load needs half as much here as in the budget, where its copy counts too.
         let reserve =
             if urgency == Urgency::Speculative { FAULT_RESERVE_PAGES / 2 * self.page_size } else { 0 };
-        let fits = holding.resident + bytes + reserve <= limit;
+        let fits = residency.resident + bytes + reserve <= limit;
         if !fits {
             self.shortage = self.shortage.max(bytes + reserve);
         }
         self.is_pressed |=
-            !fits || self.staying(holding) + bytes + Self::headroom(limit, holding) / 2 > limit;
+            !fits || self.staying(residency) + bytes + Self::headroom(limit, residency) / 2 > limit;
         fits || urgency == Urgency::Overdraft
     }
 
-    pub fn check_pin(&self, bytes: usize, holding: Holding) -> Result<()> {
-        let total = holding.pinned + bytes;
-        if self.max < holding.len && total + WORKING_UNITS * self.page_size > self.max {
+    pub fn check_pin(&self, bytes: usize, residency: Residency) -> Result<()> {
+        let total = residency.pinned + bytes;
+        if self.max < residency.len && total + WORKING_UNITS * self.page_size > self.max {
             let ([max, total], remedy) =
                 ([self.max, total].map(format_len), "pin less at a time or raise it");
             let message = format!("a resident maximum of {max} is too small to pin {total}; {remedy}");
@@ -138,9 +138,9 @@ impl Quota {
     }
 
     /// How many bytes to evict to keep under the limit. The pressure is off once that is none.
-    pub fn deficit(&mut self, holding: Holding) -> usize {
-        let wanted = |limit| self.staying(holding) + Self::headroom(limit, holding).max(self.shortage);
-        let deficit = self.limit(holding).map_or(0, |limit| wanted(limit).saturating_sub(limit));
+    pub fn deficit(&mut self, residency: Residency) -> usize {
+        let wanted = |limit| self.staying(residency) + Self::headroom(limit, residency).max(self.shortage);
+        let deficit = self.limit(residency).map_or(0, |limit| wanted(limit).saturating_sub(limit));
         if deficit == 0 {
             (self.is_pressed, self.shortage) = (false, 0);
         }
@@ -152,19 +152,19 @@ impl Quota {
         self.is_pressed = false;
     }
 
-    fn staying(&self, holding: Holding) -> usize {
-        holding.resident - self.leaving
+    fn staying(&self, residency: Residency) -> usize {
+        residency.resident - self.leaving
     }
 
     /// How far the region is over its allowance, or under it.
-    pub fn excess(&self, holding: Holding) -> isize {
-        self.staying(holding) as isize - self.allowance as isize
+    pub fn excess(&self, residency: Residency) -> isize {
+        self.staying(residency) as isize - self.allowance as isize
     }
 
     /// What other regions may take from this one. A whole extent must not take it below its minimum.
-    pub fn surplus(&self, may_have_extents: bool, holding: Holding) -> usize {
+    pub fn surplus(&self, may_have_extents: bool, residency: Residency) -> usize {
         let unit = if may_have_extents { EXTENT } else { self.page_size };
         let floor = if self.min > 0 { self.min + unit - 1 } else { 0 };
-        self.staying(holding).saturating_sub(floor.max(holding.pinned))
+        self.staying(residency).saturating_sub(floor.max(residency.pinned))
     }
 }

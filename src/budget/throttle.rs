@@ -1,6 +1,6 @@
 //! Bounds how fast processes that share pages take memory.
 //!
-//! Their budgets cannot. The kernel copies a shared page for a store without asking the pager, and a page that one of
+//! Their budgets cannot. The kernel copies a shared page for a write without asking the pager, and a page that one of
 //! them evicts stays in RAM for the others. So they count what they take, and wait once they have taken all that was
 //! free when they were last measured.
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::curve::{Curve, Gain};
 use super::{Pff, Reading, Returns};
-use crate::base::tuning::control::{LONGEST_HOLD, LONGEST_WAIT, PROBES, SHORTEST_HOLD};
+use crate::base::tuning::control::{LONGEST_DEFENCE, LONGEST_WAIT, PROBES, SHORTEST_DEFENCE};
 
 /// One region as it is now.
 #[derive(Clone, Debug, Default)]
@@ -19,9 +19,9 @@ pub struct Demand {
     pub length: usize,
     /// Load control pauses lower priorities first.
     pub priority: i32,
-    /// Frames held.
+    /// Frames that it has.
     pub resident: usize,
-    /// Frames held that were referenced lately, if that is known.
+    /// Frames that it has and that were referenced lately, if that is known.
     pub referenced: Option<usize>,
     /// The region's settings.
     pub pff: Pff,
@@ -66,7 +66,7 @@ impl Offer {
 
 /// The value that recently gained frames were shown to have.
 #[derive(Debug, Default)]
-struct Hold {
+struct Defence {
     value: f64,
     /// In intervals.
     age: u32,
@@ -101,7 +101,7 @@ pub(super) struct Account {
     curve: Curve,
     gain: Gain,
     returns: Returns,
-    hold: Hold,
+    defence: Defence,
     /// It gives frames up once an interval at most.
     may_give: bool,
     /// Times it has given frames up since it last gained any.
@@ -131,7 +131,7 @@ impl Account {
     /// Takes in `self.demand`. `reach` is the most that the other regions could leave to this one.
     pub fn observe(&mut self, now: Duration, reach: usize) {
         if self.due {
-            self.curve.fade(self.held());
+            self.curve.fade(self.frames());
             self.returns.fade();
             self.shortfall -= self.shortfall.div_ceil(16);
         }
@@ -158,16 +158,16 @@ impl Account {
         }
         self.gain = self.curve.gain(self.usable(), reach.min(self.ceiling));
 
-        let refault_rate = self.curve.rate_beyond(self.held());
+        let refault_rate = self.curve.rate_beyond(self.frames());
         self.refaulting = refault_rate > pff.upper;
         self.streaming = self.fault_rate > pff.upper && refault_rate <= pff.lower;
-        let wanted = self.curve.working_set(self.held()).filter(|_| refault_rate > pff.lower);
+        let wanted = self.curve.working_set(self.frames()).filter(|_| refault_rate > pff.lower);
         self.working_set = wanted.or(referenced).unwrap_or(resident).min(self.demand.length);
 
-        self.hold.referenced = self.hold.referenced.max(referenced.unwrap_or(0));
-        self.hold.age = self.hold.age.saturating_add(1);
-        if referenced.is_some_and(|frames| frames < self.hold.referenced / 4 * 3) {
-            self.hold = Hold::default();
+        self.defence.referenced = self.defence.referenced.max(referenced.unwrap_or(0));
+        self.defence.age = self.defence.age.saturating_add(1);
+        if referenced.is_some_and(|frames| frames < self.defence.referenced / 4 * 3) {
+            self.defence = Defence::default();
         }
     }
 
@@ -176,7 +176,7 @@ impl Account {
         self.allowance.saturating_sub(self.shortfall)
     }
 
-    fn held(&self) -> usize {
+    fn frames(&self) -> usize {
         self.usable().min(self.demand.resident)
     }
 
@@ -236,15 +236,17 @@ impl Account {
     fn price(&self, quiet: bool) -> (usize, f64) {
         let (idle, shrinks) = (self.idle_frames(), self.demand.pff.shrink_regardless);
         let all_in_use = idle == Some(0) && !self.streaming && !shrinks;
-        let hold_length = if all_in_use { 2 * LONGEST_HOLD } else { self.hold.length };
-        let held = if self.hold.age < hold_length { self.hold.value } else { 0.0 };
+        let defence_length = if all_in_use { 2 * LONGEST_DEFENCE } else { self.defence.length };
+        let defended = if self.defence.age < defence_length { self.defence.value } else { 0.0 };
         let probe = |count: u32| self.step.min(self.allowance).div_ceil(1 << PROBES.saturating_sub(count));
         let (frames, cost) = match idle {
-            Some(idle @ 1..) if !self.refaulting => (idle, held),
+            Some(idle @ 1..) if !self.refaulting => (idle, defended),
             // It has yet to feel the last loss.
-            _ if quiet && self.waiting > 0 && self.demand.resident > self.allowance + probe(0) => (0, held),
-            _ if shrinks => (probe(self.probes), held),
-            _ => (probe(self.probes), self.returns.correct(held)),
+            _ if quiet && self.waiting > 0 && self.demand.resident > self.allowance + probe(0) => {
+                (0, defended)
+            }
+            _ if shrinks => (probe(self.probes), defended),
+            _ => (probe(self.probes), self.returns.correct(defended)),
         };
         (frames, if quiet { cost } else { cost.max(self.gain.at_most) })
     }
@@ -260,14 +262,14 @@ impl Account {
         self.allowance += frames;
         (self.probes, self.waiting) = (0, 0);
         let length = match std::mem::take(&mut self.given) {
-            0 => self.hold.length,
-            1..=PROBES => self.hold.length * 2,
-            _ => SHORTEST_HOLD,
+            0 => self.defence.length,
+            1..=PROBES => self.defence.length * 2,
+            _ => SHORTEST_DEFENCE,
         }
-        .clamp(SHORTEST_HOLD, LONGEST_HOLD);
+        .clamp(SHORTEST_DEFENCE, LONGEST_DEFENCE);
         let referenced = self.demand.referenced.unwrap_or(0);
         let value = if value > 0.0 { self.gain.at_least.midpoint(self.gain.at_most) } else { 0.0 };
-        self.hold = Hold { value, age: 0, length, referenced };
+        self.defence = Defence { value, age: 0, length, referenced };
     }
 
     pub fn gave(&mut self, frames: usize) {

@@ -16,7 +16,7 @@ use crate::base::settings::Changes;
 use crate::base::size::format_len;
 use crate::base::stats::{Counter, Counters};
 use crate::base::tuning::{WORKING_UNITS, WRITE_BACK_DELAY};
-use crate::budget::{Frame, Holding, Quota};
+use crate::budget::{Frame, Quota, Residency};
 use crate::control::{self, Pff};
 use crate::evict::{Replacer, ResidentSet, Standing};
 use crate::policy::Policy;
@@ -193,7 +193,7 @@ impl Area {
         Locked::new(parts, self, self.state.lock())
     }
 
-    /// Locks the state once `ready` holds for it, or after `patience`.
+    /// Locks the state once `ready` is true of it, or after `patience`.
     pub(super) fn lock_when<'a>(
         &'a self,
         parts: &'a Parts,
@@ -217,21 +217,21 @@ impl Area {
     }
 
     pub(super) fn standing(&self, parts: &Parts, state: &State) -> Standing {
-        let holding = self.holding(parts, state);
-        let may_have_extents = holding.len >= EXTENT && self.allows_whole(parts.budget.size());
+        let residency = self.residency(parts, state);
+        let may_have_extents = residency.len >= EXTENT && self.allows_whole(parts.budget.size());
         Standing {
             priority: self.priority,
             last_use: state.replacer.next_victims_last_use(&state.resident),
-            excess: state.quota.excess(holding),
-            surplus: state.quota.surplus(may_have_extents, holding),
-            is_empty: holding.resident == holding.pinned,
+            excess: state.quota.excess(residency),
+            surplus: state.quota.surplus(may_have_extents, residency),
+            is_empty: residency.resident == residency.pinned,
         }
     }
 
-    fn holding(&self, parts: &Parts, state: &State) -> Holding {
+    fn residency(&self, parts: &Parts, state: &State) -> Residency {
         let (totals, high_mark) = (state.resident.totals(), parts.budget.marks().high);
         let len = parts.client.paged_bytes(self.span());
-        Holding { len, resident: totals.resident, pinned: totals.pinned, high_mark }
+        Residency { len, resident: totals.resident, pinned: totals.pinned, high_mark }
     }
 }
 
@@ -253,34 +253,34 @@ impl<'a> Locked<'a> {
         Self { parts, area, state, calls_evictor: false, was_panicking }
     }
 
-    pub fn holding(&self) -> Holding {
-        self.area.holding(self.parts, self)
+    pub fn residency(&self) -> Residency {
+        self.area.residency(self.parts, self)
     }
 
-    /// What the controller takes the area to hold.
-    pub fn held(&self) -> usize {
-        let holding = self.holding();
-        holding.resident + self.quota.slack(holding)
+    /// What the controller takes the area to have.
+    pub fn accounted_bytes(&self) -> usize {
+        let residency = self.residency();
+        residency.resident + self.quota.slack(residency)
     }
 
     pub fn outlook(&self) -> Outlook {
-        let (holding, (shared, is_tight)) = (self.holding(), self.parts.budget.outlook());
-        let room = shared.min(self.quota.room(holding));
+        let (residency, (shared, is_tight)) = (self.residency(), self.parts.budget.outlook());
+        let room = shared.min(self.quota.room(residency));
         Outlook {
-            len: holding.len,
+            len: residency.len,
             span: self.area.span(),
             room,
             allowance: self.quota.allowance(),
             is_tight: is_tight || self.quota.is_pressed(),
             allows_whole: self.area.allows_whole(room),
-            allows_sizes: self.area.has_sizes && self.area.allows_whole(room) && holding.len >= EXTENT,
+            allows_sizes: self.area.has_sizes && self.area.allows_whole(room) && residency.len >= EXTENT,
             streamed: self.parts.streams.read(),
         }
     }
 
     /// Whether the area is known to need more than `room`.
     pub fn will_overflow(&self, room: usize) -> bool {
-        self.holding().len > room && !(self.area.is_oversized && self.handles.is_empty())
+        self.residency().len > room && !(self.area.is_oversized && self.handles.is_empty())
     }
 
     /// Whether nothing outside the table keeps `extent` from being one unit.

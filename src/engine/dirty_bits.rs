@@ -1,6 +1,6 @@
 //! Reads the kernel's soft-dirty bits into the tables.
 //!
-//! The bits are only a hint for the policy. A store between reading and clearing is missed, and so is
+//! The bits are only a hint for the policy. A write between reading and clearing is missed, and so is
 //! one to a page that was mapped since the last clearing, because mapping sets the bit as well.
 //! The comparison at eviction catches both.
 

@@ -172,7 +172,7 @@ fn charge(
         }
         _ => page.clone(),
     };
-    // A store says nothing certain of the other pages in its cluster.
+    // A write says nothing certain of the other pages in its cluster.
     let is_cluster = decision.reach != Reach::Extent && !is_one && range != page;
     let intent = match fault.intent {
         _ if area.backing().is_read_only() => Intent::Read,
@@ -238,7 +238,7 @@ fn serve_minor(parts: &Parts, area: &Area, mut state: Locked<'_>, start: usize, 
         return;
     };
     if read_only && fault.protected && claim.frame.is_none() {
-        return refuse_store(parts, area, claim, fault);
+        return refuse_write(parts, area, claim, fault);
     }
     let was_trapped = fault.protected && claim.frame.is_none() && claim.dirty_state().is_dirty();
     if let Some(throttle) = parts.budget.throttle().filter(|_| was_trapped) {
@@ -259,8 +259,8 @@ fn serve_minor(parts: &Parts, area: &Area, mut state: Locked<'_>, start: usize, 
     area.lock(parts).resident.settle(claim);
 }
 
-/// Only C or `unsafe` code gets here. Letting the store through would lose it at the next eviction.
-fn refuse_store(parts: &Parts, area: &Area, claim: Claim, fault: &Fault) {
+/// Only C or `unsafe` code gets here. Letting the write through would lose it at the next eviction.
+fn refuse_write(parts: &Parts, area: &Area, claim: Claim, fault: &Fault) {
     let message =
         format!("the program stored to a read-only region at {:#x}", area.placement().address(fault.offset));
     if claim.is_pinned() {

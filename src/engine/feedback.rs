@@ -25,21 +25,21 @@ impl Feedback {
         ((range.start / self.block_size) as u64, range.len() / self.block_size)
     }
 
-    /// `range` is about to be loaded, on demand or ahead of it, and is among the `held` bytes. If it is
+    /// `range` is about to be loaded, on demand or ahead of it, and is among the `accounted` bytes. If it is
     /// `promoted`, that says nothing of what more memory would save.
-    pub fn note_miss(&mut self, range: &Range<usize>, held: usize, promoted: bool) {
+    pub fn note_miss(&mut self, range: &Range<usize>, accounted: usize, promoted: bool) {
         let (first, count) = self.blocks(range);
         if promoted {
             self.meter.guessed(first, count);
         } else {
-            self.meter.missed(first, count, (held / self.block_size).saturating_sub(count));
+            self.meter.missed(first, count, (accounted / self.block_size).saturating_sub(count));
         }
     }
 
-    /// `range` is about to leave the `held` bytes.
-    pub fn note_eviction(&mut self, range: &Range<usize>, held: usize) {
+    /// `range` is about to leave the `accounted` bytes.
+    pub fn note_eviction(&mut self, range: &Range<usize>, accounted: usize) {
         let (first, count) = self.blocks(range);
-        self.meter.evicted(first, count, (held / self.block_size).saturating_sub(count));
+        self.meter.evicted(first, count, (accounted / self.block_size).saturating_sub(count));
     }
 
     pub fn note_discard(&mut self, range: &Range<usize>) {

@@ -82,7 +82,7 @@ impl Load {
     pub(super) fn may_be_one(state: &Locked<'_>, outlook: Outlook, block: &Range<usize>) -> bool {
         outlook.allows_sizes
             && !state.resident.extent_at(block.start).has_failed
-            && !state.resident.is_held(block)
+            && !state.resident.is_demanded(block)
     }
 
     /// Charges for `range` and claims it. It is absent, or an extent that may be loaded whole.
@@ -97,8 +97,8 @@ impl Load {
         let whole = len == EXTENT;
         let extent = state.resident.extent_at(range.start);
         let added = if whole { len - extent.resident } else { len };
-        let holding = state.holding();
-        if !state.quota.admits(added, purpose.urgency, holding) {
+        let residency = state.residency();
+        if !state.quota.admits(added, purpose.urgency, residency) {
             return Err(Obstacle::Quota);
         }
         // Small pages are copied, which maps them protected in one step and keeps the frame warm.
@@ -133,14 +133,15 @@ impl Load {
                 state.resident.mark_streamed(claim, is_ahead);
             }
         }
-        let held = state.held();
-        state.feedback.note_miss(&range, held, !merged.is_empty() && !purpose.streamed);
+        let accounted = state.accounted_bytes();
+        state.feedback.note_miss(&range, accounted, !merged.is_empty() && !purpose.streamed);
         area.count(parts, Counter::Loaded, added);
         if let Some(throttle) = parts.budget.throttle() {
             throttle.take(added);
         }
         parts.loads_in_flight.fetch_add(1, Relaxed);
-        let may_grow = state.quota.limit(holding).is_none() && holding.resident + GROWTH_AHEAD < holding.len;
+        let may_grow =
+            state.quota.limit(residency).is_none() && residency.resident + GROWTH_AHEAD < residency.len;
         Ok(Self {
             area: area.clone(),
             claims,

@@ -15,7 +15,7 @@ use super::client::Client;
 use super::parts::{Claim, Parts};
 use super::placement::Placement;
 use crate::base::mechanism::Mechanism;
-use crate::base::tuning::{COPIED_FOR_STORE, LARGEST_COPIED};
+use crate::base::tuning::{COPIED_FOR_WRITE, LARGEST_COPIED};
 use crate::budget::{Frame, Frames};
 use crate::sys::memory::page_size;
 use crate::sys::process::die;
@@ -67,7 +67,7 @@ impl<'a> Mapper<'a> {
         let frame = claim.frame.take().expect("only a unit in a frame is attached");
         let (to, protect) = (self.addresses(claim), self.watches(claim));
         let moved =
-            // SAFETY: see the module's comment. The frame holds the unit's bytes.
+            // SAFETY: see the module's comment. The frame has the unit's bytes.
             if to.len() > LARGEST_COPIED { unsafe { self.vm.move_in(to.start, frame.range()) } } else { 0 };
         if moved == to.len() {
             self.frames.vacate(frame);
@@ -160,7 +160,7 @@ impl<'a> Mapper<'a> {
             match cause {
                 _ if mended.replace(moved) == Some(moved) => break cause,
                 Cause::Absent => self.fill_holes(claim, rest),
-                // A store takes a page back from swap, KSM or a fork. One that is still busy then is pinned.
+                // A write takes a page back from swap, KSM or a fork. One that is still busy then is pinned.
                 Cause::Busy if unshares && !self.backing.is_read_only() => {
                     self.fill_holes(claim, rest.clone());
                     self.doubt(claim);
@@ -189,7 +189,7 @@ impl<'a> Mapper<'a> {
         let from = self.addresses(claim);
         // Faulting on a hole here would wait for our own claim.
         self.fill_holes(claim, claim.range());
-        // No store may race with the copy.
+        // No write may race with the copy.
         self.vm.secure_protection(self.placement.mapping());
         self.vm.protect(from.clone(), true);
         let copied = self.frames.copy_in(from.len(), |frame| {
@@ -217,7 +217,7 @@ impl<'a> Mapper<'a> {
         bytes
     }
 
-    /// Lets stores to a mapped unit through.
+    /// Lets writes to a mapped unit through.
     pub fn make_writable(&self, claim: &mut Claim, intent: Intent) {
         // Where pages are shared, `trap_writes` may have protected any unit.
         if claim.frame.is_none() && (self.watches(claim) || self.client.shares_pages()) {
@@ -226,7 +226,7 @@ impl<'a> Mapper<'a> {
         claim.dirty.note_intent(intent);
     }
 
-    /// Protects a mapped unit although it is dirty, until the next store.
+    /// Protects a mapped unit although it is dirty, until the next write.
     pub fn trap_writes(&self, claim: &Claim) {
         if claim.frame.is_none()
             && !claim.is_pinned()
@@ -236,10 +236,10 @@ impl<'a> Mapper<'a> {
         }
     }
 
-    /// Lets stores through around `offset`, after `trap_writes`. The kernel copies those pages at once, and not
+    /// Lets writes through around `offset`, after `trap_writes`. The kernel copies those pages at once, and not
     /// later, when nobody would count them. Returns their bytes.
     pub fn unshare(&self, claim: &Claim, offset: usize) -> usize {
-        let len = claim.bytes().min(COPIED_FOR_STORE.max(page_size()));
+        let len = claim.bytes().min(COPIED_FOR_WRITE.max(page_size()));
         let piece = self.placement.addresses(offset / len * len..offset / len * len + len);
         self.vm.protect(piece.clone(), false);
         // An adopted extent may have holes, and faulting on one would wait for our own claim.
@@ -249,7 +249,7 @@ impl<'a> Mapper<'a> {
         len
     }
 
-    /// A copy of the unit's bytes. If it is mapped, stores to it wait until `thaw`.
+    /// A copy of the unit's bytes. If it is mapped, writes to it wait until `thaw`.
     pub fn freeze(&self, claim: &mut Claim) -> Vec<u8> {
         if let Some(frame) = &claim.frame {
             return frame.bytes().to_vec();

@@ -148,9 +148,9 @@ impl OwnedArea {
 
     /// Moves the mapped pages to new addresses. What is on standby or stored stays where it is.
     fn relocate(&mut self, (mapping, huge): Opened) -> Result<()> {
-        let refusal = |holder| {
+        let refusal = |pinner| {
             let message =
-                format!("the region must move to grow, but {holder} has pinned part of it; unpin it first");
+                format!("the region must move to grow, but {pinner} has pinned part of it; unpin it first");
             Error::new(ErrorKind::InvalidInput, message)
         };
         let (parts, area) = (self.engine.parts(), &self.area);

@@ -37,9 +37,9 @@ pub fn pin(
             read_ahead::hint(parts, area, hinted..end, pinned_intent(area));
             hinted = end;
         }
-        area.lock(parts).resident.hold(cursor);
+        area.lock(parts).resident.begin_demand(cursor);
         let result = pin_unit(parts, faults, area, cursor, &pages, inside);
-        area.lock(parts).resident.let_go(cursor);
+        area.lock(parts).resident.end_demand(cursor);
         cursor = result.inspect_err(|_| take_off(parts, area, pages.start..cursor))?;
     }
     if !pages.is_empty() && !parts.vm.pin(pinned_addresses(parts, area, &pages)) {
@@ -62,7 +62,7 @@ fn pinned_addresses(parts: &Parts, area: &Area, pages: &Range<usize>) -> Range<u
 
 /// Checks that `bytes` more can be pinned, and counts them as pinned if `keep` is set.
 fn commit(parts: &Parts, state: &Locked<'_>, bytes: usize, keep: bool) -> Result<()> {
-    state.quota.check_pin(bytes, state.holding())?;
+    state.quota.check_pin(bytes, state.residency())?;
     parts.budget.commit(keep, |all| all.pin(bytes))
 }
 
@@ -70,7 +70,7 @@ fn pinned_intent(area: &Area) -> Intent {
     if area.backing().is_read_only() { Intent::Read } else { Intent::PredictedWrite }
 }
 
-/// Pins the unit at `offset`, which is held, and returns where it ends.
+/// Pins the unit at `offset`, which is demanded, and returns where it ends.
 fn pin_unit(
     parts: &Parts,
     faults: &Dispatcher,

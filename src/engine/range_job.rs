@@ -28,7 +28,7 @@ pub fn run(parts: &Parts, area: &Area, task: Task, range: Range<usize>, inside: 
     completion.wait(inside)
 }
 
-/// Makes the source hold what `range` does, durably.
+/// Makes the source have what `range` does, durably.
 pub fn flush(parts: &Parts, area: &Area, mut range: Range<usize>, inside: &Inside) -> Result<()> {
     let (source, block) = (area.backing().source().expect("only a file region is flushed"), parts.block_size);
     // Whole blocks go faster, but the program may be counting on nothing else changing.
@@ -86,7 +86,7 @@ impl RangeJob {
         let (starts, step, stored) = self.scan(&area, &state, trusts_protection);
         let claims = state.resident.claim_each(starts);
         if let Some((offset, _)) = self.recalling.take_if(|&mut (offset, _)| offset < self.cursor) {
-            state.resident.let_go(offset);
+            state.resident.end_demand(offset);
         }
         if task == Task::WriteBack && step == Step::Over {
             state.end_write_back();
@@ -159,9 +159,9 @@ impl RangeJob {
         }
         let (mut state, block, page) = (area.lock(parts), parts.block_size, area.page_size());
         if let Some((old, _)) = self.recalling.replace((offset, now())) {
-            state.resident.let_go(old);
+            state.resident.end_demand(old);
         }
-        state.resident.hold(offset);
+        state.resident.begin_demand(offset);
         let following = if offset < self.recalled_to { 0 } else { look_ahead(state.outlook().room) / block };
         let blocks: Vec<_> =
             state.handles.offsets_in(offset..self.request.range.end).take(following).collect();

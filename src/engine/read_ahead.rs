@@ -184,7 +184,8 @@ impl ReadAheadJob {
             let purpose = Purpose { urgency: Urgency::Speculative, intent, streamed, marker, is_one };
             Load::begin(parts, area, state, range, purpose).map(|load| loads.push(load))
         };
-        if range.len() == EXTENT && !state.resident.is_held(&range) && Load::may_be_whole(&state, &range)? {
+        if range.len() == EXTENT && !state.resident.is_demanded(&range) && Load::may_be_whole(&state, &range)?
+        {
             return begin(&mut state, range, marker, true);
         }
         let (outlook, mut gaps) = (state.outlook(), absent(parts, &state, range));

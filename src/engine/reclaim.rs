@@ -96,8 +96,8 @@ impl<'a> Reclaimer<'a> {
         self.pressed.retain(|&id| {
             let Some(area) = self.areas.get(id) else { return false };
             let mut state = area.lock(parts);
-            let holding = state.holding();
-            let (deficit, is_over) = (state.quota.deficit(holding), state.quota.is_exceeded(holding));
+            let residency = state.residency();
+            let (deficit, is_over) = (state.quota.deficit(residency), state.quota.is_exceeded(residency));
             let fate = if is_over && state.quota.is_hard() { Fate::Released } else { Fate::Replaced };
             drop(state);
             if deficit == 0 {

@@ -51,19 +51,19 @@ impl<'a> Regulator<'a> {
 
 fn describe(parts: &Parts, area: &Area, budget: usize) -> Demand {
     let (mut state, block) = (area.lock(parts), parts.block_size);
-    let (holding, streams) = (state.holding(), state.prefetcher.held_bytes(state.resident.now()));
+    let (residency, streams) = (state.residency(), state.prefetcher.held_bytes(state.resident.now()));
     // Pins and read-ahead stay whatever the allowance, so no other area can be promised their room.
-    let unevictable = (holding.pinned + streams).min(holding.resident);
+    let unevictable = (residency.pinned + streams).min(residency.resident);
     let ((count, byte_seconds), (pff, reading)) =
         (state.resident.take_returns(), state.feedback.read(budget));
     Demand {
         id: area.id(),
         min: state.quota.min().max(unevictable).div_ceil(block),
         max: state.quota.max() / block,
-        length: holding.len / block,
+        length: residency.len / block,
         priority: area.priority(),
-        resident: state.held() / block,
-        referenced: state.resident.recently_used().map(|used| (used + state.quota.slack(holding)) / block),
+        resident: state.accounted_bytes() / block,
+        referenced: state.resident.recently_used().map(|used| (used + state.quota.slack(residency)) / block),
         pff,
         reading,
         returns: Returns { count: count as f64, frame_seconds: byte_seconds / block as f64 },
@@ -72,8 +72,8 @@ fn describe(parts: &Parts, area: &Area, budget: usize) -> Demand {
 
 fn apply(parts: &Parts, area: &Area, share: &Share) {
     let (mut state, block) = (area.lock(parts), parts.block_size);
-    let holding = state.holding();
-    let working_set = (share.working_set * block).saturating_sub(state.quota.slack(holding));
+    let residency = state.residency();
+    let working_set = (share.working_set * block).saturating_sub(state.quota.slack(residency));
     state.feedback.apply(working_set, share.paused_until.map_or(0, |until| until.as_nanos() as u64));
-    state.quota.allow(share.allowance * block, share.hard, holding);
+    state.quota.allow(share.allowance * block, share.hard, residency);
 }

@@ -145,7 +145,7 @@ impl Image {
     fn of(parts: &Parts, area: &Area) -> Self {
         let (placement, mut unwritten) = (area.placement(), Vec::new());
         for mut claim in claim_changed(parts, area) {
-            // A store between now and the fork would be missing in the child.
+            // A write between now and the fork would be missing in the child.
             unwritten.push((placement.address(claim.offset()), area.mapper(parts).freeze(&mut claim)));
             area.lock(parts).resident.settle(claim);
         }

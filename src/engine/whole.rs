@@ -181,7 +181,7 @@ impl Engine {
         })
     }
 
-    /// Changes the budget and waits until it holds, unless pages cannot be written out.
+    /// Changes the budget and waits until it is kept, unless pages cannot be written out.
     pub fn set_budget(&self, bytes: usize) -> Result<()> {
         let Parts { budget, frames, regulation, write_errors, .. } = &self.parts;
         budget.request(bytes)?;

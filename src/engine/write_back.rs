@@ -1,6 +1,6 @@
 //! Takes claimed units out: detaches them, finds which have changed, and has those written.
 //!
-//! A unit is compared and written only once it is detached, so no store can slip in between.
+//! A unit is compared and written only once it is detached, so no write can slip in between.
 
 use std::io;
 use std::ops::Range;
@@ -140,8 +140,8 @@ fn dispose(parts: &Parts, area: &Area, claims: Vec<Claim>, fate: &Fate, leaving:
         // A unit that someone has touched meanwhile would only be read straight back.
         let is_awaited = claim.frame.is_some() && state.resident.is_awaited(&claim.range());
         if fate.leaves() && !is_awaited {
-            let held = state.held();
-            state.feedback.note_eviction(&claim.range(), held);
+            let accounted = state.accounted_bytes();
+            state.feedback.note_eviction(&claim.range(), accounted);
             area.count(parts, Counter::Evictions, 1);
             freed.extend(state.resident.remove(claim));
         } else if claim.frame.is_some() && claim.dirty.lacks_fingerprint() {

@@ -263,7 +263,7 @@ impl<F> ResidentSet<F> {
     pub(super) fn note_fault(&mut self, start: usize) -> bool {
         self.note_used(start);
         let unit = self.table.get_mut(start).expect("the fault found it");
-        // A stream's first touch and a store after a load are part of the reference that missed.
+        // A stream's first touch and a write after a load are part of the reference that missed.
         if unit.usage.is_streamed || unit.is_mapped() || unit.usage.stamp == 0 {
             return false;
         }
@@ -325,7 +325,7 @@ impl<F> ResidentSet<F> {
         let range = start..start + unit.bytes();
         unit.is_idle()
             && !unit.is_pinned()
-            && !self.is_held(&range)
+            && !self.is_demanded(&range)
             && !spared.iter().any(|at| range.contains(at))
     }
 
@@ -408,12 +408,12 @@ impl<F> ResidentSet<F> {
         self.table.take_woken()
     }
 
-    pub fn hold(&mut self, offset: usize) {
-        self.table.hold(offset);
+    pub fn begin_demand(&mut self, offset: usize) {
+        self.table.begin_demand(offset);
     }
 
-    pub fn let_go(&mut self, offset: usize) {
-        self.table.let_go(offset);
+    pub fn end_demand(&mut self, offset: usize) {
+        self.table.end_demand(offset);
     }
 
     pub fn note_failure(&mut self, offset: usize) {

@@ -5,7 +5,7 @@ mod birth;
 mod member;
 mod membership;
 mod slot;
-mod threads;
+pub mod threads;
 mod visit;
 mod watcher;
 

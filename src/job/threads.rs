@@ -2,6 +2,7 @@
 
 use nix::errno::Errno;
 
+/// The calling thread's.
 pub fn own_id() -> u32 {
     nix::unistd::gettid().as_raw() as u32
 }
@@ -12,6 +13,7 @@ pub fn has_ended(thread: u32) -> bool {
     Errno::result(unsafe { libc::syscall(libc::SYS_tkill, thread as usize, 0usize) }) == Err(Errno::ESRCH)
 }
 
+/// Whether `thread` is one of `process`'s.
 pub fn is_thread_of(process: u32, thread: u32) -> bool {
     // SAFETY: signal zero is not sent.
     let answer =
@@ -19,6 +21,7 @@ pub fn is_thread_of(process: u32, thread: u32) -> bool {
     matches!(answer, Ok(_) | Err(Errno::EPERM))
 }
 
+/// Whether it is one of the calling process's.
 pub fn is_own(thread: u32) -> bool {
     is_thread_of(std::process::id(), thread)
 }

@@ -170,7 +170,7 @@ impl Prefetcher {
     ) -> (Reach, Range<usize>) {
         let (offset, extent, page) = (access.offset, table.extent_at(access.offset), self.page_size);
         // A pin's pages are merged only if it covers them all.
-        if !outlook.allows_whole || extent.has_failed || table.is_held(&extent_of(offset)) {
+        if !outlook.allows_whole || extent.has_failed || table.is_demanded(&extent_of(offset)) {
             return (Reach::Page, offset..offset + page);
         }
         let least = stream.or(convoy);

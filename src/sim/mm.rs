@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::time::Duration;
 
 use libc::{MREMAP_DONTUNMAP, MREMAP_FIXED, MREMAP_MAYMOVE};
 use nix::errno::Errno;
@@ -12,7 +13,7 @@ use crate::base::EXTENT;
 use crate::sys::kernel::{Kernel, Role};
 use crate::sys::memory::{self, Mapping, READ_WRITE};
 use crate::sys::mm::{MapCalls, Mm};
-use crate::sys::sched::{chance, fail, random, slow};
+use crate::sys::sched::{chance, fail, random, sleep, slow};
 
 /// So few that a pager must hide runs of pages, and ration boundaries.
 const MAX_MAP_COUNT: usize = 256;
@@ -323,8 +324,8 @@ impl Mm for SimMm {
         let tables = self.kernel.tables();
         let pages = range.clone().step_by(PAGE).filter(|page| tables.pages.contains_key(page)).collect();
         drop(tables);
-        // The answer may be out of date by the time that it is used.
-        slow("pagemap");
+        // This takes as long as many faults do, and the answer may be out of date by the time that it is used.
+        sleep(Duration::from_micros(random(|random| random.u64(..4000))));
         Ok(pages)
     }
 }

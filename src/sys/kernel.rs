@@ -85,7 +85,7 @@ pub trait Kernel: Send + Sync {
     /// Frees page tables with `mremap`, which waits until a handler has read its event.
     ///
     /// # Safety
-    /// The range must hold no page, and nobody may add one meanwhile.
+    /// The range must have no page, and nobody may add one meanwhile.
     unsafe fn move_page_tables_away(&self, range: Range<usize>) -> io::Result<()>;
 
     /// Makes every access raise `SIGBUS`.
@@ -100,7 +100,7 @@ pub trait Kernel: Send + Sync {
     /// By the page map, where a page that is swapped out or being migrated is not.
     fn is_present(&self, address: usize) -> bool;
 
-    /// Does all that a store to each page would, but the store. Fails if the program has forbidden stores.
+    /// Does all that a write to each page would, but the write. Fails if the program has forbidden writes.
     fn fault_in_writable(&self, range: Range<usize>) -> io::Result<()>;
 
     /// Splits the huge page that `page` is part of, unless that is shared or pinned.

@@ -141,7 +141,7 @@ pub fn merges_everything() -> bool {
     unsafe { libc::prctl(libc::PR_GET_MEMORY_MERGE, 0usize, 0usize, 0usize, 0usize) == 1 }
 }
 
-/// Does all that a store to each page would, but the store. Fails if the program has forbidden stores.
+/// Does all that a write to each page would, but the write. Fails if the program has forbidden writes.
 pub fn fault_in_writable(address: usize, len: usize) -> io::Result<()> {
     // SAFETY: the advice changes no byte.
     unsafe { advise(address, len, libc::MADV_POPULATE_WRITE) }
@@ -254,7 +254,7 @@ unsafe fn release_together(runs: &[libc::iovec]) -> bool {
 /// elsewhere and unmapping that. The range stays mapped and registered throughout.
 ///
 /// # Safety
-/// The range must hold no page, and nobody may add one meanwhile.
+/// The range must have no page, and nobody may add one meanwhile.
 pub unsafe fn move_page_tables_away(address: usize, len: usize, alignment: usize) -> io::Result<()> {
     let target = Mapping::new(len, alignment, false)?;
     let flags = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED | libc::MREMAP_DONTUNMAP;

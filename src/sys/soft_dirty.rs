@@ -18,7 +18,7 @@ pub struct SoftDirty {
 }
 
 impl SoftDirty {
-    /// Fails unless a store really sets the bit: a kernel without it accepts every call all the same.
+    /// Fails unless a write really sets the bit: a kernel without it accepts every call all the same.
     pub fn open() -> io::Result<Self> {
         let pagemap = Pagemap::open()?;
         let bits = Self { pagemap, clear_refs: File::options().write(true).open("/proc/self/clear_refs")? };
@@ -30,7 +30,7 @@ impl SoftDirty {
                 return Ok(bits);
             }
         }
-        Err(io::Error::new(io::ErrorKind::Unsupported, "a store does not set the bit"))
+        Err(io::Error::new(io::ErrorKind::Unsupported, "a write does not set the bit"))
     }
 
     /// For each page of a range, whether it was written to or mapped since the last `clear`.

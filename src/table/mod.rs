@@ -51,7 +51,7 @@ pub struct Table<F, U> {
     /// Extents that have no unit left and may still have a page table.
     emptied: SmallMap<usize, ()>,
     /// Offsets that a pin or flush is about to need.
-    held: Vec<usize>,
+    demanded: Vec<usize>,
     waiters: Vec<Waiter>,
     woken: Vec<Waiter>,
     claims: usize,
@@ -60,8 +60,8 @@ pub struct Table<F, U> {
 
 impl<F, U> Default for Table<F, U> {
     fn default() -> Self {
-        let (units, extents, emptied, held, waiters, woken, claims, totals) = Default::default();
-        Self { units, extents, emptied, held, waiters, woken, claims, totals }
+        let (units, extents, emptied, demanded, waiters, woken, claims, totals) = Default::default();
+        Self { units, extents, emptied, demanded, waiters, woken, claims, totals }
     }
 }
 
@@ -213,18 +213,18 @@ impl<F, U: Default> Table<F, U> {
         self.totals.pinned += usize::from(unit.is_pinned()) * unit.bytes();
     }
 
-    /// Keeps whatever unit covers `offset` from being evicted or sampled until `let_go`.
-    pub fn hold(&mut self, offset: usize) {
-        self.held.push(offset);
+    /// Keeps whatever unit covers `offset` from being evicted or sampled until `end_demand`.
+    pub fn begin_demand(&mut self, offset: usize) {
+        self.demanded.push(offset);
     }
 
-    pub fn let_go(&mut self, offset: usize) {
-        let at = self.held.iter().position(|&held| held == offset).expect("it is held");
-        self.held.swap_remove(at);
+    pub fn end_demand(&mut self, offset: usize) {
+        let at = self.demanded.iter().position(|&demanded| demanded == offset).expect("it is demanded");
+        self.demanded.swap_remove(at);
     }
 
-    pub fn is_held(&self, range: &Range<usize>) -> bool {
-        self.held.iter().any(|offset| range.contains(offset))
+    pub fn is_demanded(&self, range: &Range<usize>) -> bool {
+        self.demanded.iter().any(|offset| range.contains(offset))
     }
 
     pub fn note_page_table(&mut self, offset: usize, is_there: bool) {

@@ -14,8 +14,8 @@ use crate::sys::lock::Monitor;
 use crate::sys::lock_order::PINS;
 use crate::sys::memory::page_size;
 
-/// Threads that work in different extents seldom share a lock.
-const SHARDS: usize = 64;
+/// Threads that work in different extents seldom share a lock. In the simulation they are to, and often.
+const SHARDS: usize = if cfg!(test) { 3 } else { 64 };
 
 /// A range is entered, whole, in the shard of each extent that it overlaps. The shard's lock guards both lists.
 #[derive(Default)]

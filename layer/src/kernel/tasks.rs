@@ -1,25 +1,16 @@
-//! Which threads there are, and whose.
+//! Which threads there are, and whose. Ids are words, as they are in a system call.
 
-use super::syscall::{call, error};
+use pagetide::internals::job::threads;
 
 /// Whether a thread has gone so far that the kernel is done with its memory.
 pub fn has_ended(thread: usize) -> bool {
-    // SAFETY: signal zero is not sent.
-    unsafe { call!(SYS_tkill, thread, 0).make() == Err(error(libc::ESRCH)) }
-}
-
-/// Whether `thread` is one of `process`'s.
-pub fn is_thread_of(process: usize, thread: usize) -> bool {
-    // SAFETY: signal zero is not sent.
-    let answer = unsafe { call!(SYS_tgkill, process, thread, 0).make() };
-    answer.is_ok() || answer == Err(error(libc::EPERM))
+    threads::has_ended(thread as u32)
 }
 
 pub fn thread_id() -> usize {
-    // SAFETY: the call takes no pointers.
-    unsafe { call!(SYS_gettid).make() }.unwrap_or(0)
+    threads::own_id() as usize
 }
 
 pub fn is_own_thread(id: usize) -> bool {
-    is_thread_of(std::process::id() as usize, id)
+    threads::is_own(id as u32)
 }

@@ -40,6 +40,8 @@ impl Use {
 pub struct Model {
     pub pages: Vec<Option<Expected>>,
     uses: Vec<(Range<usize>, Use)>,
+    /// The first page of each new mapping, oldest first.
+    pub mapped_at: Vec<usize>,
 }
 
 /// Zero is a page of zeros. Other values give pages that compress well, by half, or not at all.
@@ -53,13 +55,13 @@ pub fn encode(page: &mut [u8], value: u64) {
 
 impl Model {
     pub fn new(pages: usize) -> Self {
-        Self { pages: vec![None; pages], uses: Vec::new() }
+        Self { pages: vec![None; pages], ..Self::default() }
     }
 
     /// What a forked child finds.
     pub fn fork(&self) -> Self {
         let pages = self.pages.iter().map(|page| page.filter(|page| !page.is_dontfork)).collect();
-        Self { pages, uses: Vec::new() }
+        Self { pages, ..Self::default() }
     }
 
     /// The mapped pages from `pages.start` on that are like the first but for their bytes: one VMA, to the program.
@@ -71,6 +73,7 @@ impl Model {
     }
 
     pub fn map(&mut self, pages: Range<usize>, like: Expected) {
+        self.mapped_at.push(pages.start);
         self.pages[pages].fill(Some(Expected { value: 0, ..like }));
     }
 

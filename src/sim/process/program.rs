@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use libc::{MREMAP_DONTUNMAP, MREMAP_FIXED, MREMAP_MAYMOVE, PROT_NONE, PROT_READ};
@@ -25,6 +25,7 @@ pub struct Shape {
     pub longest: usize,
     /// It writes to runs of pages up to this long.
     pub longest_run: usize,
+    /// Each has a partner that only reads and writes.
     pub threads: u32,
     /// For each thread.
     pub steps: usize,
@@ -52,7 +53,7 @@ impl Thread {
         if chance(3) {
             self.focus = below(pages);
         }
-        let longest = if chance(2) { longest } else { longest.div_ceil(8) };
+        let longest = longest.div_ceil([1, 8, 32][below(3)]);
         let start = (self.focus + below(longest)).saturating_sub(longest / 2).min(pages - 1);
         let end = start + 1 + below(longest);
         if longest >= EXTENT_PAGES && !chance(4) {
@@ -121,6 +122,19 @@ impl Thread {
         }
     }
 
+    /// For a thread that makes no call, and so goes on while the others wait for the mmap lock. It works beside the
+    /// latest mappings, which the pager is the likeliest to be adopting.
+    fn work_nearby(&self) {
+        let Shape { pages, longest, longest_run, .. } = self.shape;
+        let latest = self.task.model().mapped_at.iter().rev().nth(below(8)).copied();
+        let near = latest.filter(|_| !chance(4)).unwrap_or_else(|| below(pages));
+        let start = (near + below(longest)).saturating_sub(longest / 2).min(pages - 1);
+        let count = if chance(2) { 1 } else { longest_run.min(16) };
+        let write = chance(2);
+        (start..pages).take(count).for_each(|page| self.touch(page, write));
+        sleep(Duration::from_micros(below(3000) as u64));
+    }
+
     fn map_and_fill(&self, pages: Range<usize>) {
         let prot = if chance(8) { PROT_NONE } else { READ_WRITE };
         let mut mapped = None;
@@ -168,15 +182,25 @@ impl Thread {
 /// Runs a process to its end. Its limit comes near soon after its start. Checks all that it has then.
 pub fn run(task: &Arc<Task>, shape: Shape) {
     let supervisor = task.start_supervisor();
-    let start = |number| {
-        let mut thread = Thread { task: task.clone(), shape, number, focus: 0, children: Vec::new() };
-        let work = move || {
-            (0..shape.steps).for_each(|_| thread.step());
-            thread.children.into_iter().for_each(|child| child.join().unwrap());
+    let new_thread = |number| Thread { task: task.clone(), shape, number, focus: 0, children: Vec::new() };
+    let mut threads = Vec::new();
+    for number in 1..=shape.threads {
+        let has_finished = Arc::new(AtomicBool::new(false));
+        let is_alone = has_finished.clone();
+        let mut mapper = new_thread(2 * number);
+        let partner = new_thread(2 * number + 1);
+        let map = move || {
+            (0..shape.steps).for_each(|_| mapper.step());
+            has_finished.store(true, Relaxed);
+            mapper.children.into_iter().for_each(|child| child.join().unwrap());
         };
-        sched::start("program", work).unwrap()
-    };
-    let threads = Vec::from_iter((1..=shape.threads).map(start));
+        let work = move || {
+            while !is_alone.load(Relaxed) {
+                partner.work_nearby();
+            }
+        };
+        threads.extend([sched::start("program", map).unwrap(), sched::start("worker", work).unwrap()]);
+    }
     sleep(Duration::from_micros(below(2000) as u64));
     task.job.is_tight.store(true, Relaxed);
     threads.into_iter().for_each(|thread| thread.join().unwrap());
