@@ -41,7 +41,7 @@ pub struct Model {
     pub pages: Vec<Option<Expected>>,
     uses: Vec<(Range<usize>, Use)>,
     /// The first page of each new mapping, oldest first.
-    pub mapped_at: Vec<usize>,
+    mapped_at: Vec<usize>,
 }
 
 /// Zero is a page of zeros. Other values give pages that compress well, by half, or not at all.
@@ -79,6 +79,12 @@ impl Model {
 
     pub fn update(&mut self, pages: Range<usize>, change: impl Fn(&mut Expected)) {
         self.pages[pages].iter_mut().flatten().for_each(change);
+    }
+
+    /// The first pages of the ranges that calls are changing, and of the latest mappings.
+    pub fn hot_spots(&self) -> Vec<usize> {
+        let changing = self.uses.iter().filter(|(_, how)| *how == Use::Change).map(|(pages, _)| pages.start);
+        changing.chain(self.mapped_at.iter().rev().take(3).copied()).collect()
     }
 
     pub fn is_in_use(&self, pages: &Range<usize>, is_meant: impl Fn(Use) -> bool) -> bool {

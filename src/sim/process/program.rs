@@ -123,11 +123,11 @@ impl Thread {
     }
 
     /// For a thread that makes no call, and so goes on while the others wait for the mmap lock. It works beside the
-    /// latest mappings, which the pager is the likeliest to be adopting.
+    /// mappings that are new or changing, which the pager is the likeliest to be adopting.
     fn work_nearby(&self) {
         let Shape { pages, longest, longest_run, .. } = self.shape;
-        let latest = self.task.model().mapped_at.iter().rev().nth(below(8)).copied();
-        let near = latest.filter(|_| !chance(4)).unwrap_or_else(|| below(pages));
+        let hot_spot = random(|random| random.choice(self.task.model().hot_spots()));
+        let near = hot_spot.filter(|_| !chance(8)).unwrap_or_else(|| below(pages));
         let start = (near + below(longest)).saturating_sub(longest / 2).min(pages - 1);
         let count = if chance(2) { 1 } else { longest_run.min(16) };
         let write = chance(2);

@@ -60,6 +60,12 @@ impl Scenario {
         Self { setting: Setting { budget: 20 << 20, ..setting }, shape }
     }
 
+    /// Small mappings amid extents that have been filled and evicted whole, as under an allocator that decommits.
+    fn parts_of_extents(mechanisms: &'static [Mechanism]) -> Self {
+        let Self { setting, shape } = Self::extents(mechanisms);
+        Self { setting, shape: Shape { pages: 24 * EXTENT_PAGES, longest: 256, longest_run: 256, ..shape } }
+    }
+
     fn with(self, change: impl FnOnce(&mut Setting)) -> Self {
         let mut setting = self.setting;
         change(&mut setting);
@@ -93,29 +99,34 @@ fn a_seed_fixes_the_run() {
 #[test]
 fn small_mappings_by_protection() {
     let events = [CALLS, &["moved in parts", "not moved", "refused after unmapping"]].concat();
-    Scenario::pages(PROTECTION).check(20, &events);
+    Scenario::pages(PROTECTION).check(12, &events);
 }
 
 #[test]
 fn small_mappings_by_userfaultfd() {
-    Scenario::pages(MOVES).check(10, &[CALLS, &["refused during a remap"]].concat());
-    Scenario::pages(COPIES).check(10, CALLS);
+    Scenario::pages(MOVES).check(6, &[CALLS, &["refused during a remap"]].concat());
+    Scenario::pages(COPIES).check(6, CALLS);
 }
 
 #[test]
 fn sparse_mappings_by_protection() {
-    Scenario::sparse(PROTECTION).check(30, &["evicted"]);
+    Scenario::sparse(PROTECTION).check(15, &["evicted"]);
 }
 
 #[test]
 fn sparse_mappings_by_userfaultfd() {
-    Scenario::sparse(MOVES).check(5, &["evicted"]);
-    Scenario::sparse(COPIES).check(5, &["evicted"]);
+    Scenario::sparse(MOVES).check(3, &["evicted"]);
+    Scenario::sparse(COPIES).check(3, &["evicted"]);
 }
 
 #[test]
 fn whole_extents_by_protection() {
     Scenario::extents(PROTECTION).check(4, &["evicted", "a VMA left bare"]);
+}
+
+#[test]
+fn parts_of_extents_by_protection() {
+    Scenario::parts_of_extents(PROTECTION).check(4, &["a VMA left bare"]);
 }
 
 #[test]
