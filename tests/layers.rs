@@ -145,9 +145,7 @@ fn upward_imports(sources: &Sources, order: &[&str]) -> Vec<String> {
         if level(module).is_none() {
             found.push(format!("{module} has no place in the order"));
         }
-        // Unit tests may run on the simulation, which stands above all that it runs.
-        let is_allowed = |target: &str| module.ends_with("::tests") && part(target) == "sim";
-        let upward = targets.iter().filter(|target| level(target) > level(module) && !is_allowed(target));
+        let upward = targets.iter().filter(|target| level(target) > level(module));
         found.extend(upward.map(|target| format!("{module} imports {target}")));
     }
     found

@@ -10,8 +10,6 @@ use std::time::Duration;
 
 use super::{EXTENT, MILLISECOND};
 
-/// The simulation has only a few extents, so the sizes that it must reach are smaller there.
-const IS_SIMULATED: bool = cfg!(test);
 const KIB: usize = 1 << 10;
 const MIB: usize = 1 << 20;
 
@@ -61,7 +59,7 @@ pub const LARGEST_COPIED: usize = 16 * KIB;
 /// Checking and fingerprinting this much at a time keeps it in the cache between the two.
 pub const CHECK_STRIP: usize = 32 * KIB;
 /// Freeing page tables takes a TLB shootdown, so a region waits until it has this many empty.
-pub const SWEEP_AT: usize = if IS_SIMULATED { 2 } else { 64 };
+pub const SWEEP_AT: usize = 64;
 /// Units that a discard drops with one hold of the lock, which faults elsewhere in the region wait for.
 pub const DISCARD_BATCH: usize = 512;
 /// An extent that is adopted with this much in RAM becomes one unit. Its holes cost about what 512 would.
@@ -396,9 +394,9 @@ pub fn young_bytes(budget: usize) -> usize {
 }
 
 /// A new VMA of this size may well stay untouched, and is adopted in a way that leaves it no page table.
-pub const LEAST_SPARSE: usize = if IS_SIMULATED { EXTENT } else { 64 * MIB };
+pub const LEAST_SPARSE: usize = 64 * MIB;
 /// Memory is adopted this much at a time, so that the lists of its pages stay small.
-pub const ADOPTION_STEP: usize = if IS_SIMULATED { EXTENT } else { 32 * EXTENT };
+pub const ADOPTION_STEP: usize = 32 * EXTENT;
 /// A write to a shared unit copies this much of it at once, which takes about as long as the fault.
 pub const COPIED_FOR_WRITE: usize = 64 * KIB;
 /// A supervisor that runs at all renews the throttle many times in this long.

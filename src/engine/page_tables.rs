@@ -4,11 +4,12 @@ use super::area::Area;
 use super::parts::Parts;
 use crate::base::EXTENT;
 use crate::base::tuning::SWEEP_AT;
+use crate::sys::sched::threshold;
 
 /// Does nothing until there are enough of them.
 pub fn sweep(parts: &Parts, area: &Area) {
     let mut state = area.lock(parts);
-    if state.is_closed || state.resident.emptied_count() < SWEEP_AT {
+    if state.is_closed || state.resident.emptied_count() < threshold(SWEEP_AT) {
         return;
     }
     let starts = state.resident.fence_emptied();

@@ -42,7 +42,11 @@ pub fn pin(
         area.lock(parts).resident.end_demand(cursor);
         cursor = result.inspect_err(|_| take_off(parts, area, pages.start..cursor))?;
     }
-    if !pages.is_empty() && !parts.vm.pin(pinned_addresses(parts, area, &pages)) {
+    if pages.is_empty() {
+        return Ok(());
+    }
+    let addresses = pinned_addresses(&area.lock(parts), area, &pages);
+    if !parts.vm.pin(addresses) {
         take_off(parts, area, pages);
         let message =
             "too many separate ranges are pinned for signal-faults; unpin some, or raise vm.max_map_count";
@@ -52,8 +56,7 @@ pub fn pin(
 }
 
 /// Of all the units that overlap `pages`, which stay as they are while they are pinned.
-fn pinned_addresses(parts: &Parts, area: &Area, pages: &Range<usize>) -> Range<usize> {
-    let state = area.lock(parts);
+fn pinned_addresses(state: &State, area: &Area, pages: &Range<usize>) -> Range<usize> {
     let unit = |offset| {
         state.resident.unit_at(offset).map_or(offset..offset, |(start, unit)| start..start + unit.bytes())
     };
@@ -127,8 +130,11 @@ fn pin_unit(
 }
 
 pub fn unpin(parts: &Parts, area: &Area, pages: Range<usize>) {
-    if !pages.is_empty() && !area.lock(parts).is_closed {
-        parts.vm.unpin(pinned_addresses(parts, area, &pages));
+    let state = area.lock(parts);
+    let addresses = (!pages.is_empty() && !state.is_closed).then(|| pinned_addresses(&state, area, &pages));
+    drop(state);
+    if let Some(addresses) = addresses {
+        parts.vm.unpin(addresses);
     }
     take_off(parts, area, pages);
 }

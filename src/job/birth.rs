@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::threads;
 use crate::control_block::{Birth, ControlBlock};
 use crate::process::fork::{Child, Snapshot};
-use crate::process::{AddressSpace, Job, Kernel};
+use crate::process::{AddressSpace, Job, Kernel, growth};
 use crate::store::Inheritance;
 use crate::sys::lock_order::{Ranks, replace_held};
 
@@ -95,6 +95,7 @@ impl<'a> Fork<'a> {
         if let Some(birth) = birth {
             birth.end();
         }
+        growth::review(&space);
         space
     }
 }

@@ -83,9 +83,10 @@ impl Member {
     fn take_place(&self) -> Place {
         match self.membership.take_slot() {
             Ok((slot, file)) => Place { slot, file: Ok(file) },
-            // SAFETY: all zeros is a free slot.
             Err(cause) => {
-                Place { slot: Box::leak(Box::new(unsafe { std::mem::zeroed() })), file: Err(cause) }
+                // SAFETY: all zeros is a free slot.
+                let slot = Box::new(unsafe { std::mem::zeroed() });
+                Place { slot: Box::leak(slot), file: Err(cause) }
             }
         }
     }
@@ -183,7 +184,7 @@ impl Job for Member {
         Ok(pager)
     }
 
-    // It makes do with what it has and some of the spare memory, and then with what the supervisor grants.
+    // Until the supervisor grants it a budget, the pager gets what it has and some of the spare memory.
     fn settle_in(&self, pager: &ProcessPager) {
         let Place { slot, file } = self.place.lock().take().expect("the pager has just been started");
         let control_block = self.membership.control_block;

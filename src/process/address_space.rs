@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::fmt::Display;
 use std::ops::{Deref, DerefMut, Range};
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
 use super::client::ProcessClient;
@@ -15,6 +15,7 @@ use crate::base::within;
 use crate::sys::lock::{Monitor, Mutex, MutexGuard};
 use crate::sys::lock_order::{LEAF, MMAP};
 use crate::sys::process::die;
+use crate::sys::sched::yield_now;
 use crate::vm::Exclusion;
 use crate::vm::protection::effective;
 
@@ -30,6 +31,8 @@ pub struct AddressSpace {
     pager: OnceLock<ProcessPager>,
     is_paging: AtomicBool,
     mmap_lock: Mutex<Growth, MMAP>,
+    /// Odd while `mremap` is putting memory in the place of other memory. It changes under the mmap lock.
+    pub(super) replacements: AtomicU64,
     /// How many threads of other processes run in this memory.
     pub(super) borrowers: Monitor<usize, LEAF>,
 }
@@ -64,6 +67,7 @@ impl AddressSpace {
             pager: OnceLock::new(),
             is_paging: AtomicBool::new(false),
             mmap_lock: Mutex::default(),
+            replacements: AtomicU64::new(0),
             borrowers: Monitor::default(),
         })
     }
@@ -117,23 +121,34 @@ impl AddressSpace {
     /// For a `SIGSEGV` at `address`, on an access that needs the `PROT_` bit `access`. Waits for the page if the fault
     /// is the pager's, and returns whether the access is to be tried again. False means that the signal is the program's.
     ///
-    /// Between the fault and this call, the range may have been given back to the kernel, or unmapped and mapped anew.
-    /// The table then shows nothing paged, although the pager had caused the fault. So a fault is the program's only
-    /// if nothing has stopped being paged since this thread's last one that was not the pager's. `seen_epoch` is the
-    /// thread's own record of that.
-    pub fn serve_fault(&self, address: usize, access: i32, thread: u32, seen_epoch: &Cell<u64>) -> bool {
+    /// The table may show nothing paged there although the pager has caused the fault, in two ways. The range may have
+    /// been given back to the kernel since the fault. Or `mremap` has moved hidden pages over memory that this thread
+    /// is using, and has yet to record that. So a fault is the program's only if no such move is under way, and
+    /// neither thing has happened since the thread's last fault that was not the pager's. `seen_epoch` is the thread's
+    /// own record of that, and starts at zero in each process.
+    pub fn serve_fault(
+        &self,
+        address: usize,
+        access: i32,
+        thread: impl FnOnce() -> u32,
+        seen_epoch: &Cell<u64>,
+    ) -> bool {
         let Some(pager) = self.pager.get().filter(|pager| pager.hears_signals()) else { return false };
         let is_allowed = |vma: Vma| vma.is_paged() && effective(vma.prot) & access != 0;
         if self.vmas().at(address).is_some_and(is_allowed) {
-            return pager.raise(address, access, thread);
+            return pager.raise(address, access, thread());
+        }
+        if self.replacements.load(SeqCst) % 2 == 1 {
+            yield_now();
+            return true;
         }
         let epoch = self.fault_epoch();
         seen_epoch.replace(epoch) != epoch
     }
 
-    /// Changes whenever memory stops being paged.
+    /// Changes whenever memory stops being paged, or is replaced by `mremap`.
     pub(crate) fn fault_epoch(&self) -> u64 {
-        self.vmas().epoch()
+        self.vmas().epoch() + self.replacements.load(SeqCst)
     }
 }
 

@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::address_space::{AddressSpace, MmapGuard};
-use super::growth::{adopt_young, review_locked, start_pager};
+use super::growth::{adopt_young, start_pager};
 use super::job::Job;
 use super::kernel::Kernel;
 use super::pager::{Origin, Stored};
@@ -108,10 +108,10 @@ pub struct Child {
 }
 
 impl Heritage {
-    /// Makes the child's address space, before its program runs.
+    /// Makes the child's address space, before its program runs. It is then due a [`review`](super::growth::review).
     pub fn into_address_space(self, child: Child) -> Arc<AddressSpace> {
         let space = AddressSpace::new(child.kernel, child.job, []);
-        let mut guard = MmapGuard::lock(&space);
+        let guard = MmapGuard::lock(&space);
         let calls = space.kernel.calls();
         let mut paged = Vec::new();
         for (part, vma) in self.vmas {
@@ -139,7 +139,6 @@ impl Heritage {
                 ))
             });
         }
-        review_locked(&mut guard, None);
         drop(guard);
         space
     }

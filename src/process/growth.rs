@@ -124,8 +124,8 @@ pub fn stop_paging(space: &Arc<AddressSpace>, reason: impl Display) {
     space.job.say_not_paged(format_args!("{reason}"));
     guard.give_back(&EVERYTHING);
     guard.end_paging();
-    // SAFETY: nothing is paged any more. Of the locks that the program's threads still use, we hold the mmap lock, the
-    // pins' and the table's. The pager's threads take the others only for one who holds the first.
+    // SAFETY: nothing is paged any more. The program's threads still need the mmap lock, the pins' and the table's, and
+    // we hold all three. They take the pager's other locks only under the mmap lock, and only while there is a pager.
     let end_threads = || unsafe { space.job.end_threads() };
     space.client.pins.outlive(|| space.vmas().outlive(end_threads));
 }

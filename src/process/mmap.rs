@@ -1,4 +1,4 @@
-//! `mmap`, `munmap`, `brk` and `mprotect`. Ranges are whole pages, and are empty where the kernel will refuse them.
+//! `mmap`, `munmap`, `brk` and `mprotect`. Ranges are whole pages. One that is not aligned is given as empty.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,6 +13,7 @@ use super::vma::Vma;
 use crate::base::tuning::LEAST_SPARSE;
 use crate::engine::sparse::RangeLock;
 use crate::sys::memory::page_size;
+use crate::sys::sched::threshold;
 use crate::vm::Exclusion;
 
 /// A range that a system call is about to unmap. The pager and new pins stay away from it until `finish`.
@@ -56,7 +57,7 @@ pub(super) fn unmap(guard: &MmapGuard<'_>, range: Range<usize>, call: impl FnOnc
 fn add(guard: &mut MmapGuard<'_>, range: Range<usize>, vma: Option<Vma>) {
     let vma = vma.map(|vma| Vma { is_locked: vma.is_locked || guard.locks_future, ..vma });
     guard.vmas().set(range.clone(), vma);
-    review_locked(guard, Some(&range).filter(|range| range.len() >= LEAST_SPARSE));
+    review_locked(guard, Some(&range).filter(|range| range.len() >= threshold(LEAST_SPARSE)));
 }
 
 /// For a `call` that maps `len` bytes in the place of `replaced`, and returns their address. It is `mmap` or `shmat`.

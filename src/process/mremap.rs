@@ -3,6 +3,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use libc::{MREMAP_DONTUNMAP, MREMAP_FIXED, MREMAP_MAYMOVE};
 use nix::errno::Errno;
@@ -13,13 +14,13 @@ use super::kernel::Answer;
 use super::mmap::{Unmapping, unmap};
 use super::pager::Origin;
 use super::vma::Vma;
-use crate::base::overlap;
+use crate::base::{overlap, within};
 use crate::engine::sparse::Carried;
 use crate::sys::memory::page_size;
 use crate::sys::mm::MapCalls;
 use crate::sys::process::die;
 use crate::sys::remap::end_of_vma;
-use crate::vm::Stage;
+use crate::vm::{Exclusion, Stage};
 
 /// The arguments, in whole pages. A range or length that the kernel will refuse is empty.
 pub struct Mremap {
@@ -80,8 +81,10 @@ pub unsafe fn mremap(space: &Arc<AddressSpace>, request: Mremap, call: impl FnOn
     let kept = request.kept();
     let may_be_in_parts =
         request.is_valid_move() && (may_be_cut(&guard, &kept) || space.is_paged(&request.replaced));
-    // Locking the ranges changes their protection, and so their VMAs. Those are counted only afterwards.
+    let step = u64::from(request.has(MREMAP_FIXED));
+    space.replacements.fetch_add(step, SeqCst);
     let answer = relocate(&guard, &request, || {
+        // The kernel is asked only now, since locking the ranges may have joined VMAs.
         if may_be_in_parts && end_of_vma(calls, &kept) < kept.end {
             // SAFETY: as above.
             unsafe { move_in_parts(calls, &request) }
@@ -89,6 +92,7 @@ pub unsafe fn mremap(space: &Arc<AddressSpace>, request: Mremap, call: impl FnOn
             call()
         }
     });
+    space.replacements.fetch_add(step, SeqCst);
     review_locked(&mut guard, None);
     answer
 }
@@ -121,8 +125,8 @@ unsafe fn resize_in_place(guard: &mut MmapGuard<'_>, request: &Mremap) -> Answer
 
 /// Records VMAs in their new places, and returns those places that must be adopted again.
 ///
-/// Those never pass through being unpaged. If the move has failed they are where they were, and a thread that
-/// faulted there meanwhile would take the `SIGSEGV` for its own.
+/// If the move has failed, those are where they were. They must not be unpaged for a moment then, or a thread that
+/// faulted there would take the `SIGSEGV` for its own.
 fn record_moved(
     guard: &MmapGuard<'_>,
     moved: impl IntoIterator<Item = (Range<usize>, Vma)>,
@@ -138,13 +142,27 @@ fn record_moved(
     paged
 }
 
+/// A system call that is using the target goes on with the pages that arrive there, and would not fault for them. So
+/// those go back to the kernel, and new pins wait until the rest has been adopted.
+fn exclude_pins_of_target<'a>(guard: &MmapGuard<'a>, request: &Mremap) -> Exclusion<'a> {
+    let Mremap { old, replaced, .. } = request;
+    let pins = &*guard.space.client.pins;
+    let exclusion = pins.exclude(replaced.clone());
+    for pinned in pins.pinned_pages(replaced) {
+        let pinned = within(&pinned, replaced);
+        let source = old.start + (pinned.start - replaced.start)..old.start + (pinned.end - replaced.start);
+        guard.give_back(&within(&source, old));
+    }
+    exclusion
+}
+
 /// Makes a `call` that moves the mapping. The kernel moves the pages that are in RAM. The stored ones are carried over
 /// as handles, and the pager adopts the new place with both, or the old one if the call fails.
 fn relocate(guard: &MmapGuard<'_>, request: &Mremap, call: impl FnOnce() -> Answer) -> Answer {
     let kept = request.kept();
     // Pinned pages go back to the kernel first, which changes the VMAs.
     let _old_exclusion = guard.exclude_pins(&kept);
-    let _new_exclusion = guard.exclude_pins(&request.replaced);
+    let _new_exclusion = exclude_pins_of_target(guard, request);
     let cut_off = Unmapping::begin(guard, request.cut_off());
     let replaced = Unmapping::begin(guard, request.replaced.clone());
     let vmas = guard.vmas().parts(&kept);
@@ -181,16 +199,20 @@ fn relocate(guard: &MmapGuard<'_>, request: &Mremap, call: impl FnOnce() -> Answ
 }
 
 /// Moves a mapping that is several VMAs to the kernel. Given them all, the kernel refuses, or from 6.17 on may move
-/// the first and then refuse. So we reserve the new place, and move them there one by one.
+/// the first and then refuse. So we move them one by one.
 unsafe fn move_in_parts(calls: &dyn MapCalls, request: &Mremap) -> Answer {
     let kept = request.kept();
     if !calls.is_mapped(&kept) {
         return Err(Errno::EFAULT);
     }
-    let fixed = if request.has(MREMAP_FIXED) { libc::MAP_FIXED } else { 0 };
-    let reservation = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE | fixed;
-    // SAFETY: this replaces only what the program has asked to have replaced.
-    let new = unsafe { calls.mmap(request.replaced.start, request.new_len, libc::PROT_NONE, reservation) }?;
+    // A fixed target stays as it is until each part arrives, since other threads may be using it.
+    let new = if request.has(MREMAP_FIXED) {
+        request.replaced.start
+    } else {
+        let reservation = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+        // SAFETY: nothing is replaced.
+        unsafe { calls.mmap(0, request.new_len, libc::PROT_NONE, reservation) }?
+    };
     let mut done = 0;
     while done < kept.len() {
         let start = kept.start + done;
@@ -200,7 +222,7 @@ unsafe fn move_in_parts(calls: &dyn MapCalls, request: &Mremap) -> Answer {
         match unsafe { calls.mremap(&vma, new_len, request.flags | MREMAP_FIXED, new + done) } {
             Ok(_) => done += vma.len(),
             Err(errno) if done == 0 => {
-                // SAFETY: nothing has moved there.
+                // SAFETY: nothing has moved there, and a move that fails may unmap its target.
                 unsafe { calls.munmap(&(new..new + request.new_len)) }?;
                 return Err(errno);
             }

@@ -1,7 +1,7 @@
 //! An engine with one area, and the steps that take a process's VMAs from one [`Stage`] to the next.
 //!
-//! Its descriptors are in a table of its own, where the program can neither see nor close them. So each public method
-//! has its work done by a thread that has that table. The caller holds the mmap lock.
+//! Its descriptors are in a table of its own, where the program can neither see nor close them. So a method that may
+//! need one has its work done by a thread that has that table. The caller holds the mmap lock, unless a method says otherwise.
 
 use std::io;
 use std::ops::Range;
@@ -25,7 +25,7 @@ use crate::store::{Handle, Inheritance, Lease};
 use crate::sys::memory::page_size;
 use crate::sys::mm::Mm;
 use crate::sys::process::address_limit;
-use crate::sys::sched::sleep;
+use crate::sys::sched::{sleep, threshold};
 use crate::vm::{Adoption, Registration, Stage};
 
 /// What a [`ProcessPager`] stands on.
@@ -127,7 +127,7 @@ impl ProcessPager {
         self.parts().hearing.raise(address, access, thread)
     }
 
-    /// Whether faults on its pages are `SIGSEGV`s.
+    /// Whether faults on its pages are `SIGSEGV`s. It needs no lock.
     pub(super) fn hears_signals(&self) -> bool {
         self.parts().mechanisms.contains(Mechanism::SignalFaults)
     }
@@ -194,11 +194,11 @@ impl ProcessPager {
         }
     }
 
-    /// Makes a `Surveying` range `Paged`, with the pages that are `carried` and the others that it has.
+    /// Makes a `Surveying` or withdrawn range `Paged`, with the pages that are `carried` and the others that it has.
     fn survey(&self, range: Range<usize>, carried: &[(usize, Handle)]) -> io::Result<()> {
         let mut start = range.start;
         while start < range.end {
-            let part = start..extent_of(start + ADOPTION_STEP).start.min(range.end);
+            let part = start..extent_of(start + threshold(ADOPTION_STEP)).start.min(range.end);
             let carried = carried_in(carried, &part);
             let is_carried =
                 |page: &usize| carried.binary_search_by_key(page, |&(address, _)| address).is_ok();

@@ -88,17 +88,23 @@ impl VmaTable {
         self.entries.read().all.get(&address).copied()
     }
 
-    /// What `range` has of each VMA, in order.
-    pub(super) fn parts(&self, range: &Range<usize>) -> Vec<(Range<usize>, Vma)> {
+    /// What `choose` makes of the part that `range` has of each VMA, in order.
+    fn select<T>(&self, range: &Range<usize>, choose: impl Fn(Range<usize>, Vma) -> Option<T>) -> Vec<T> {
         if range.is_empty() {
             return Vec::new();
         }
-        self.entries.read().all.overlapping(range).map(|(whole, &vma)| (within(whole, range), vma)).collect()
+        let entries = self.entries.read();
+        entries.all.overlapping(range).filter_map(|(whole, &vma)| choose(within(whole, range), vma)).collect()
+    }
+
+    /// What `range` has of each VMA, in order.
+    pub(super) fn parts(&self, range: &Range<usize>) -> Vec<(Range<usize>, Vma)> {
+        self.select(range, |part, vma| Some((part, vma)))
     }
 
     /// As `parts`, of those that are paged.
     pub(super) fn paged_parts(&self, range: &Range<usize>) -> Vec<Range<usize>> {
-        self.parts(range).into_iter().filter(|(_, vma)| vma.is_paged()).map(|(part, _)| part).collect()
+        self.select(range, |part, vma| vma.is_paged().then_some(part))
     }
 
     pub(super) fn has_paged(&self, range: &Range<usize>) -> bool {
@@ -161,21 +167,23 @@ impl VmaTable {
             return;
         }
         let entries = &mut *self.entries.write();
+        let mut paged_bytes = self.paged_bytes();
         for (whole, old) in entries.all.overlapping(&range) {
             let len = within(whole, &range).len();
             if old.is_young() {
                 entries.young_bytes -= len;
             }
             if old.stage == Stage::Paged {
-                self.paged_bytes.fetch_sub(len, SeqCst);
+                paged_bytes -= len;
             }
             if old.is_paged() && !new.is_some_and(Vma::is_paged) {
                 self.epoch.fetch_add(1, SeqCst);
             }
         }
         if new.is_some_and(|vma| vma.stage == Stage::Paged) {
-            self.paged_bytes.fetch_add(range.len(), SeqCst);
+            paged_bytes += range.len();
         }
+        self.paged_bytes.store(paged_bytes, SeqCst);
         if new.is_some_and(Vma::is_young) {
             entries.young_bytes += range.len();
             entries.young.insert(range.clone());
@@ -209,7 +217,7 @@ impl VmaTable {
 
 impl Vmas for VmaTable {
     fn paged_in(&self, range: &Range<usize>) -> Vec<(Range<usize>, PagedVma)> {
-        self.parts(range).into_iter().filter_map(|(part, vma)| Some((part, vma.as_paged()?))).collect()
+        self.select(range, |part, vma| Some((part, vma.as_paged()?)))
     }
 
     fn paged_at(&self, address: usize) -> Option<(Range<usize>, PagedVma)> {
@@ -259,8 +267,8 @@ mod tests {
             prop_assert_eq!(table.young_bytes(), young.len());
             prop_assert_eq!(Vec::from_iter(table.young().into_iter().flatten()), young);
             prop_assert_eq!(table.paged_bytes(), (0..CELLS).filter(is_paged).count());
-            for address in 2..CELLS - 2 {
-                prop_assert_eq!(table.at(address), cells[address]);
+            for (address, &cell) in cells.iter().enumerate().take(CELLS - 2).skip(2) {
+                prop_assert_eq!(table.at(address), cell);
                 let start = (2..=address).rev().take_while(is_paged).last();
                 let last = (address..CELLS - 2).take_while(is_paged).last();
                 let run = start.zip(last).map(|(start, last)| start..last + 1);

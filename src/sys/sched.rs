@@ -84,3 +84,8 @@ impl Brief {
 
 /// Marks work that is too slow for a [`Brief`] stretch.
 pub fn slow(_what: &str) {}
+
+/// Marks a threshold that the simulation is too small to reach, and lowers in half of its runs.
+pub fn threshold(value: usize) -> usize {
+    value
+}

@@ -40,6 +40,7 @@ struct Task {
 struct Simulation {
     random: RefCell<fastrand::Rng>,
     time: Cell<u64>,
+    lowers_thresholds: bool,
     started: RefCell<Vec<Task>>,
     yielder: Cell<*const Yielder<(), Stop>>,
     brief: Cell<usize>,
@@ -59,7 +60,12 @@ pub fn simulate(seed: u64, limit: Duration, main: impl FnOnce() + 'static) -> Re
     // Much of the engine takes time zero for never.
     const START: u64 = 1 << 40;
     let random = RefCell::new(fastrand::Rng::with_seed(seed));
-    CURRENT.set(Rc::new(Simulation { random, time: START.into(), ..Default::default() }));
+    CURRENT.set(Rc::new(Simulation {
+        random,
+        time: START.into(),
+        lowers_thresholds: seed.is_multiple_of(2),
+        ..Default::default()
+    }));
     let (simulation, mut tasks) = (current(), vec![Task::new("main", main)]);
     let failure = loop {
         tasks.append(&mut simulation.started.borrow_mut());
@@ -273,4 +279,8 @@ pub fn slow(what: &str) {
         fail(format_args!("{what} under a region's lock"));
     }
     wait(Duration::ZERO, || true);
+}
+
+pub fn threshold(value: usize) -> usize {
+    if current().lowers_thresholds { value / 32 } else { value }
 }

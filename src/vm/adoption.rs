@@ -22,7 +22,7 @@ pub trait Adoption: Send + Sync {
     /// `record` makes it `Surveying`.
     fn register(&self, range: Range<usize>, how: Registration, record: &dyn Fn()) -> io::Result<()>;
 
-    /// Says which pages a `Surveying` range has.
+    /// Says which pages a range has that is about to become `Paged`.
     fn note_survey(&self, _: Range<usize>, _present: &[Range<usize>]) {}
 
     /// A range that was registered as being fresh has become `Paged`.

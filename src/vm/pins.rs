@@ -38,8 +38,9 @@ impl Default for Pins {
 }
 
 fn remove_one(ranges: &mut Vec<Range<usize>>, range: &Range<usize>) {
-    let index = ranges.iter().rposition(|other| other == range).expect("it was added");
-    ranges.swap_remove(index);
+    if let Some(index) = ranges.iter().rposition(|other| other == range) {
+        ranges.swap_remove(index);
+    }
 }
 
 fn any_overlaps(ranges: &[Range<usize>], range: &Range<usize>) -> bool {
@@ -68,7 +69,7 @@ impl Pins {
         }
     }
 
-    /// Ends one pin of exactly this range.
+    /// Ends one pin of exactly this range, unless `unpin_all_in` has: a region may be dropped before its pins.
     pub fn unpin(&self, range: &Range<usize>) {
         for shard in self.shards(range) {
             remove_one(&mut shard.lock().pinned, range);
@@ -93,7 +94,9 @@ impl Pins {
         let mut pages = RangeSet::new();
         for shard in self.shards(range) {
             for pinned in shard.lock().pinned.iter().filter(|pinned| overlap(pinned, range)) {
-                pages.insert(pinned.start / page * page..pinned.end.next_multiple_of(page));
+                // A program may name any address, and the last page has no end.
+                let end = pinned.end.checked_next_multiple_of(page).unwrap_or(usize::MAX);
+                pages.insert(pinned.start / page * page..end);
             }
         }
         pages
@@ -153,6 +156,17 @@ mod tests {
         pins.pin(&(PAGE..PAGE));
         pins.pin(&(3 * PAGE - 1..3 * PAGE + 1));
         assert_eq!(pins.pinned_pages(&(0..usize::MAX)), RangeSet::from_iter(Some(2 * PAGE..4 * PAGE)));
+    }
+
+    #[test]
+    fn a_pin_may_be_at_the_last_address_or_outlive_its_region() {
+        let pins = Pins::default();
+        let last = usize::MAX - 7..usize::MAX;
+        pins.pin(&last);
+        assert!(pins.pinned_pages(&(0..usize::MAX)).contains(&last.start));
+        pins.unpin_all_in(&(usize::MAX - PAGE..usize::MAX));
+        pins.unpin(&last);
+        assert!(!pins.is_pinned(&last));
     }
 
     #[test]

@@ -11,6 +11,8 @@ use std::ops::Range;
 ///                  |                 or emptied          |
 ///                  '-------------- moved ----------------'
 /// ```
+///
+/// What cannot be given back to the kernel yet goes from `Draining` straight back to `Paged`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Stage {
     /// The kernel alone serves its faults.

@@ -121,7 +121,13 @@ pub fn attach(thread: &Thread, call: Call) -> Answer {
 }
 
 pub fn set_break(thread: &Thread, call: Call) -> Answer {
-    encode(mmap::brk(&thread.memory().space, call.args[0], |wanted| make(call.with(0, wanted))))
+    let old = std::cell::Cell::new(None);
+    let move_break = |wanted| {
+        let new = make(call.with(0, wanted))?;
+        addresses::cede(&(old.replace(Some(new)).unwrap_or(new)..new));
+        Ok(new)
+    };
+    encode(mmap::brk(&thread.memory().space, call.args[0], move_break))
 }
 
 pub fn protect(thread: &Thread, call: Call) -> Answer {

@@ -84,15 +84,14 @@ fn is_parents_end(thread: &Thread, info: &Info) -> bool {
 }
 
 /// Waits for the page, if the signal is a fault that page protection has raised in place of userfaultfd.
-///
-/// The memory may have stopped being paged between the fault and this handler, which begins a new epoch. So a fault
-/// that the pager does not know is tried again, unless the epoch is still that of the thread's last such fault.
 fn is_for_pager(thread: &Thread, info: &Info, context: &Context) -> bool {
     let is_page_fault = info.signal == libc::SIGSEGV && info.is_fault() && info.code != libc::SI_KERNEL;
     if !is_page_fault {
         return false;
     }
-    let id = crate::kernel::thread_id() as u32;
+    // The threads of a killed owner may have died with the table of VMAs locked.
+    thread.memory().require_pager();
+    let id = || crate::kernel::thread_id() as u32;
     thread.memory().space.serve_fault(info.address(), context.prot_needed(), id, &thread.fault_epoch)
 }
 

@@ -229,6 +229,7 @@ impl Thread {
         self.pins.move_to(memory);
         self.robust_locks.move_to(memory);
         self.is_awaited.set(false);
+        self.fault_epoch.set(0);
         self.member.robust_list.store(0, SeqCst);
         // Dropping these would take locks in the parent's state, which other threads may have held at the fork.
         std::mem::forget(self.borrower.take());

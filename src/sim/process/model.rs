@@ -20,10 +20,11 @@ pub struct Expected {
 /// race of its own.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Use {
-    /// Reads and writes, or a call that leaves the pages as they are.
+    /// A call that leaves the pages as they are.
+    Keep,
+    /// An instruction or a system call. It may see any bytes while they are being emptied, but no fault.
     Access,
-    /// A system call that is blocked on them. It may see any bytes while they are being emptied, but no `EFAULT`.
-    Buffer,
+    /// `MADV_DONTNEED`, or a move of like pages over them.
     Empty,
     /// A call that unmaps, moves or protects them.
     Change,
@@ -32,7 +33,7 @@ pub enum Use {
 impl Use {
     fn allows(self, other: Self) -> bool {
         use Use::*;
-        matches!((self, other), (Access | Buffer, Access | Buffer) | (Buffer, Empty) | (Empty, Buffer))
+        matches!((self, other), (Keep | Access, Keep | Access) | (Access, Empty) | (Empty, Access))
     }
 }
 
@@ -83,7 +84,11 @@ impl Model {
 
     /// The first pages of the ranges that calls are changing, and of the latest mappings.
     pub fn hot_spots(&self) -> Vec<usize> {
-        let changing = self.uses.iter().filter(|(_, how)| *how == Use::Change).map(|(pages, _)| pages.start);
+        let changing = self
+            .uses
+            .iter()
+            .filter(|(_, how)| matches!(how, Use::Change | Use::Empty))
+            .map(|(pages, _)| pages.start);
         changing.chain(self.mapped_at.iter().rev().take(3).copied()).collect()
     }
 

@@ -104,17 +104,18 @@ impl Thread {
                 self.using(&pages, Use::Change, |pages| _ = task.mprotect(pages, prot));
             }
             // These three must not disturb the threads that are using the pages.
-            8 => self.using(&vma, Use::Access, |pages| _ = task.mprotect(pages, prot)),
-            9 => self.using(&few, Use::Access, |pages| task.visit(pages)),
-            10 => self.using(&few, Use::Access, |pages| {
+            8 => self.using(&vma, Use::Keep, |pages| _ = task.mprotect(pages, prot)),
+            9 => self.using(&few, Use::Keep, |pages| task.visit(pages)),
+            10 => self.using(&few, Use::Keep, |pages| {
                 task.mlock(pages.clone(), true);
                 task.mlock(pages, false);
             }),
             11 => self.using(&pages, Use::Empty, |pages| _ = task.dontneed(pages)),
             12 => self.using(&vma, Use::Change, |pages| task.set_dontfork(pages, chance(3))),
             13..16 if prot != PROT_NONE => {
-                self.using(&few, Use::Buffer, |pages| task.call_with_buffer(pages, chance(2)))
+                self.using(&few, Use::Access, |pages| task.call_with_buffer(pages, chance(2)))
             }
+            16 => self.replace(vma),
             _ => self.touch_some(pages, !chance(3)),
         }
         if chance(self.shape.fork_every) {
@@ -161,6 +162,22 @@ impl Thread {
             _ => self.using(&(to..to + count), Use::Change, |_| {
                 let _ = task.mremap(old, count, MREMAP_MAYMOVE | MREMAP_FIXED, to);
             }),
+        });
+    }
+
+    /// Moves pages over others that have the same protection, and that other threads may go on using.
+    fn replace(&self, target: Range<usize>) {
+        let start = below(self.shape.pages);
+        let source = self.task.model().vma_in(start..self.shape.pages.min(start + target.len()));
+        let prot = |pages: &Range<usize>| self.task.model().pages[pages.start].map(|page| page.prot);
+        if source.is_empty() || prot(&source) != prot(&target) {
+            return;
+        }
+        self.using(&source, Use::Change, |source| {
+            self.using(&(target.start..target.start + source.len()), Use::Empty, |target| {
+                self.task.note("replaced while in use");
+                let _ = self.task.mremap(source, target.len(), MREMAP_MAYMOVE | MREMAP_FIXED, target.start);
+            });
         });
     }
 

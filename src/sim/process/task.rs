@@ -61,7 +61,8 @@ impl ProgramKernel {
                 Err(Signal::Segv) => slow("delivering a signal"),
                 result => return result,
             }
-            if !space.serve_fault(address, if write { PROT_WRITE } else { PROT_READ }, thread, &seen_epoch) {
+            if !space.serve_fault(address, if write { PROT_WRITE } else { PROT_READ }, || thread, &seen_epoch)
+            {
                 return Err(Signal::Segv);
             }
         }
@@ -171,6 +172,12 @@ impl Task {
         }
     }
 
+    fn use_page_unless_emptied(&self, page: usize, write: bool) {
+        if !self.model().is_in_use(&(page..page + 1), |other| other == Use::Empty) {
+            self.use_page(page, write);
+        }
+    }
+
     fn allows(&self, page: usize, write: bool) -> bool {
         self.model().pages[page]
             .is_some_and(|page| if write { page.prot & PROT_WRITE != 0 } else { page.prot != PROT_NONE })
@@ -180,7 +187,7 @@ impl Task {
     pub fn access(&self, thread: u32, page: usize, write: bool) {
         let result = self.program_kernel.access(thread, addresses(&(page..page + 1)).start, write);
         match (result, self.allows(page, write)) {
-            (Ok(()), true) => self.use_page(page, write),
+            (Ok(()), true) => self.use_page_unless_emptied(page, write),
             (Err(Signal::Segv), false) => self.note("the program's own SIGSEGV"),
             (result, _) => fail(format_args!("an access to page {page} has given {result:?}")),
         }
@@ -197,9 +204,7 @@ impl Task {
             if self.kernel.try_use_buffer(addresses(&(page..page + 1)), write).is_err() {
                 fail(format_args!("EFAULT on page {page}, which is pinned"));
             }
-            if !self.model().is_in_use(&(page..page + 1), |other| other == Use::Empty) {
-                self.use_page(page, write);
-            }
+            self.use_page_unless_emptied(page, write);
         }
         self.space.unpin(&buffer);
     }
@@ -221,7 +226,8 @@ impl Task {
     /// Whether a call is to fail for want of memory. It may have unmapped `replaced` by then, which the model is told.
     fn is_refused(&self, replaced: &Range<usize>) -> bool {
         let is_refused = self.setting.quirks.refuses_calls && chance(6);
-        if is_refused && !replaced.is_empty() && chance(2) {
+        let is_shared = self.model().is_in_use(replaced, |how| how == Use::Empty);
+        if is_refused && !replaced.is_empty() && !is_shared && chance(2) {
             self.note("refused after unmapping");
             // SAFETY: the memory is simulated.
             unsafe { self.calls().munmap(&addresses(replaced)) }.unwrap();
@@ -370,7 +376,10 @@ impl Task {
         move || {
             Self::assemble(setting, kernel, throttle, model, |kernel, job| {
                 job.is_tight.store(is_tight, Relaxed);
-                heritage.into_address_space(Child { kernel: Box::new(kernel), job, files, in_use: 0..0 })
+                let space =
+                    heritage.into_address_space(Child { kernel: Box::new(kernel), job, files, in_use: 0..0 });
+                growth::review(&space);
+                space
             })
         }
     }

@@ -24,6 +24,7 @@ const CALLS: &[&str] = &[
     "protected",
     "resized",
     "moved",
+    "replaced while in use",
     "the program's own SIGSEGV",
     "forked with stored pages",
 ];

@@ -11,9 +11,9 @@ use crate::sys::mm::Mm;
 use crate::sys::thread::Inside;
 use crate::vm::{Pins, Vmas};
 
+/// Each field guards itself. A whole process has no `regions`, and the library no other `vmas` than those.
 pub struct Domain {
     layout: Mutex<Layout, LAYOUT>,
-    /// These three guard themselves. A whole process has no regions, and the library no other VMAs.
     vmas: Arc<dyn Vmas>,
     regions: Arc<Regions>,
     pins: Arc<Pins>,

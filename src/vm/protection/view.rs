@@ -60,7 +60,7 @@ pub struct View {
     hand: usize,
     /// How often the process has run out of VMAs.
     shortages: usize,
-    /// How many more pins are sure to fit, so that the pinned runs need not be counted for each.
+    /// How many more pins to accept before the pinned runs are counted again.
     pins_allowed: usize,
 }
 
