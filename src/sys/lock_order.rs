@@ -8,8 +8,8 @@
 //! - That of a program's source, in `store::supplied`, is outside all others. It is held while the source runs, which
 //!   may use another pager.
 //! - Those of `swapfile` stand with [`LEAF`]. They have an order among themselves, and that crate takes none of ours.
-//! - The gate and the table of pins in `preload` are outside [`RESERVATION`], and its journal's lock is outside
-//!   [`AREA`]. Those of its own heap are inside all others.
+//! - In `preload`, the gate is outside [`RESERVATION`]. The locks of the table of pins and of the journal are outside
+//!   [`HEAP_BLOCKS`], and those of its own heap are inside all others.
 //!
 //! Waiting for another thread, as for a claim or for a worker's job, is not taking a lock, and is not checked either.
 
@@ -60,7 +60,8 @@ ranks! {
     REMOTE_NUMBERS,
     /// The process's jobs on Redis servers. Each is told under it that the process is ending.
     REDIS_JOBS,
-    /// The ranges that a forked child must not use. It is held across a fork, where other hooks may fault.
+    /// The ranges that a forked child must not use. It is held across a fork, when another hook's fault may read the
+    /// table of regions.
     FORK_GUARDED,
     /// The locks under which no other of the library's is taken:
     ///
