@@ -272,10 +272,6 @@ pub const MOST_DEMOTIONS_DUE: usize = 8;
 pub const DEMOTION_FINE: usize = 16;
 /// The oldest large units that are looked at for each victim.
 pub const DEMOTION_CANDIDATES: usize = 4;
-/// The oldest share of the standby time is cleaned ahead. Younger units may yet be written to again.
-pub const CLEANED_AGE_SHARE: u64 = 4;
-/// Cleaning more at once would hold up the next eviction's writes.
-pub const MOST_CLEANED: usize = 2 * EXTENT;
 
 // ---- Sampling.
 

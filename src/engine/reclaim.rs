@@ -1,4 +1,4 @@
-//! Keeps the budget and the quotas: evicts, samples and cleans where `evict` says.
+//! Keeps the budget and the quotas: evicts and samples where `evict` says.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use super::requests::AreaId;
 use super::tiering::{self, SamplingBreak};
 use super::write_back::{self, Fate, WriteBack};
 use crate::base::EXTENT;
-use crate::base::tuning::{MOST_CLEANED, SAMPLES_AT_ONCE};
+use crate::base::tuning::SAMPLES_AT_ONCE;
 use crate::budget::Throttle;
 use crate::control::Replacement;
 use crate::evict::{Donors, Shield};
@@ -36,7 +36,6 @@ pub struct Reclaimer<'a> {
     pressed: BTreeSet<AreaId>,
     /// The low watermark has been crossed, and the high one not yet reached.
     has_started: bool,
-    last_donor: Option<AreaId>,
     sampling_break: SamplingBreak,
 }
 
@@ -49,7 +48,6 @@ impl<'a> Reclaimer<'a> {
             donors,
             pressed: BTreeSet::new(),
             has_started: false,
-            last_donor: None,
             sampling_break: SamplingBreak::default(),
         }
     }
@@ -66,14 +64,7 @@ impl<'a> Reclaimer<'a> {
         if effort == Effort::Progress {
             self.look_up_changes();
         }
-        let effort = effort.max(self.relieve_budget(jobs, urgent));
-        if effort == Effort::Unneeded
-            && jobs.pending() == 0
-            && let Some(area) = self.last_donor.take().and_then(|id| self.areas.get(id))
-        {
-            clean_ahead(self.parts, &area, jobs);
-        }
-        effort
+        effort.max(self.relieve_budget(jobs, urgent))
     }
 
     /// Whether an area is still waiting to be brought under its own limit.
@@ -106,7 +97,6 @@ impl<'a> Reclaimer<'a> {
             let has_evicted = evict(parts, &area, deficit, &fate, urgent || is_over, jobs) > 0;
             sample(parts, &area, false);
             effort = effort.max(if has_evicted { Effort::Progress } else { Effort::Fruitless });
-            self.last_donor = Some(id);
             let stays = has_evicted || urgent || is_over;
             if !stays {
                 area.lock(parts).quota.relax();
@@ -148,7 +138,7 @@ impl<'a> Reclaimer<'a> {
             if evicted == 0 {
                 continue;
             }
-            (self.last_donor, freed) = (Some(id), freed + evicted);
+            freed += evicted;
             // An area that has more to give gives it in the next round, before any other does.
             if freed >= deficit || self.donors.due(area.standing(parts, &area.lock(parts))) > 0 {
                 break;
@@ -208,17 +198,4 @@ fn sample(parts: &Parts, area: &Area, is_bystander: bool) {
         let State { replacer, resident, .. } = &mut *state;
         few.into_iter().for_each(|claim| replacer.settle_sample(resident, claim));
     }
-}
-
-/// Writes old dirty units out while the disk is idle, so that evicting them will take no time.
-fn clean_ahead(parts: &Parts, area: &Arc<Area>, jobs: &mut Jobs<WriteBack>) {
-    if parts.write_errors.is_active() || !tiering::allows_cleaning_ahead(parts) {
-        return;
-    }
-    let mut locked = area.lock(parts);
-    let (state, most) = (&mut *locked, parts.budget.marks().low.min(MOST_CLEANED));
-    let claims =
-        if state.is_closed { Vec::new() } else { state.replacer.take_old_dirty(&mut state.resident, most) };
-    drop(locked);
-    write_back::start(parts, area, claims, &Fate::Cleaned, None, jobs);
 }

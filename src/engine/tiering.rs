@@ -116,12 +116,6 @@ pub fn follow_budget(parts: &Parts) {
     }
 }
 
-/// Whether units may be written back before they leave. The tier's copy of one that stays would take RAM from
-/// the rest.
-pub fn allows_cleaning_ahead(parts: &Parts) -> bool {
-    parts.storage.tier().is_none_or(|tier| tier.figures().contents == 0)
-}
-
 /// Stops sampling while the tier serves the misses and few samples come back. A hit costs little more than the
 /// fault that brings a sample back, whereas each sample interrupts the program.
 #[derive(Default)]

@@ -1,4 +1,4 @@
-//! What leaves RAM: which region gives, which of its units go, and which are sampled or cleaned first.
+//! What leaves RAM: which region gives, which of its units go, and which are sampled.
 //!
 //! The policy chooses the victims, and the few rules that go before it are all here. Nothing does I/O or
 //! reads a clock, so a trace can drive it.
@@ -23,8 +23,8 @@ pub use self::drop_behind::Pass;
 pub use self::resident::ResidentSet;
 use self::sampler::Sampler;
 pub use self::shield::Shield;
-use crate::base::tuning::{BATCH_UNITS, CLEANED_AGE_SHARE, MOST_DECLINED, TICKS_PER_TURNOVER, credit};
-use crate::table::{Claim, DirtyState};
+use crate::base::tuning::{BATCH_UNITS, MOST_DECLINED, TICKS_PER_TURNOVER, credit};
+use crate::table::Claim;
 
 /// Makes one region's decisions, on the [`ResidentSet`] that it is given.
 pub struct Replacer {
@@ -33,15 +33,17 @@ pub struct Replacer {
     behind: DropBehind,
     demotion: Demotion,
     evictions_since_tick: usize,
-    /// The stamp of the last standby unit that was considered for cleaning.
-    cleaned_to: u64,
 }
 
 impl Replacer {
     pub fn new(drops_behind: bool, has_huge_pages: bool) -> Self {
-        let (behind, demotion, evictions_since_tick, cleaned_to) = Default::default();
-        let sampler = Sampler::new(has_huge_pages);
-        Self { sampler, drops_behind, behind, demotion, evictions_since_tick, cleaned_to }
+        Self {
+            sampler: Sampler::new(has_huge_pages),
+            drops_behind,
+            behind: DropBehind::default(),
+            demotion: Demotion::default(),
+            evictions_since_tick: 0,
+        }
     }
 
     /// A fault has found the unit at `start`.
@@ -78,8 +80,7 @@ impl Replacer {
 
     /// When the next victim was last known to be used.
     pub fn next_victims_last_use<F>(&self, set: &ResidentSet<F>) -> u64 {
-        let is_ready = set.has_overdue() || !self.behind.is_empty();
-        if is_ready { 0 } else { set.oldest().map_or(u64::MAX, |(stamp, _)| stamp) }
+        if self.behind.is_empty() { set.oldest().map_or(u64::MAX, |(stamp, _)| stamp) } else { 0 }
     }
 
     /// Claims a batch of about `bytes` to evict. Fresh read-ahead goes too if the need is `urgent`.
@@ -93,7 +94,7 @@ impl Replacer {
         set.set_capacity(set.totals().resident);
         let (mut victims, mut taken, mut declined) = (Vec::new(), 0, Vec::new());
         while taken < bytes && victims.len() < BATCH_UNITS {
-            let next = set.claim_overdue().or_else(|| self.behind.victim(set));
+            let next = self.behind.victim(set);
             let Some(claim) = next.or_else(|| self.ask_policy(set, shield, urgent, &mut declined)) else {
                 break;
             };
@@ -126,7 +127,8 @@ impl Replacer {
             }
             let is_awaited = !urgent && declined.len() < MOST_DECLINED && shield.awaits(set, start);
             if is_awaited || !shield.allows(set, start) {
-                set.decline(start);
+                // The policy must not propose it again in this batch.
+                set.unlist(start);
                 declined.push(start);
                 continue;
             }
@@ -161,24 +163,5 @@ impl Replacer {
         if is_mapped && !set.unit(start).is_pinned() {
             set.renew(start);
         }
-    }
-
-    /// Claims up to about `bytes` of dirty units among those that have been on standby the longest.
-    pub fn take_old_dirty<F>(&mut self, set: &mut ResidentSet<F>, bytes: usize) -> Vec<Claim<F>> {
-        let Some((oldest, newest)) = set.standby().keys().next().zip(set.standby().keys().next_back()) else {
-            return Vec::new();
-        };
-        let (old, mut starts, mut taken) = (oldest + (newest - oldest) / CLEANED_AGE_SHARE, Vec::new(), 0);
-        for (&stamp, &start) in set.standby().range(self.cleaned_to + 1..).take(4 * BATCH_UNITS) {
-            if stamp > old || taken >= bytes || starts.len() == BATCH_UNITS {
-                break;
-            }
-            self.cleaned_to = stamp;
-            if set.unit(start).dirty_state() != DirtyState::Clean && !set.is_streamed(start) {
-                taken += set.unit(start).bytes();
-                starts.push(start);
-            }
-        }
-        set.claim_each(starts)
     }
 }

@@ -2,7 +2,6 @@
 //!
 //! Every change to the table goes through here. Reading it goes through `Deref`.
 
-use std::collections::VecDeque;
 use std::ops::{Deref, Range};
 
 use crate::base::small_map::SmallMap;
@@ -19,8 +18,6 @@ pub struct Usage {
     is_listed: bool,
     /// Whether `stamp` was taken on going to standby.
     was_on_standby: bool,
-    /// The policy chose it while it was being cleaned, so it is to leave as soon as that is over.
-    is_overdue: bool,
     /// Loaded ahead of need, and not known to have been used.
     is_ahead: bool,
     /// Loaded for a stream that has not passed it yet.
@@ -64,8 +61,6 @@ pub struct ResidentSet<F> {
     standby: SmallMap<u64, usize>,
     /// Those of both that are larger than any cluster.
     large: SmallMap<u64, usize>,
-    /// Overdue units that have been cleaned. Some may have gone, or been used since.
-    overdue: VecDeque<usize>,
     /// Bytes of read-ahead since `take_read_ahead`.
     ahead_used: usize,
     ahead_wasted: usize,
@@ -86,21 +81,18 @@ impl<F> Deref for ResidentSet<F> {
 impl<F> ResidentSet<F> {
     /// For pages of `page_size` bytes, about `capacity` bytes of which will fit.
     pub fn new(page_size: usize, policy: Box<dyn Policy>, capacity: usize) -> Self {
-        let (table, mapped, standby, large, overdue) = Default::default();
-        let (ahead_used, ahead_wasted, returns, standby_byte_time, now) = Default::default();
         let mut set = Self {
-            table,
+            table: Table::default(),
             page_size,
             policy,
-            mapped,
-            standby,
-            large,
-            overdue,
-            ahead_used,
-            ahead_wasted,
-            returns,
-            standby_byte_time,
-            now,
+            mapped: SmallMap::default(),
+            standby: SmallMap::default(),
+            large: SmallMap::default(),
+            ahead_used: 0,
+            ahead_wasted: 0,
+            returns: 0,
+            standby_byte_time: 0.0,
+            now: 0,
         };
         set.set_capacity(capacity);
         set
@@ -187,10 +179,6 @@ impl<F> ResidentSet<F> {
         if unit.usage.is_listed && is_dirty != unit.dirty_state().is_dirty() {
             self.policy.set_dirty(id, is_dirty);
         }
-        unit.usage.is_overdue &= on_standby;
-        if unit.usage.is_overdue && !unit.usage.is_listed {
-            self.overdue.push_back(start);
-        }
         self.table.settle(claim);
         self.enlist(start);
     }
@@ -251,7 +239,8 @@ impl<F> ResidentSet<F> {
         }
     }
 
-    fn unlist(&mut self, start: usize) {
+    /// Hides a unit from the policy, until it settles or is enlisted.
+    pub(super) fn unlist(&mut self, start: usize) {
         if std::mem::take(&mut self.usage_mut(start).is_listed) {
             self.policy.remove(self.id(start));
         }
@@ -281,9 +270,7 @@ impl<F> ResidentSet<F> {
 
     /// Tells the policy of a reference.
     pub(super) fn touch(&mut self, start: usize) {
-        let usage = self.usage_mut(start);
-        usage.is_overdue = false;
-        if usage.is_listed {
+        if self.unit(start).usage.is_listed {
             self.policy.touch(self.id(start));
         }
     }
@@ -353,29 +340,6 @@ impl<F> ResidentSet<F> {
         self.usage_mut(start).is_listed = false;
         self.policy.evicted(self.id(start));
         self.claim(start)
-    }
-
-    /// Hides the unit that was proposed from the policy, until it settles or is enlisted.
-    pub(super) fn decline(&mut self, start: usize) {
-        let unit = self.table.get_mut(start).expect("it was proposed");
-        // Being cleaned is no reason to start a new life at the back of the queue.
-        unit.usage.is_overdue |= unit.is_claimed() && unit.usage.was_on_standby;
-        self.unlist(start);
-    }
-
-    pub(super) fn has_overdue(&self) -> bool {
-        !self.overdue.is_empty()
-    }
-
-    pub(super) fn claim_overdue(&mut self) -> Option<Claim<F>> {
-        loop {
-            let start = self.overdue.pop_front()?;
-            let is_overdue =
-                self.table.get_mut(start).is_some_and(|unit| std::mem::take(&mut unit.usage.is_overdue));
-            if is_overdue && self.is_evictable(start, &[]) {
-                return self.claim(start);
-            }
-        }
     }
 
     // ---- Figures.
