@@ -47,10 +47,8 @@ pub fn most_warm_bytes(frame: usize) -> usize {
 }
 /// Freeing pages takes a TLB shootdown, so small frames go this many bytes at a time.
 pub const LEAST_COOLED: usize = 256 * KIB;
-/// Extents that the evictor keeps ready for a growing stream, so that the reader does not wait for one.
-pub const PREPARED_EXTENTS: usize = 4;
-/// With less of its region left to load, a stream might not use them.
-pub const GROWTH_AHEAD: usize = 8 * EXTENT;
+/// Frames get this many addresses beyond the size of the data, for the loads and copies under way.
+pub const SPARE_ADDRESSES: usize = 4 * EXTENT;
 
 // ---- Mapping.
 

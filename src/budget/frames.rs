@@ -11,10 +11,9 @@ use super::address_space::AddressSpace;
 use super::ledger::Budget;
 use crate::base::EXTENT;
 use crate::base::mechanism::Mechanisms;
-use crate::base::tuning::{LEAST_COOLED, MOST_WARM_EXTENTS, PREPARED_EXTENTS, most_warm_bytes};
+use crate::base::tuning::{LEAST_COOLED, MOST_WARM_EXTENTS, SPARE_ADDRESSES, most_warm_bytes};
 use crate::sys::lock::Mutex;
 use crate::sys::lock_order::{FRAME_COPYING, FRAME_POOL};
-use crate::sys::memory::page_size;
 use crate::sys::process::die;
 use crate::vm::Vm;
 
@@ -66,8 +65,6 @@ struct Pool {
     warm: [Vec<Frame>; SIZES],
     warm_bytes: usize,
     vacant: [Vec<usize>; SIZES],
-    /// A stream is growing into fresh memory.
-    is_growing: bool,
 }
 
 impl Pool {
@@ -103,7 +100,7 @@ impl Frames {
     /// Makes sure of the addresses that frames will need for regions of `data` bytes in all.
     pub fn reserve_addresses(&self, data: usize) -> io::Result<()> {
         let budget = self.budget.size();
-        self.space.reserve(budget.min(data.saturating_add(PREPARED_EXTENTS * EXTENT)), budget)
+        self.space.reserve(budget.min(data.saturating_add(SPARE_ADDRESSES)), budget)
     }
 
     /// The frame that [`Budget::charge`] has granted. The rest of that charge may be used afterwards too.
@@ -205,40 +202,6 @@ impl Frames {
     /// Returns the pages of all warm frames to the system.
     pub fn release_warm(&self) {
         self.cool(&mut self.pool.lock(), 0);
-    }
-
-    /// Says that a stream will want more extents. Returns whether `prepare` has work.
-    pub fn expect_growth(&self) -> bool {
-        let mut pool = self.pool.lock();
-        let has_room = self.budget.idle(0) >= (self.kept_free(&pool) + EXTENT) as isize;
-        pool.is_growing = has_room && pool.warm[SIZES - 1].len() < PREPARED_EXTENTS;
-        pool.is_growing
-    }
-
-    /// Preparing a frame must not call the evictor.
-    fn kept_free(&self, pool: &Pool) -> usize {
-        pool.warm_bytes + 2 * self.budget.marks().high
-    }
-
-    /// Gives an extent its pages for a growing stream, if one is wanted. The first touch of fresh memory
-    /// can be slower than the disk, above all in a virtual machine, so the reader gets this help.
-    pub fn prepare(&self) -> bool {
-        let mut pool = self.pool.lock();
-        pool.is_growing = pool.is_growing
-            && pool.warm[SIZES - 1].len() < PREPARED_EXTENTS
-            && self.budget.charge_beside(EXTENT, self.kept_free(&pool));
-        if !pool.is_growing {
-            return false;
-        }
-        drop(pool);
-        let mut frame = self.vacant(EXTENT);
-        frame.bytes_mut().iter_mut().step_by(page_size()).for_each(|byte| *std::hint::black_box(byte) = 0);
-        let mut pool = self.pool.lock();
-        pool.put_warm(frame);
-        self.budget.refund(EXTENT);
-        // The budget may have shrunk meanwhile.
-        self.cool(&mut pool, self.budget.idle(0));
-        true
     }
 
     /// Lets `copy` duplicate a frame's bytes into a region, which then has the frame's charge.

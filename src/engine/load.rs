@@ -12,7 +12,7 @@ use super::tiering;
 use crate::base::error::Error;
 use crate::base::mechanism::Mechanism;
 use crate::base::stats::Counter;
-use crate::base::tuning::{GROWTH_AHEAD, LARGEST_CLUSTER, LARGEST_COPIED};
+use crate::base::tuning::{LARGEST_CLUSTER, LARGEST_COPIED};
 use crate::base::{EXTENT, extent_of};
 use crate::budget::{Frame, Urgency};
 use crate::prefetch::Outlook;
@@ -54,8 +54,6 @@ pub struct Load {
     /// The frame is copied into the region, and does not itself become the unit.
     is_copied: bool,
     has_page_table: bool,
-    /// More extents will follow, into memory that is still free.
-    is_growing: bool,
 }
 
 /// A load that has its frame.
@@ -140,8 +138,6 @@ impl Load {
             throttle.take(added);
         }
         parts.loads_in_flight.fetch_add(1, Relaxed);
-        let may_grow =
-            state.quota.limit(residency).is_none() && residency.resident + GROWTH_AHEAD < residency.len;
         Ok(Self {
             area: area.clone(),
             claims,
@@ -150,7 +146,6 @@ impl Load {
             purpose,
             is_copied,
             has_page_table: extent.has_page_table,
-            is_growing: whole && !is_copied && purpose.streamed && may_grow,
         })
     }
 
@@ -190,9 +185,6 @@ impl Load {
     fn start(self, parts: &Parts) -> (Read, Vec<Request>) {
         parts.regulation.note_miss();
         let mut frame = parts.frames.take(self.bytes().next_power_of_two());
-        if self.is_growing && parts.frames.expect_growth() {
-            parts.evictor.ring();
-        }
         let blocks = &mut frame.bytes_mut()[..self.bytes()];
         let (pending, requests) =
             self.area.backing().start_read(self.claims[0].offset(), &self.handles, blocks);

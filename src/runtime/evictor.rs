@@ -70,7 +70,6 @@ impl Evictor<'_> {
         moved |= effort == Effort::Progress;
         moved |= self.step_range_jobs();
         self.backlog = self.engine.faults().retry_stalled(parts, self.engine.areas());
-        moved |= parts.frames.prepare();
         if moved {
             reader.note_progress();
         }
