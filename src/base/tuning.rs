@@ -171,14 +171,10 @@ pub const DENSE_STRIDE: isize = 4;
 pub const WHOLE_AFTER: isize = 256 << 10;
 /// As many small reads as keep a disk busy.
 pub const MOST_STRIDES_AHEAD: isize = 64;
-/// A window doubles up to this, and grows slowly from there, as all of it is wasted when the stream ends.
-pub const QUICK_WINDOW: isize = 16 << 20;
 /// Twice what the reader has in flight, so that the next half is asked for in good time.
 pub const WIDEST_WINDOW: usize = 2 * MOST_BYTES_READ;
 /// The streams together read ahead at most this share of the room, which is taken from what is in use.
 pub const WINDOW_SHARE: usize = 8;
-/// This much keeps a disk busy, so beyond it they get half of that share.
-pub const AMPLE_WINDOWS: usize = 8 * EXTENT;
 /// They may have this share, though, if that gives each an extent.
 pub const LEAST_WINDOW_SHARE: usize = 4;
 
@@ -241,7 +237,7 @@ pub const SOURCE_PATIENCE: Duration = Duration::from_millis(2500);
 
 /// How far a pin or a flush has pages loaded ahead of it: as far as a stream would.
 pub fn look_ahead(room: usize) -> usize {
-    (room / WINDOW_SHARE).min(AMPLE_WINDOWS)
+    (room / WINDOW_SHARE).min(MOST_BYTES_READ)
 }
 
 // ---- Replacement.

@@ -2,8 +2,8 @@
 
 use crate::base::EXTENT;
 use crate::base::tuning::{
-    AMPLE_WINDOWS, CHANCE_PAGES, LEAST_WINDOW_SHARE, LONGEST_RUN, MOST_STREAMS, ROOM_PER_STREAM,
-    SLOW_WINDOW_SHARE, UNIT_SHARE, WIDEST_WINDOW, WINDOW_SHARE,
+    CHANCE_PAGES, LEAST_WINDOW_SHARE, LONGEST_RUN, MOST_STREAMS, ROOM_PER_STREAM, SLOW_WINDOW_SHARE,
+    UNIT_SHARE, WIDEST_WINDOW, WINDOW_SHARE,
 };
 
 /// Sizes are in bytes.
@@ -29,8 +29,8 @@ impl Outlook {
     /// How far a stream may read ahead as one of `rivals`, if its speed calls for `lead`.
     pub(super) fn window(self, rivals: usize, lead: usize) -> usize {
         let Self { room, .. } = self;
-        let share = (room / WINDOW_SHARE).min(AMPLE_WINDOWS.max(room / WINDOW_SHARE / 2));
-        let window = (share / rivals).clamp((room / LEAST_WINDOW_SHARE / rivals).min(EXTENT), WIDEST_WINDOW);
+        let least = (room / LEAST_WINDOW_SHARE / rivals).min(EXTENT);
+        let window = (room / WINDOW_SHARE / rivals).clamp(least, WIDEST_WINDOW);
         if self.is_tight { window.min(lead.max(room / SLOW_WINDOW_SHARE)) } else { window }
     }
 

@@ -12,9 +12,7 @@ use super::share::Share;
 use super::speed::Speed;
 use super::walk::Walk;
 use crate::base::EXTENT;
-use crate::base::tuning::{
-    DENSE_STRIDE, DENSITY_MEMORY, MOST_STRIDES_AHEAD, QUICK_WINDOW, STRIDE_HISTORY, WHOLE_AFTER,
-};
+use crate::base::tuning::{DENSE_STRIDE, DENSITY_MEMORY, MOST_STRIDES_AHEAD, STRIDE_HISTORY, WHOLE_AFTER};
 
 /// What a stream's progress calls for.
 #[derive(Clone, Copy, Debug)]
@@ -205,7 +203,7 @@ impl Stream {
         let rivals = self.share.rivals_after(covered, outlook.streamed, outlook.room);
         let most = outlook.window(rivals, self.speed.lead_after(moved, step.time)) as isize;
         // All of the window is wasted when the stream ends.
-        let earned = if is_trusted { (2 * run).min(QUICK_WINDOW).max(run / 8) } else { run / 4 };
+        let earned = if is_trusted { 2 * run } else { run / 4 };
         let (passed, wanted, marker_every) = match self.stride {
             Some(stride) => self.advance_strided(stride, page, (earned / stride).min(most / page).max(1)),
             None => {

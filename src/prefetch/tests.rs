@@ -128,7 +128,7 @@ fn a_stream_holds_only_what_its_speed_calls_for() {
         rig.prefetcher.held_bytes(rig.now)
     };
     assert_eq!(held_at(16 * MIB, 2), 8 * MIB);
-    assert_eq!(held_at(512 * MIB, 1), 20 * MIB);
+    assert_eq!(held_at(512 * MIB, 1), 22 * MIB);
 }
 
 #[test]
