@@ -60,8 +60,6 @@ pub const CHECK_STRIP: usize = 32 * KIB;
 pub const SWEEP_AT: usize = 64;
 /// Units that a discard drops with one hold of the lock, which faults elsewhere in the region wait for.
 pub const DISCARD_BATCH: usize = 512;
-/// An extent that is adopted with this much in RAM becomes one unit. Its holes cost about what 512 would.
-pub const ADOPTED_WHOLE: usize = EXTENT / 8 * 7;
 /// The kernel may report a direct transfer as done just before it unpins the pages.
 pub const UNPIN_ATTEMPTS: usize = 16;
 /// About what migrating a huge page takes.
@@ -77,11 +75,11 @@ pub const MOVE_INTERRUPTIONS: usize = 3;
 /// For this long the other pages of a huge page that would not split are refused, as each try takes ticks.
 pub const UNSPLITTABLE_FOR: u64 = 2_000 * MILLISECOND;
 
-// ---- Paging by protection. Shares are of `vm.max_map_count`, and leave the program five eighths.
+// ---- Paging by protection.
 
-/// Each run of pages that is shown takes a mapping, and the gap after it another.
-pub const SHOWN_RUN_SHARE: usize = 8;
-pub const BOUNDARY_SHARE: usize = 8;
+/// The runs of pages that are shown may number this share of `vm.max_map_count`, and so may the VMA boundaries.
+/// Each run takes a mapping and the gap after it another, which leaves the program five eighths.
+pub const MAP_COUNT_SHARE: usize = 8;
 /// Enough for some threads to advance in a process that has used up its mappings.
 pub const LEAST_SHOWN_RUNS: usize = 64;
 /// Hiding takes a TLB shootdown, so this share of the runs goes in one call.
@@ -119,8 +117,9 @@ pub const FAULT_LOG_LEN: usize = 26_000;
 pub const DENSE: usize = EXTENT / 4;
 /// The same where the whole region fits, so that nothing is displaced.
 pub const DENSE_IF_ALL_FITS: usize = EXTENT / 32;
-/// The same where that was tried and the extent was evicted after all.
-pub const DENSE_AGAIN: usize = EXTENT / 8 * 7;
+/// An extent with this much in RAM is as good as whole. It is adopted as one unit, and is promoted even if an
+/// earlier promotion ended in its eviction.
+pub const NEARLY_WHOLE: usize = EXTENT / 8 * 7;
 /// So many misses in one extent, among so many in all, are a burst. Random access all but never makes one.
 pub const BURST: usize = 4;
 pub const BURST_AMONG: usize = 16;
@@ -131,22 +130,18 @@ pub const FRESH_GROWTH: usize = 4;
 pub const LARGEST_CLUSTER: usize = 64 * KIB;
 /// A guess is made while this share of it is used. Under half, as a larger read takes no longer.
 pub const PAYING_SHARE: f32 = 0.4;
-/// Over how many guesses that share is taken. Single pages are noisy, and a wrong extent is dear.
-pub const CLUSTER_MEMORY: u8 = 16;
+/// Over how many guesses that share is taken. Small ones are noisy, and a wrong extent is dear.
+pub const SMALL_GUESS_MEMORY: u8 = 16;
 pub const STREAM_MEMORY: u8 = 8;
-pub const PROMOTION_MEMORY: u8 = 4;
-pub const DENSITY_MEMORY: u8 = 4;
-/// One in this many of the guesses that pay is held back as a trial, which costs a few percent of their gain.
-pub const CLUSTER_TRIAL_EVERY: u64 = 16;
-pub const PROMOTION_TRIAL_EVERY: u64 = 32;
-/// A cluster's trial lasts for this many misses, so that records may be read by several threads at once.
-pub const CLUSTER_TRIAL_MISSES: u64 = 32;
-/// Every miss looks at all open trials.
+pub const EXTENT_GUESS_MEMORY: u8 = 4;
+/// One in this many of the guesses that pay is skipped as a trial, which costs a few percent of their gain.
+/// Skipping a promotion costs dozens of faults, so that is done half as often.
+pub const TRIAL_EVERY: u64 = 16;
+/// Every miss looks at all open trials. A cluster's trial lasts for as many misses, so that records may be read
+/// by several threads at once.
 pub const MOST_TRIALS: usize = 32;
 /// From this score on, which four stores reach, pages loaded for reading are left writable.
 pub const WRITES_EXPECTED: u8 = 8;
-/// One in this many is protected even so, to see whether the stores go on.
-pub const WRITE_PROBE: u32 = 16;
 
 // ---- Streams.
 
@@ -169,8 +164,8 @@ pub const LONG_STREAM_MEMORY: u64 = 256;
 pub const DENSE_STRIDE: isize = 4;
 /// A dense stream that has come this far is no single record, and moves in whole extents.
 pub const WHOLE_AFTER: isize = 256 << 10;
-/// As many small reads as keep a disk busy.
-pub const MOST_STRIDES_AHEAD: isize = 64;
+/// A strided stream or a convoy has this many small reads ahead of it, which keeps a disk busy.
+pub const READS_AHEAD: usize = 64;
 /// Twice what the reader has in flight, so that the next half is asked for in good time.
 pub const WIDEST_WINDOW: usize = 2 * MOST_BYTES_READ;
 /// The streams together read ahead at most this share of the room, which is taken from what is in use.
@@ -182,8 +177,6 @@ pub const LEAST_WINDOW_SHARE: usize = 4;
 pub const SLOW_WINDOW_SHARE: usize = 64;
 /// A stream needs to read ahead only what it will cover in this long, which outlasts a slow disk's answer.
 pub const LEAD_TIME: u64 = 50 * MILLISECOND;
-/// A stream's speed is an average over about this long, which covers several of its markers.
-pub const SPEED_MEMORY: u64 = 1_000 * MILLISECOND;
 
 /// A stream that is filling the room need not leave the disk idle until it has. Near the end the evictor
 /// takes over.
@@ -193,11 +186,6 @@ pub fn writes_behind(resident: usize, room: usize) -> bool {
 
 /// From this many runs on, streams would have small windows and a marker in each, where a convoy seldom faults.
 pub const CONVOY_FROM: usize = 256;
-/// How many runs a convoy loads ahead for, which keeps a disk busy.
-pub const CONVOY_LEAD: usize = 64;
-/// One run in this many is left to miss. A run that has ended is loaded for about as often in vain.
-pub const CONVOY_TRIAL_EVERY: u64 = 16;
-pub const CONVOY_MEMORY: u8 = 16;
 /// A run that is this many pages behind the others has ended.
 pub const CONVOY_PATIENCE: u64 = 4;
 /// Each takes under 100 bytes, which is not charged.
@@ -248,10 +236,9 @@ pub const BATCH_UNITS: usize = 128;
 pub const MOST_WRITES: usize = 16;
 /// A policy's tick may pass over all pages, so it comes this often while as many are evicted.
 pub const TICKS_PER_TURNOVER: usize = 4;
-/// For this long, read-ahead that a moving stream has not reached is evicted only as a last resort.
+/// A stream that has been still for this long has stopped, and its speed is an average over about as long. Until
+/// then, read-ahead that it has not reached is evicted only as a last resort.
 pub const STREAM_GRACE: u64 = 1_000 * MILLISECOND;
-/// Once a batch has passed over this many units, streams are asking for more than there is.
-pub const MOST_DECLINED: usize = 256;
 /// What streams have passed leaves in order up to this share of the room, which lets a program look back.
 pub const BEHIND_SHARE: usize = 16;
 /// This many times as much stays in reserve, which outlasts a burst of evictions.
@@ -277,8 +264,8 @@ pub const LONG_IDLE: u64 = 1_000 * MILLISECOND;
 pub const MOST_HEAT: u8 = 5;
 /// A whole extent is cheap to sample for its size, so it is never passed over for longer than this.
 pub const LONGEST_EXTENT_REST: u64 = 200 * MILLISECOND;
-/// Units that the hand looks at with one hold of the lock.
-pub const MOST_SAMPLED: usize = 256;
+/// Units that the hand looks at, or that a batch of victims passes over for streams, with one hold of the lock.
+pub const MOST_EXAMINED: usize = 256;
 /// They are unmapped a few at a time, since a thread that touches one waits until it has settled.
 pub const SAMPLES_AT_ONCE: usize = 16;
 
@@ -365,8 +352,7 @@ pub mod heap {
 /// Whole extents are pinned for part of their pages up to this share of the room, which saves splitting them.
 pub const ROUNDED_PIN_SHARE: usize = 16;
 /// A load that a pin or a flush asked for may be abandoned, so it is asked for again after a slow read's time.
-pub const PIN_RETRY: Duration = Duration::from_millis(20);
-pub const RECALL_RETRY: u64 = 20 * MILLISECOND;
+pub const LOAD_RETRY: Duration = Duration::from_millis(20);
 /// Hints that one step of a flush leaves, well short of what the reader takes.
 pub const MOST_RECALLED_RUNS: usize = 256;
 /// Units that a flush or the like looks at with one hold of the lock.
@@ -398,9 +384,8 @@ pub const IDLE_REPORTS: Duration = Duration::from_secs(5);
 // ---- The evictor's timers.
 
 /// How often to look again at what no doorbell announces, by how urgent it is: a claim that a flush waits
-/// for, a shrinking budget, a stalled fault, and a budget or quota that does not hold.
-pub const RANGE_JOB_POLL: u64 = MILLISECOND / 4;
-pub const SHRINK_POLL: Duration = Duration::from_micros(200);
+/// for or a shrinking budget, then a stalled fault, then a budget or quota that is exceeded.
+pub const URGENT_POLL: Duration = Duration::from_micros(200);
 pub const STALL_POLL: u64 = MILLISECOND;
 pub const UNSETTLED_POLL: u64 = 10 * MILLISECOND;
 /// After this long without work, spare memory and disk are unlikely to be wanted and go back to the system.
@@ -487,8 +472,7 @@ pub mod remote {
     use super::{Duration, KIB, MILLISECOND};
 
     /// A large value is asked for in pieces, and sent in pieces, that stay in the cache at both ends.
-    pub const LARGEST_REPLY: usize = 64 * KIB;
-    pub const SEND_BUFFER: usize = 64 * KIB;
+    pub const PIECE_BYTES: usize = 64 * KIB;
     /// Transfers at once, beside small reads. Each takes buffers and a connection to every node.
     pub const MOST_SESSIONS: usize = 4;
     /// A connection that is silent for this long is replaced. A busy server answers sooner.
@@ -505,7 +489,7 @@ pub mod remote {
     /// Tries slow down to this, which adds little to an outage.
     pub const LONGEST_PAUSE: Duration = Duration::from_millis(250);
     /// A try that seems to take longer than a few timeouts has been suspended.
-    pub const LONGEST_ROUND: Duration = Duration::from_secs(8);
+    pub const LONGEST_ROUND: Duration = TIMEOUT.saturating_mul(4);
     /// A slot that moves costs a `MOVED` and an `ASK`. More redirections than this are a wait like any other.
     pub const FREE_ROUNDS: u32 = 4;
     /// Replicas get this many half timeouts before the values are sent again.
@@ -528,5 +512,5 @@ pub mod remote {
     /// Connections that may wait to show the relay their token. A pager sends it as soon as it has connected.
     pub const LOBBY_PLACES: usize = 128;
     /// Twice the spacing of the relay's own notices.
-    pub const RELAY_SILENCE: Duration = Duration::from_secs(30);
+    pub const RELAY_SILENCE: Duration = Duration::from_nanos(2 * NOTICE_SPACING);
 }

@@ -9,7 +9,7 @@ use super::dispatch::Dispatcher;
 use super::parts::Parts;
 use super::{discard, read_ahead};
 use crate::base::error::{Error, ErrorKind, Result};
-use crate::base::tuning::{PIN_RETRY, ROUNDED_PIN_SHARE, look_ahead};
+use crate::base::tuning::{LOAD_RETRY, ROUNDED_PIN_SHARE, look_ahead};
 use crate::base::{EXTENT, extent_of};
 use crate::prefetch::Reach;
 use crate::sys::thread::Inside;
@@ -88,7 +88,7 @@ fn pin_unit(
         |state: &State| state.resident.unit_at(offset).is_some_and(|(_, unit)| !unit.is_claimed());
     let (mut patience, mut may_split) = (Duration::ZERO, true);
     loop {
-        let mut state = area.lock_when(parts, std::mem::replace(&mut patience, PIN_RETRY), is_settled);
+        let mut state = area.lock_when(parts, std::mem::replace(&mut patience, LOAD_RETRY), is_settled);
         let Some((start, unit)) = state.resident.unit_at(offset) else {
             drop(state);
             faults.demand(

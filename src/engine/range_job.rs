@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::area::{Area, State};
 use super::dispatch::Dispatcher;
@@ -14,7 +15,7 @@ use super::write_back::{self, Fate, WriteBack};
 use crate::base::EXTENT;
 use crate::base::error::{Error, Result};
 use crate::base::settings::Changes;
-use crate::base::tuning::{BATCH_UNITS, MOST_RECALLED_RUNS, MOST_SCANNED, RECALL_RETRY, look_ahead};
+use crate::base::tuning::{BATCH_UNITS, LOAD_RETRY, MOST_RECALLED_RUNS, MOST_SCANNED, look_ahead};
 use crate::prefetch::Reach;
 use crate::store::queue::Jobs;
 use crate::sys::sched::now;
@@ -154,7 +155,7 @@ impl RangeJob {
 
     /// Has a changed page read back from the store, and some of those that follow it.
     fn recall(&mut self, parts: &Parts, area: &Arc<Area>, faults: &Dispatcher, offset: usize) {
-        if self.recalling.is_some_and(|(_, asked)| now() - asked < RECALL_RETRY) {
+        if self.recalling.is_some_and(|(_, asked)| Duration::from_nanos(now() - asked) < LOAD_RETRY) {
             return;
         }
         let (mut state, block, page) = (area.lock(parts), parts.block_size, area.page_size());

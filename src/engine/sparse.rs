@@ -13,7 +13,7 @@ use super::parts::{Claim, Parts};
 use super::whole::Engine;
 use super::{discard, page_tables, read_ahead};
 use crate::base::error::Result;
-use crate::base::tuning::{ADOPTED_WHOLE, DISCARD_BATCH, PIN_RETRY};
+use crate::base::tuning::{DISCARD_BATCH, LOAD_RETRY, NEARLY_WHOLE};
 use crate::base::{EXTENT, extent_of, within};
 use crate::budget::Urgency;
 use crate::prefetch::Reach;
@@ -63,7 +63,7 @@ pub fn adopt(
         let extent = extent_of(pieces[0].start);
         let bytes: usize = pieces.iter().map(Range::len).sum();
         // A hole in a mapped unit reads as zeros.
-        let may_have_holes = bytes >= ADOPTED_WHOLE && !state.handles.any_in(extent.clone());
+        let may_have_holes = bytes >= NEARLY_WHOLE && !state.handles.any_in(extent.clone());
         let is_inside = range.start <= extent.start && extent.end <= range.end;
         if is_inside && (bytes == EXTENT || may_have_holes) && state.outlook().allows_whole {
             admit_mapped(parts, &mut state, extent.clone());
@@ -124,7 +124,7 @@ pub fn fault_in(engine: &Engine, area: &Arc<Area>, range: Range<usize>) -> Resul
         let is_settled =
             |state: &State| state.resident.unit_at(cursor).is_some_and(|(_, unit)| !unit.is_claimed());
         let state = area.lock_when(parts, patience, is_settled);
-        patience = PIN_RETRY;
+        patience = LOAD_RETRY;
         match state.resident.unit_at(cursor) {
             Some((_, unit)) if unit.is_lost() => {
                 return Err(state.lost.clone().expect("losing a page records why"));

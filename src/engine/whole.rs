@@ -19,7 +19,7 @@ use crate::base::mechanism::Mechanisms;
 use crate::base::settings::{Advice, Changes, OnWriteError};
 use crate::base::size::format_len;
 use crate::base::stats::{Counter, Stats};
-use crate::base::tuning::SHRINK_POLL;
+use crate::base::tuning::URGENT_POLL;
 use crate::budget::{Budget, Commitments, Frames, Grant, Watermarks};
 use crate::control::{Pff, Replacement};
 use crate::store::fingerprint::Fingerprinter;
@@ -189,7 +189,7 @@ impl Engine {
         regulation.request_tick();
         while budget.is_exceeded() {
             write_errors.current().map_or(Ok(()), Err)?;
-            sleep(SHRINK_POLL);
+            sleep(URGENT_POLL);
         }
         Ok(())
     }

@@ -23,7 +23,7 @@ pub use self::drop_behind::Pass;
 pub use self::resident::ResidentSet;
 use self::sampler::Sampler;
 pub use self::shield::Shield;
-use crate::base::tuning::{BATCH_UNITS, MOST_DECLINED, TICKS_PER_TURNOVER, credit};
+use crate::base::tuning::{BATCH_UNITS, MOST_EXAMINED, TICKS_PER_TURNOVER, credit};
 use crate::table::Claim;
 
 /// Makes one region's decisions, on the [`ResidentSet`] that it is given.
@@ -125,7 +125,7 @@ impl Replacer {
             if let Some(extent) = self.demotion.instead_of(set, shield, start) {
                 return set.claim(extent);
             }
-            let is_awaited = !urgent && declined.len() < MOST_DECLINED && shield.awaits(set, start);
+            let is_awaited = !urgent && declined.len() < MOST_EXAMINED && shield.awaits(set, start);
             if is_awaited || !shield.allows(set, start) {
                 // The policy must not propose it again in this batch.
                 set.unlist(start);

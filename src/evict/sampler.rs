@@ -6,7 +6,7 @@
 use super::resident::ResidentSet;
 use super::shield::Shield;
 use crate::base::EXTENT;
-use crate::base::tuning::{LONG_IDLE, LONGEST_EXTENT_REST, MOST_HEAT, MOST_SAMPLED, STANDBY_SHARE, credit};
+use crate::base::tuning::{LONG_IDLE, LONGEST_EXTENT_REST, MOST_EXAMINED, MOST_HEAT, STANDBY_SHARE, credit};
 use crate::table::Claim;
 
 pub struct Sampler {
@@ -53,7 +53,7 @@ impl Sampler {
         let has_long_idle = set.standby().keys().next().is_some_and(|&since| set.now() - since > LONG_IDLE);
         let most = set.totals().resident / if has_long_idle { 1 } else { STANDBY_SHARE };
         let (mut standby, mut samples) = (set.totals().standby, Vec::new());
-        for _ in 0..set.mapped().len().min(MOST_SAMPLED) {
+        for _ in 0..set.mapped().len().min(MOST_EXAMINED) {
             let (_, &start) = set.mapped().first_key_value().expect("each step takes at most one");
             // What comes after read-ahead is younger still.
             if self.credit <= 0 || standby >= most || shield.awaits(set, start) {

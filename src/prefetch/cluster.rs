@@ -1,7 +1,7 @@
 //! How much to load for a stray miss: more than a page while misses tend to run on, as in records of a few.
 
 use super::payoff::{Payoff, Trial, Trials};
-use crate::base::tuning::{CLUSTER_MEMORY, CLUSTER_TRIAL_EVERY, CLUSTER_TRIAL_MISSES, LARGEST_CLUSTER};
+use crate::base::tuning::{LARGEST_CLUSTER, MOST_TRIALS, SMALL_GUESS_MEMORY, TRIAL_EVERY};
 
 /// From the smallest page up.
 const DOUBLINGS: usize = (LARGEST_CLUSTER / 4096).ilog2() as usize;
@@ -17,7 +17,7 @@ pub struct Clustering {
 impl Clustering {
     pub fn note_use(&mut self, offset: usize, page: usize) {
         self.trials.note_use(offset, page, self.misses, |len, used| {
-            self.payoffs[(len / page).ilog2() as usize].note(used, CLUSTER_MEMORY);
+            self.payoffs[(len / page).ilog2() as usize].note(used, SMALL_GUESS_MEMORY);
         });
     }
 
@@ -25,13 +25,13 @@ impl Clustering {
     pub fn choose(&mut self, offset: usize, page: usize, absent: usize) -> usize {
         self.misses += 1;
         let mut doublings = self.payoffs.iter().take_while(|payoff| payoff.pays()).count();
-        if doublings > 0 && self.misses.is_multiple_of(CLUSTER_TRIAL_EVERY) {
-            doublings = (self.misses / CLUSTER_TRIAL_EVERY) as usize % doublings;
+        if doublings > 0 && self.misses.is_multiple_of(TRIAL_EVERY) {
+            doublings = (self.misses / TRIAL_EVERY) as usize % doublings;
         }
         // Whatever is loaded, loading as much again has been held back.
         let len = page << doublings;
         if len < absent.min(LARGEST_CLUSTER) {
-            let deadline = self.misses + CLUSTER_TRIAL_MISSES;
+            let deadline = self.misses + MOST_TRIALS as u64;
             self.trials.open(Trial { range: offset + len..offset + 2 * len, missing: 1, deadline });
         }
         len.min(absent)

@@ -10,8 +10,8 @@ use super::payoff::Payoff;
 use super::reach::block;
 use crate::base::small_map::SmallMap;
 use crate::base::tuning::{
-    CONVOY_FROM, CONVOY_LEAD, CONVOY_MEMORY, CONVOY_PATIENCE, CONVOY_SHARE, CONVOY_TRIAL_EVERY,
-    LARGEST_CLUSTER, most_runs,
+    CONVOY_FROM, CONVOY_PATIENCE, CONVOY_SHARE, LARGEST_CLUSTER, READS_AHEAD, SMALL_GUESS_MEMORY,
+    TRIAL_EVERY, most_runs,
 };
 use crate::table::Table;
 
@@ -51,7 +51,7 @@ pub struct Convoy {
 /// By a hash, so that a run which has ended is left out sooner or later.
 fn is_left_out(next: usize, page: usize) -> bool {
     let mixed = ((next / page) as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    ((mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9) >> 32).is_multiple_of(CONVOY_TRIAL_EVERY)
+    ((mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9) >> 32).is_multiple_of(TRIAL_EVERY)
 }
 
 impl Convoy {
@@ -79,10 +79,10 @@ impl Convoy {
     pub fn arrive(&mut self, offset: usize, page: usize, outlook: Outlook) -> Option<Arrival> {
         let (due, run) = self.take(offset)?;
         let rivals = (self.loaded.wrapping_sub(run.loaded) / run.len) as usize;
-        if rivals < (outlook.miss_memory(page) / 3).clamp(CONVOY_LEAD, CONVOY_FROM) {
+        if rivals < (outlook.miss_memory(page) / 3).clamp(READS_AHEAD, CONVOY_FROM) {
             return None;
         }
-        self.payoff.note(run.is_proven.into(), CONVOY_MEMORY);
+        self.payoff.note(run.is_proven.into(), SMALL_GUESS_MEMORY);
         let is_trusted = run.is_proven && self.payoff.pays();
         let share = if is_trusted { outlook.room / CONVOY_SHARE / rivals } else { 0 };
         // One that keeps its own pace says nothing of the others.
@@ -108,15 +108,15 @@ impl Convoy {
             self.runs.pop_first();
             self.dues.remove(&next);
             if ended.is_proven {
-                self.payoff.note(0.0, CONVOY_MEMORY);
+                self.payoff.note(0.0, SMALL_GUESS_MEMORY);
             }
         }
         let soon = self.runs.range((self.now, 0)..(self.now + PAGE_TIME * (reach / page) as u64, 0));
-        let proven = soon.take(usize::from(leads) * 2 * CONVOY_LEAD).filter(|(_, run)| run.is_proven);
+        let proven = soon.take(usize::from(leads) * 2 * READS_AHEAD).filter(|(_, run)| run.is_proven);
         let (mut followers, mut left_out) = (Vec::new(), 0);
         for (&(_, next), _) in proven {
             left_out += u64::from(is_left_out(next, page));
-            if left_out * CONVOY_TRIAL_EVERY > CONVOY_LEAD as u64 {
+            if left_out * TRIAL_EVERY > READS_AHEAD as u64 {
                 break;
             }
             followers.extend(Some(next).filter(|&next| !is_left_out(next, page)));
@@ -141,7 +141,7 @@ impl Convoy {
         table: &Table<F, U>,
         outlook: Outlook,
     ) {
-        self.payoff.note(0.0, CONVOY_MEMORY);
+        self.payoff.note(0.0, SMALL_GUESS_MEMORY);
         let [below, above] = [loaded.start.wrapping_sub(1), loaded.end].map(|at| table.unit_at(at).is_some());
         if below != above {
             let run = Run { len: 0, loaded: 0, is_backward: above, is_proven: false };

@@ -10,7 +10,7 @@ use super::outlook::Outlook;
 use super::payoff::{Payoff, Trial, Trials};
 use crate::base::small_map::SmallMap;
 use crate::base::tuning::{
-    BURST, BURST_AMONG, DENSE, DENSE_AGAIN, DENSE_IF_ALL_FITS, PROMOTION_MEMORY, PROMOTION_TRIAL_EVERY,
+    BURST, BURST_AMONG, DENSE, DENSE_IF_ALL_FITS, EXTENT_GUESS_MEMORY, NEARLY_WHOLE, TRIAL_EVERY,
 };
 use crate::base::{EXTENT, extent_of};
 
@@ -45,7 +45,7 @@ impl Density {
     pub fn note_use(&mut self, offset: usize, bytes: usize) {
         self.loaded += bytes as u64;
         for Bursts { payoff, trials, .. } in &mut self.bursts {
-            trials.note_use(offset, bytes, self.loaded, |_, used| payoff.note(used, PROMOTION_MEMORY));
+            trials.note_use(offset, bytes, self.loaded, |_, used| payoff.note(used, EXTENT_GUESS_MEMORY));
         }
     }
 
@@ -75,7 +75,7 @@ impl Density {
             (false, _) if outlook.len <= room => resident >= DENSE_IF_ALL_FITS,
             (false, _) => resident >= DENSE,
             (true, false) => resident >= DENSE && tally.missed >= DENSE,
-            (true, true) => resident >= DENSE_AGAIN,
+            (true, true) => resident >= NEARLY_WHOLE,
         };
         // With all other extents resident, every miss is in this one, and that is no burst.
         let is_burst = !(is_streamed || is_tight && was_promoted)
@@ -84,7 +84,7 @@ impl Density {
         let Bursts { payoff, trials, count } = &mut self.bursts[usize::from(is_write)];
         if is_burst && !is_dense && !trials.covers(offset) {
             *count += 1;
-            is_dense = payoff.pays() && !count.is_multiple_of(PROMOTION_TRIAL_EVERY);
+            is_dense = payoff.pays() && !count.is_multiple_of(2 * TRIAL_EVERY);
             if !is_dense {
                 let deadline = self.loaded + (room / (EXTENT / DENSE)) as u64;
                 trials.open(Trial { range: extent, missing: DENSE / 2, deadline });

@@ -12,7 +12,7 @@ use super::share::Share;
 use super::speed::Speed;
 use super::walk::Walk;
 use crate::base::EXTENT;
-use crate::base::tuning::{DENSE_STRIDE, DENSITY_MEMORY, MOST_STRIDES_AHEAD, STRIDE_HISTORY, WHOLE_AFTER};
+use crate::base::tuning::{DENSE_STRIDE, EXTENT_GUESS_MEMORY, LONG_STREAM_MEMORY, READS_AHEAD, WHOLE_AFTER};
 
 /// What a stream's progress calls for.
 #[derive(Clone, Copy, Debug)]
@@ -134,7 +134,7 @@ impl Stream {
     }
 
     pub fn is_long(&self) -> bool {
-        self.position - self.origin >= self.stride.map_or(WHOLE_AFTER, |stride| MOST_STRIDES_AHEAD * stride)
+        self.position - self.origin >= self.stride.map_or(WHOLE_AFTER, |stride| READS_AHEAD as isize * stride)
     }
 
     pub fn is_whole(&self) -> bool {
@@ -181,7 +181,7 @@ impl Stream {
                 // A wide window would let random faults keep a dead stream walking.
                 let leeway = match strays - self.seen {
                     0..4 => self.granule,
-                    idle if idle <= STRIDE_HISTORY.pow(2) as u64 => 4 * DENSE_STRIDE * page,
+                    idle if idle <= LONG_STREAM_MEMORY => 4 * DENSE_STRIDE * page,
                     _ => DENSE_STRIDE * page,
                 };
                 (self.position..self.frontier + DENSE_STRIDE * page).contains(&at)
@@ -197,7 +197,7 @@ impl Stream {
         let covered = self.stride.map_or(moved, |stride| moved / stride * page) as usize;
         if self.stride.is_none() && self.position >= self.even_from {
             let skipped = moved.min(self.position.rem_euclid(self.granule));
-            self.density.note((skipped <= DENSE_STRIDE * page).into(), DENSITY_MEMORY);
+            self.density.note((skipped <= DENSE_STRIDE * page).into(), EXTENT_GUESS_MEMORY);
         }
         (self.writes, self.seen) = (self.writes | step.is_write, step.strays);
         let rivals = self.share.rivals_after(covered, outlook.streamed, outlook.room);
@@ -234,7 +234,7 @@ impl Stream {
     }
 
     fn advance_strided(&mut self, stride: isize, page: isize, steps: isize) -> (Walk, Walk, usize) {
-        let steps = steps.min(MOST_STRIDES_AHEAD);
+        let steps = steps.min(READS_AHEAD as isize);
         let passed = self.walk(self.passed..self.position - stride, stride, page);
         let first = self.frontier.max(self.position + stride);
         let wanted = self.walk(first..self.position + (steps + 1) * stride, stride, page);

@@ -13,7 +13,7 @@ use super::client::ProcessClient;
 use super::vma::VmaTable;
 use crate::base::error::{Error, Result};
 use crate::base::mechanism::Mechanism;
-use crate::base::tuning::{ADOPTION_STEP, LONGEST_RUN, SHRINK_POLL, young_bytes};
+use crate::base::tuning::{ADOPTION_STEP, LONGEST_RUN, URGENT_POLL, young_bytes};
 use crate::base::{extent_of, within};
 use crate::engine::snapshot::Frozen;
 use crate::engine::sparse::{self, Carried, RangeLock};
@@ -220,7 +220,7 @@ impl ProcessPager {
     /// Returns once what has been adopted is within the budget, or cannot be brought within it.
     pub(super) fn wait_for_room(&self) {
         while self.parts().budget.is_exceeded() && !self.parts().write_errors.is_active() {
-            sleep(SHRINK_POLL);
+            sleep(URGENT_POLL);
         }
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::reader::MemoryWait;
 use super::soft_dirty;
 use crate::base::error::{Error, ErrorKind};
-use crate::base::tuning::{IDLE, MOST_WRITES, RANGE_JOB_POLL, STALL_POLL, STARVATION, UNSETTLED_POLL};
+use crate::base::tuning::{IDLE, MOST_WRITES, STALL_POLL, STARVATION, UNSETTLED_POLL, URGENT_POLL};
 use crate::control::Replacement;
 use crate::engine::dispatch::Backlog;
 use crate::engine::range_job::{RangeJob, Step};
@@ -90,7 +90,7 @@ impl Evictor<'_> {
             }
             let step = job.step(self.parts, self.engine.areas(), self.engine.faults(), &mut self.jobs);
             moved |= step != Step::Blocked;
-            self.alarm = self.alarm.min(time + RANGE_JOB_POLL);
+            self.alarm = self.alarm.min(time + URGENT_POLL.as_nanos() as u64);
             step != Step::Over
         });
         moved

@@ -8,7 +8,7 @@ use redis::{Arg, Cmd, InfoDict, Parser, Value, cmd};
 use super::refusal::explain;
 use super::settings::{Address, Settings};
 use super::stream::{Stream, silence};
-use crate::base::tuning::remote::SEND_BUFFER;
+use crate::base::tuning::remote::PIECE_BYTES;
 
 /// After any error it must be dropped, as replies may be outstanding.
 pub struct Node {
@@ -85,10 +85,10 @@ impl Node {
 
 impl Write for Node {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if self.unsent.len() + bytes.len() > SEND_BUFFER {
+        if self.unsent.len() + bytes.len() > PIECE_BYTES {
             self.flush()?;
         }
-        if bytes.len() >= SEND_BUFFER {
+        if bytes.len() >= PIECE_BYTES {
             self.stream.send(bytes)?;
         } else {
             self.unsent.extend_from_slice(bytes);

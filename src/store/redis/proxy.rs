@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::job::{Holding, Job, Keeper};
 use super::lobby::Lobby;
-use crate::base::tuning::remote::{SEND_BUFFER, TIMEOUT};
+use crate::base::tuning::remote::{PIECE_BYTES, TIMEOUT};
 use crate::store::remote::link::{Part, Session};
 use crate::store::remote::wire::*;
 use crate::sys::process::{random_key, report};
@@ -138,8 +138,8 @@ fn put(session: &mut Holding, parts: &[Part], wire: &mut Wire) -> io::Result<io:
 fn pull(wire: &mut Wire, index: usize, len: usize, out: &mut dyn Write) -> io::Result<io::Result<()>> {
     wire.send(index as u64, &[]).and_then(|()| wire.flush())?;
     let mut passed = Ok(());
-    for start in (0..len).step_by(SEND_BUFFER) {
-        wire.receive_unframed(SEND_BUFFER.min(len - start))?;
+    for start in (0..len).step_by(PIECE_BYTES) {
+        wire.receive_unframed(PIECE_BYTES.min(len - start))?;
         passed = passed.and_then(|()| out.write_all(&wire.bytes));
     }
     Ok(passed)

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::link::{Link, Part, Session};
 use super::seal::{Key, TAG};
-use crate::base::tuning::remote::{HASTE_REST, LARGEST_REPLY, MOST_SESSIONS};
+use crate::base::tuning::remote::{HASTE_REST, MOST_SESSIONS, PIECE_BYTES};
 use crate::store::request::{Fetch, Fetcher};
 use crate::sys::lock::{Monitor, Mutex};
 use crate::sys::lock_order::LEAF;
@@ -97,7 +97,7 @@ impl Fetcher for Transport {
         if haste && now() < self.no_haste_until.load(Relaxed) {
             return Err(io::ErrorKind::WouldBlock.into());
         }
-        let (key, size, step) = (*self.key.lock(), self.block_size, LARGEST_REPLY.max(self.block_size));
+        let (key, size, step) = (*self.key.lock(), self.block_size, PIECE_BYTES.max(self.block_size));
         let cut = |whole: Fetch| {
             (0..whole.bytes).step_by(step).map(move |at| Fetch {
                 first: whole.first + at / size,

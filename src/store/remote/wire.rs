@@ -9,7 +9,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixStream};
 
 use super::link::Part;
-use crate::base::tuning::remote::{RELAY_SILENCE, SEND_BUFFER};
+use crate::base::tuning::remote::{PIECE_BYTES, RELAY_SILENCE};
 use crate::sys::process::report;
 
 /// Holds the values that follow. The answer's tag is the holder's id, and its bytes the servers' name.
@@ -44,7 +44,7 @@ pub fn is_same(given: &[u8], secret: &str) -> bool {
 }
 
 pub fn is_pushed(part: &Part) -> bool {
-    part.bytes.len() <= SEND_BUFFER
+    part.bytes.len() <= PIECE_BYTES
 }
 
 pub fn words_of(parts: &[Part]) -> impl Iterator<Item = u64> {
@@ -136,10 +136,10 @@ impl Wire {
 
 impl Write for Wire {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if self.output.len() + bytes.len() > SEND_BUFFER {
+        if self.output.len() + bytes.len() > PIECE_BYTES {
             self.flush()?;
         }
-        if bytes.len() >= SEND_BUFFER {
+        if bytes.len() >= PIECE_BYTES {
             return self.stream().write(bytes);
         }
         self.output.extend_from_slice(bytes);

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use crate::base::tuning::BOUNDARY_SHARE;
+use crate::base::tuning::MAP_COUNT_SHARE;
 
 pub struct Boundaries {
     all: BTreeSet<usize>,
@@ -21,7 +21,7 @@ fn remove_all(set: &mut BTreeSet<usize>, range: &Range<usize>) {
 
 impl Boundaries {
     pub fn new(max_map_count: usize) -> Self {
-        Self { all: BTreeSet::new(), most: max_map_count / BOUNDARY_SHARE, bare: BTreeSet::new() }
+        Self { all: BTreeSet::new(), most: max_map_count / MAP_COUNT_SHARE, bare: BTreeSet::new() }
     }
 
     /// Whether `range` can get a lineage of its own without going over the limit. It can if that removes as many

@@ -11,7 +11,7 @@ use libc::{PROT_NONE, PROT_READ, PROT_WRITE};
 use nix::errno::Errno;
 use rangemap::RangeMap;
 
-use crate::base::tuning::{HIDDEN_AT_ONCE_SHARE, LEAST_SHOWN_RUNS, SHOWN_RUN_SHARE};
+use crate::base::tuning::{HIDDEN_AT_ONCE_SHARE, LEAST_SHOWN_RUNS, MAP_COUNT_SHARE};
 use crate::base::{EVERYTHING, within};
 use crate::sys::mm::Mm;
 use crate::sys::process::die;
@@ -76,7 +76,7 @@ impl View {
             pins,
             pages: RangeMap::new(),
             shown: RangeMap::new(),
-            most_shown: max_map_count / SHOWN_RUN_SHARE,
+            most_shown: max_map_count / MAP_COUNT_SHARE,
             excess: 0,
             hand: 0,
             shortages: 0,
