@@ -145,7 +145,7 @@ pub const WRITES_EXPECTED: u8 = 8;
 
 // ---- Streams.
 
-/// A stream holds three granules, and with less than four pages to each it would fault as often without them.
+/// A stream takes three granules, and with less than four pages to each it would fault as often without them.
 pub const ROOM_PER_STREAM: usize = 96 * KIB;
 /// Each takes about 300 bytes, with the misses that are remembered for it.
 pub const MOST_STREAMS: RangeInclusive<usize> = 48..=4096;
@@ -359,7 +359,7 @@ pub const MOST_RECALLED_RUNS: usize = 256;
 pub const MOST_SCANNED: usize = 16 * BATCH_UNITS;
 /// Changes to a read-write file region stay in RAM alone for this long, as the kernel's flusher has it.
 pub const WRITE_BACK_DELAY: u64 = 5_000 * MILLISECOND;
-/// The longest that a wait for the evictor holds a signal back, which a user at Ctrl-C does not notice.
+/// The longest that a wait for the evictor delays a signal, which a user at Ctrl-C does not notice.
 pub const SIGNAL_DELAY: Duration = Duration::from_millis(50);
 
 // ---- A whole process.
@@ -504,7 +504,7 @@ pub mod remote {
     /// A job that is ending waits this long for a server, and gives keys that it may still need this long.
     pub const LAST_WAIT: Duration = Duration::from_secs(3);
     pub const LAST_EXPIRY: Duration = Duration::from_secs(20);
-    /// Keys renewed or deleted in one pipeline, which holds a server up for a millisecond or so.
+    /// Keys renewed or deleted in one pipeline, which keeps a server busy for a millisecond or so.
     pub const CHORE_BATCH: usize = 1024;
     /// A pager asks for numbers rarely, and a job can still have hundreds of millions of pagers.
     pub const NUMBERS_AT_ONCE: u64 = 1 << 24;

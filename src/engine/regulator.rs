@@ -51,7 +51,7 @@ impl<'a> Regulator<'a> {
 
 fn describe(parts: &Parts, area: &Area, budget: usize) -> Demand {
     let (mut state, block) = (area.lock(parts), parts.block_size);
-    let (residency, streams) = (state.residency(), state.prefetcher.held_bytes(state.resident.now()));
+    let (residency, streams) = (state.residency(), state.prefetcher.window_bytes(state.resident.now()));
     // Pins and read-ahead stay whatever the allowance, so no other area can be promised their room.
     let unevictable = (residency.pinned + streams).min(residency.resident);
     let ((count, byte_seconds), (pff, reading)) =

@@ -13,7 +13,7 @@ pub struct Standing {
     pub last_use: u64,
     /// How far it is over its allowance, or under it.
     pub excess: isize,
-    /// What it holds beyond its minimum and its pins.
+    /// What it has beyond its minimum and its pins.
     pub surplus: usize,
     /// It has nothing that could be evicted at any price.
     pub is_empty: bool,

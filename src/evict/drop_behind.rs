@@ -50,11 +50,18 @@ impl Line {
     }
 
     fn pop_oldest_beyond(&mut self, limit: usize) -> Option<(usize, usize)> {
-        (self.bytes > limit).then(|| self.units.pop_front()).flatten().inspect(|unit| self.bytes -= unit.1)
+        if self.bytes <= limit {
+            return None;
+        }
+        let unit = self.units.pop_front()?;
+        self.bytes -= unit.1;
+        Some(unit)
     }
 
     fn pop_newest(&mut self) -> Option<(usize, usize)> {
-        self.units.pop_back().inspect(|unit| self.bytes -= unit.1)
+        let unit = self.units.pop_back()?;
+        self.bytes -= unit.1;
+        Some(unit)
     }
 }
 

@@ -92,7 +92,9 @@ impl Replacer {
         urgent: bool,
     ) -> Vec<Claim<F>> {
         set.set_capacity(set.totals().resident);
-        let (mut victims, mut taken, mut declined) = (Vec::new(), 0, Vec::new());
+        let mut victims = Vec::new();
+        let mut taken = 0;
+        let mut declined = Vec::new();
         while taken < bytes && victims.len() < BATCH_UNITS {
             let next = self.behind.victim(set);
             let Some(claim) = next.or_else(|| self.ask_policy(set, shield, urgent, &mut declined)) else {
@@ -102,7 +104,9 @@ impl Replacer {
             self.sampler.note_eviction(claim.bytes());
             victims.push(claim);
         }
-        declined.into_iter().for_each(|start| set.enlist(start));
+        for start in declined {
+            set.enlist(start);
+        }
         self.evictions_since_tick += victims.len();
         if self.evictions_since_tick * TICKS_PER_TURNOVER > set.unit_count() {
             self.evictions_since_tick = 0;
@@ -158,7 +162,8 @@ impl Replacer {
 
     /// Takes a sample back. One that would not go on standby is in use, and must not block the hand.
     pub fn settle_sample<F>(&mut self, set: &mut ResidentSet<F>, claim: Claim<F>) {
-        let (start, is_mapped) = (claim.offset(), claim.frame.is_none());
+        let start = claim.offset();
+        let is_mapped = claim.frame.is_none();
         set.settle(claim);
         if is_mapped && !set.unit(start).is_pinned() {
             set.renew(start);

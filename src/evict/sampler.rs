@@ -52,7 +52,8 @@ impl Sampler {
     pub fn take<F>(&mut self, set: &mut ResidentSet<F>, shield: &Shield) -> Vec<Claim<F>> {
         let has_long_idle = set.standby().keys().next().is_some_and(|&since| set.now() - since > LONG_IDLE);
         let most = set.totals().resident / if has_long_idle { 1 } else { STANDBY_SHARE };
-        let (mut standby, mut samples) = (set.totals().standby, Vec::new());
+        let mut standby = set.totals().standby;
+        let mut samples = Vec::new();
         for _ in 0..set.mapped().len().min(MOST_EXAMINED) {
             let (_, &start) = set.mapped().first_key_value().expect("each step takes at most one");
             // What comes after read-ahead is younger still.

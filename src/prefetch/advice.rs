@@ -1,11 +1,11 @@
-//! Which advice holds where.
+//! Which advice applies where.
 
 use std::ops::Range;
 
 use crate::base::settings::Advice;
 use crate::base::small_map::SmallMap;
 
-/// Each entry holds from its offset until the next.
+/// Each entry applies from its offset until the next.
 #[derive(Default)]
 pub struct AdviceMap(SmallMap<usize, Advice>);
 

@@ -28,7 +28,7 @@ impl Clustering {
         if doublings > 0 && self.misses.is_multiple_of(TRIAL_EVERY) {
             doublings = (self.misses / TRIAL_EVERY) as usize % doublings;
         }
-        // Whatever is loaded, loading as much again has been held back.
+        // The next larger cluster is not loaded, so its second half serves as a trial.
         let len = page << doublings;
         if len < absent.min(LARGEST_CLUSTER) {
             let deadline = self.misses + MOST_TRIALS as u64;

@@ -99,7 +99,9 @@ impl Density {
     /// Forgets the extents that start in `range`.
     pub fn forget(&mut self, range: Range<usize>) {
         let starts: Vec<_> = self.extents.range(range).map(|(&start, _)| start).collect();
-        starts.iter().for_each(|start| _ = self.extents.remove(start));
+        for start in starts {
+            self.extents.remove(&start);
+        }
     }
 
     /// The extent at `start` has nothing resident, so only a promotion is worth remembering.

@@ -78,21 +78,19 @@ pub struct Prefetcher {
 
 impl Prefetcher {
     pub fn new(page_size: usize, merges: bool) -> Self {
-        let (advice, density, writes, cancelled) = Default::default();
-        let (streams, history, clustering, convoy, strays, strays_when_streaming) = Default::default();
         Self {
             page_size,
             merges,
-            streams,
-            history,
-            clustering,
-            convoy,
-            strays,
-            strays_when_streaming,
-            advice,
-            density,
-            writes,
-            cancelled,
+            streams: Streams::default(),
+            history: History::default(),
+            clustering: Clustering::default(),
+            convoy: Convoy::default(),
+            strays: 0,
+            strays_when_streaming: 0,
+            advice: AdviceMap::default(),
+            density: Density::default(),
+            writes: WriteGuess::default(),
+            cancelled: VecDeque::new(),
         }
     }
 
@@ -254,7 +252,7 @@ impl Prefetcher {
     }
 
     /// The bytes that moving streams have read ahead or are not yet done with.
-    pub fn held_bytes(&self, now: u64) -> usize {
+    pub fn window_bytes(&self, now: u64) -> usize {
         self.streams.in_use(now, self.page_size as isize)
     }
 }

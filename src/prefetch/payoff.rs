@@ -1,7 +1,7 @@
 //! The one measure that every guess answers to: how much of what it brought in was used.
 //!
 //! A stream shows that by how far it gets. A mapped page shows nothing, so the other guesses are measured by
-//! *trials*: now and then the guess is held back, to see whether the program faults for what it would have loaded.
+//! *trials*: now and then the guess is skipped, to see whether the program faults for what it would have loaded.
 
 use std::ops::Range;
 
@@ -24,7 +24,7 @@ impl Payoff {
     }
 }
 
-/// A guess that was held back.
+/// A guess that was skipped.
 pub struct Trial {
     /// What it would have loaded.
     pub range: Range<usize>,

@@ -146,7 +146,7 @@ impl Stream {
     }
 
     /// The bytes that it has read ahead or is not yet done with.
-    pub fn held(&self, page: isize) -> usize {
+    pub fn window_bytes(&self, page: isize) -> usize {
         self.stride.map_or(self.reach(), |stride| self.reach() / stride * page) as usize
     }
 
@@ -199,7 +199,8 @@ impl Stream {
             let skipped = moved.min(self.position.rem_euclid(self.granule));
             self.density.note((skipped <= DENSE_STRIDE * page).into(), EXTENT_GUESS_MEMORY);
         }
-        (self.writes, self.seen) = (self.writes | step.is_write, step.strays);
+        self.writes |= step.is_write;
+        self.seen = step.strays;
         let rivals = self.share.rivals_after(covered, outlook.streamed, outlook.room);
         let most = outlook.window(rivals, self.speed.lead_after(moved, step.time)) as isize;
         // All of the window is wasted when the stream ends.
@@ -218,18 +219,16 @@ impl Stream {
                 self.advance_dense(granule, earned.min(most))
             }
         };
-        let (stream, granule, writes) = (self.number, self.granule as usize, self.writes);
-        let (is_long, is_done_with_passed) = (self.is_long(), self.is_long() && self.stride.is_none());
         Progress {
-            stream,
+            stream: self.number,
             passed,
             wanted,
             marker_every,
             covered,
-            granule,
-            is_long,
-            is_done_with_passed,
-            writes,
+            granule: self.granule as usize,
+            is_long: self.is_long(),
+            is_done_with_passed: self.is_long() && self.stride.is_none(),
+            writes: self.writes,
         }
     }
 
@@ -258,7 +257,8 @@ impl Stream {
         if granule > self.granule {
             self.even_from = round_down(self.frontier, granule) + granule;
         }
-        (self.frontier, self.granule) = (self.frontier.max(end), granule);
+        self.frontier = self.frontier.max(end);
+        self.granule = granule;
         // Programs look back a little, so the granule before this one is not done with yet.
         let behind = (here - granule - self.passed).max(0);
         let passed = self.walk(self.passed..self.passed + behind, behind.max(1), behind);

@@ -20,8 +20,13 @@ pub struct Streams {
 
 impl Default for Streams {
     fn default() -> Self {
-        let (all, places, started, unswept) = Default::default();
-        Self { all, places, started, unswept, payoff: Payoff::FULL }
+        Self {
+            all: SmallMap::default(),
+            places: SmallMap::default(),
+            started: 0,
+            unswept: 0,
+            payoff: Payoff::FULL,
+        }
     }
 }
 
@@ -103,7 +108,9 @@ impl Streams {
         if self.unswept >= self.all.len() {
             let ended: Vec<_> =
                 self.all.values().filter(|stream| has_ended(stream, step)).map(Stream::key).collect();
-            ended.into_iter().for_each(|key| self.end(key));
+            for key in ended {
+                self.end(key);
+            }
             self.unswept = 0;
         }
     }
@@ -116,7 +123,7 @@ impl Streams {
     /// The bytes that moving streams have read ahead or are not yet done with.
     pub fn in_use(&self, now: u64, page: isize) -> usize {
         let moving = self.all.values().filter(|stream| stream.is_long() && !stream.has_stopped(now));
-        moving.map(|stream| stream.held(page)).sum()
+        moving.map(|stream| stream.window_bytes(page)).sum()
     }
 
     /// Whether a stream that has not stopped has read part of `range` ahead, or is not yet done with it.

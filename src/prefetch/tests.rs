@@ -117,18 +117,18 @@ fn streams_stop_missing_once_recognised() {
 }
 
 #[test]
-fn a_stream_holds_only_what_its_speed_calls_for() {
+fn a_stream_reads_ahead_only_what_its_speed_calls_for() {
     let (mut rig, mut pages) = (Rig::new(LEN, 256 * MIB), 0..);
-    let mut held_at = |bytes_a_second: usize, seconds: usize| {
+    let mut window_at = |bytes_a_second: usize, seconds: usize| {
         for page in pages.by_ref().take(seconds * bytes_a_second / PAGE) {
             rig.now += (1_000_000_000 * PAGE / bytes_a_second) as u64;
             rig.touch(page);
         }
-        assert_eq!(rig.prefetcher.held_bytes(rig.now + 1_000_000_000), 0);
-        rig.prefetcher.held_bytes(rig.now)
+        assert_eq!(rig.prefetcher.window_bytes(rig.now + 1_000_000_000), 0);
+        rig.prefetcher.window_bytes(rig.now)
     };
-    assert_eq!(held_at(16 * MIB, 2), 8 * MIB);
-    assert_eq!(held_at(512 * MIB, 1), 22 * MIB);
+    assert_eq!(window_at(16 * MIB, 2), 8 * MIB);
+    assert_eq!(window_at(512 * MIB, 1), 22 * MIB);
 }
 
 #[test]
@@ -155,7 +155,7 @@ fn hundreds_of_streams_share_the_room() {
         let starts: Vec<_> = random_pages(1, 256 * PAGE, count).zip((0..).step_by(1024)).collect();
         let (misses, _) = rig.play((0..400).flat_map(|step| starts.iter().map(move |(a, b)| a + b + step)));
         assert!(misses <= 5 * count && rig.faults < 30 * count, "{misses} misses, {} faults", rig.faults);
-        assert!(rig.prefetcher.held_bytes(0) <= 192 * MIB, "{}", rig.prefetcher.held_bytes(0));
+        assert!(rig.prefetcher.window_bytes(0) <= 192 * MIB, "{}", rig.prefetcher.window_bytes(0));
     }
 }
 
