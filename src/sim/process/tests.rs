@@ -141,7 +141,7 @@ fn a_compressed_tier_on_a_disk_that_fills_up() {
         let tiered = Scenario::pages(mechanisms)
             .with(|setting| (setting.has_tier, setting.budget) = (true, 448 << 10));
         tiered.check(6, &["hit in the tier", "write from the heap", "forked with stored pages"]);
-        tiered.with(|setting| setting.failures.writes = true).check(4, &["failed write"]);
+        tiered.with(|setting| setting.failures.writes = true).check(12, &["failed write"]);
     }
 }
 
