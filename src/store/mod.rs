@@ -3,13 +3,13 @@
 //! A [`Store`] keeps the blocks that a pager evicts. A [`Source`] is what a file region shows. Neither
 //! moves bytes itself: each plans [`Request`]s, which one of the store's queues carries out.
 
-mod carrier;
 pub mod choice;
 pub mod file;
 pub mod fingerprint;
 pub mod lease;
 pub mod nowhere;
 pub mod queue;
+mod real_queue;
 #[cfg(feature = "redis")]
 pub mod redis;
 pub mod remote;

@@ -2,8 +2,8 @@
 
 use std::io;
 
-use super::carrier::Carrier;
 use super::lease::Lent;
+use super::real_queue::RealQueue;
 use super::{Block, Handle, Inheritance, Lease, Queue, Request, Snapshots, Store};
 
 pub struct Nowhere {
@@ -24,7 +24,7 @@ impl Store for Nowhere {
     }
 
     fn open_queue(&self) -> io::Result<Box<dyn Queue>> {
-        Carrier::open(self.io_uring, None)
+        RealQueue::open(self.io_uring, None)
     }
 
     fn plan_write(&self, _: &mut [Block<'_>]) -> io::Result<Vec<Request>> {

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use swapfile::{Device, Injector, Record, SwapFile};
 
-use super::carrier::Carrier;
+use super::real_queue::RealQueue;
 use super::{Block, Handle, Queue, Request, Store, swap_dir};
 use crate::base::error::Result;
 
@@ -60,7 +60,7 @@ impl Store for Swap {
     }
 
     fn open_queue(&self) -> io::Result<Box<dyn Queue>> {
-        Carrier::open(self.io_uring, None)
+        RealQueue::open(self.io_uring, None)
     }
 
     fn plan_write(&self, blocks: &mut [Block<'_>]) -> io::Result<Vec<Request>> {

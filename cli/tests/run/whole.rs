@@ -81,6 +81,7 @@ scenarios! {
     forks_race_with_threads: "threads",
     a_process_ends_with_its_last_thread: "main_exits" "last_exits_raw" "inline_exit" "thread_forks",
     a_sparse_mapping_that_moves_while_page_tables_are_dropped_keeps_its_page: "sparse_moves",
+    the_target_of_a_move_may_be_in_use: "replaced_while_in_use",
     loading_half_an_extent_spares_a_new_mapping_in_the_other: "young_neighbours",
     a_child_inherits_a_mapping_that_grew_while_it_was_loaded: "growth_before_a_fork",
     a_discard_that_is_refused_in_part_leaves_zeros_in_the_rest: "partly_refused_discard",

@@ -11,7 +11,7 @@ use super::link::Link;
 use super::seal::Key;
 use super::transport::{Outgoing, Transport};
 use crate::base::EXTENT;
-use crate::store::carrier::Carrier;
+use crate::store::real_queue::RealQueue;
 use crate::store::request::Fetch;
 use crate::store::{Block, Handle, Queue, Request, Store, is_zero};
 use crate::sys::lock::Mutex;
@@ -97,7 +97,7 @@ impl Store for Remote {
     }
 
     fn open_queue(&self) -> io::Result<Box<dyn Queue>> {
-        Carrier::open(self.io_uring, Some(self.transport.clone()))
+        RealQueue::open(self.io_uring, Some(self.transport.clone()))
     }
 
     fn plan_write(&self, blocks: &mut [Block<'_>]) -> io::Result<Vec<Request>> {

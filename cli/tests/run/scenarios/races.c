@@ -175,3 +175,29 @@ SCENARIO(partly_refused_discard) {
     CHECK(madvise(block, MIB + PAGE, MADV_DONTNEED) == -1 && errno == EINVAL);
     CHECK(is_zero(block, MIB));
 }
+
+static void *use_what_is_replaced(void *unused) {
+    int ends[2];
+    char byte;
+    CHECK(pipe(ends) == 0);
+    for (unsigned random = 1; !is_over;) {
+        CHECK(*(volatile char *)(HERE + rand_r(&random) % EXTENT) != 0);
+        CHECK(write(ends[1], HERE + rand_r(&random) % EXTENT, 1) == 1);
+        CHECK(read(ends[0], &byte, 1) == 1 && byte != 0);
+    }
+    return unused;
+}
+
+// The kernel replaces the target of a move in one step, so a thread that is using it gets no signal and no EFAULT.
+SCENARIO(replaced_while_in_use) {
+    pthread_t thread;
+    CHECK(mmap(HERE, EXTENT, RW, PRIVATE | MAP_FIXED_NOREPLACE, -1, 0) == HERE);
+    evict(memset(HERE, 1, EXTENT), EXTENT);
+    CHECK(pthread_create(&thread, NULL, use_what_is_replaced, NULL) == 0);
+    for (double end = end_of_race(); now() < end;) {
+        char *source = memset(mapped(EXTENT), 2, EXTENT);
+        CHECK(mremap(source, EXTENT, EXTENT, MREMAP_MAYMOVE | MREMAP_FIXED, HERE) == HERE);
+    }
+    is_over = true;
+    CHECK(pthread_join(thread, NULL) == 0);
+}

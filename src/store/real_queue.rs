@@ -18,7 +18,7 @@ struct Waiting {
     others: Vec<swapfile::Request>,
 }
 
-pub struct Carrier {
+pub struct RealQueue {
     inner: swapfile::Queue<usize>,
     fetcher: Option<Arc<dyn Fetcher>>,
     /// Waking a worker and being woken by it would take longer than a small fetch, so the owner makes these.
@@ -29,7 +29,7 @@ fn bytes(fetches: &[Fetch]) -> usize {
     fetches.iter().map(|fetch| fetch.bytes).sum()
 }
 
-impl Carrier {
+impl RealQueue {
     pub fn open(io_uring: bool, fetcher: Option<Arc<dyn Fetcher>>) -> io::Result<Box<dyn Queue>> {
         // Before Linux 5.12 rings count as locked memory, so the first may work and a later one not.
         let inner = swapfile::Queue::new(io_uring).or_else(|_| swapfile::Queue::new(false))?;
@@ -67,7 +67,7 @@ impl Carrier {
     }
 }
 
-impl Queue for Carrier {
+impl Queue for RealQueue {
     unsafe fn submit(&mut self, job: usize, requests: Vec<Request>) {
         let mut waiting = Waiting { job, fetches: Vec::new(), others: Vec::new() };
         for request in requests {
