@@ -19,6 +19,7 @@ fn deliver(signals: &Signals, context: &mut Context, info: &Info, temporary: Opt
     change_mask(libc::SIG_SETMASK, !RESERVED);
     let actions = signals.actions();
     let signal = info.signal;
+    signals.settle_forced(signal);
     let action = actions.get(signal);
     if action.handler == libc::SIG_IGN {
         return;

@@ -34,6 +34,9 @@ pub struct Signals {
     /// What has been noted: at most one signal that is not reserved, as the others are blocked then.
     pending: AtomicU64,
     infos: [Cell<Info>; RESERVED_SIGNALS.len() + 1],
+    /// The noted signals that the kernel has forced on the thread, and those of them that were blocked then.
+    forced: AtomicU64,
+    forced_while_blocked: AtomicU64,
     /// A reserved signal has found the thread in the layer. Without us it might not have ended the thread's call.
     pub was_disturbed: Cell<bool>,
     /// A carrier has made the kernel rewind the thread's call, whatever the handler of what it carried asks for.
@@ -106,13 +109,25 @@ impl Signals {
         self.pending.load(SeqCst) & !RESERVED & !NUDGED != 0
     }
 
-    /// For a signal that the kernel may have raised.
+    /// For a signal that the kernel may have raised. It takes no lock, since the layer may have been interrupted under
+    /// any: a seccomp filter can trap one of its calls. `settle_forced` does the rest.
     pub fn note(&self, info: &Info) {
-        let is_ignored = || self.actions().get(info.signal).handler == libc::SIG_IGN;
-        if info.is_forced() && (self.blocked.get() & bit(info.signal) != 0 || is_ignored()) {
-            self.force_default(info.signal);
+        if info.is_forced() {
+            let signal = bit(info.signal);
+            self.forced.fetch_or(signal, SeqCst);
+            self.forced_while_blocked.fetch_or(self.blocked.get() & signal, SeqCst);
+            self.blocked.set(self.blocked.get() & !signal);
         }
         self.note_sent(info);
+    }
+
+    /// Gives a signal that is about to be delivered its default action, if it was forced while blocked or ignored.
+    pub(super) fn settle_forced(&self, signal: i32) {
+        let take = |set: &AtomicU64| set.fetch_and(!bit(signal), SeqCst) & bit(signal) != 0;
+        let was_blocked = take(&self.forced_while_blocked);
+        if take(&self.forced) && (was_blocked || self.actions().get(signal).handler == libc::SIG_IGN) {
+            self.force_default(signal);
+        }
     }
 
     /// For a signal that has been sent, whatever its code says.
