@@ -75,7 +75,7 @@ pub(crate) struct Sharing {
     inherited: OnceLock<Inherited>,
     /// Spares a store that has never lent anything the lock.
     has_lent: AtomicBool,
-    loans: Mutex<Loans>,
+    leases: Mutex<Leases>,
 }
 
 struct Inherited {
@@ -85,9 +85,9 @@ struct Inherited {
 }
 
 #[derive(Default)]
-struct Loans {
+struct Leases {
     open: Vec<(i64, Weak<()>, FixedBitSet)>,
-    /// The slots of all open loans.
+    /// The slots of all open leases.
     frozen: FixedBitSet,
     /// Frozen slots that their owner has freed.
     withheld: Vec<u32>,
@@ -112,7 +112,7 @@ impl Sharing {
     /// Whether another process may read `slot`.
     pub(crate) fn is_shared(&self, slot: u32) -> bool {
         slot < self.first_own_slot()
-            || self.has_lent.load(Relaxed) && lock(&self.loans).frozen.contains(slot as usize)
+            || self.has_lent.load(Relaxed) && lock(&self.leases).frozen.contains(slot as usize)
     }
 
     /// Takes the slots that another process may read out of `freed`.
@@ -120,7 +120,7 @@ impl Sharing {
         let first = self.first_own_slot();
         freed.retain(|&slot| slot >= first);
         if self.has_lent.load(Relaxed) {
-            let Loans { frozen, withheld, .. } = &mut *lock(&self.loans);
+            let Leases { frozen, withheld, .. } = &mut *lock(&self.leases);
             withheld.extend(freed.extract_if(.., |slot| frozen.contains(*slot as usize)));
         }
     }
@@ -138,16 +138,16 @@ impl Sharing {
         let path = |file: &File| descriptors.join(file.as_raw_fd().to_string());
 
         let inherited = self.layers().iter().map(|layer| layer.with(path(&layer.file.1)));
-        let mut loans = lock(&self.loans);
-        loans.last_byte += 1;
-        let (byte, alive) = (loans.last_byte, Arc::new(()));
+        let mut leases = lock(&self.leases);
+        leases.last_byte += 1;
+        let (byte, alive) = (leases.last_byte, Arc::new(()));
         let own = Layer { slots: self.first_own_slot()..end, byte, file: path(file) };
         let is_needed = |layer: &Layer<_>| {
             slots.contains_any_in_range(layer.slots.start as usize..layer.slots.end as usize)
         };
         let layers = inherited.chain([own]).filter(is_needed).collect();
-        loans.frozen.union_with(&slots);
-        loans.open.push((byte, Arc::downgrade(&alive), slots));
+        leases.frozen.union_with(&slots);
+        leases.open.push((byte, Arc::downgrade(&alive), slots));
         self.has_lent.store(true, Relaxed);
         Ok(Lease { layers, end, _alive: alive })
     }
@@ -170,18 +170,18 @@ impl Sharing {
         if !self.has_lent.load(Relaxed) {
             return None;
         }
-        let mut loans = lock(&self.loans);
-        if !now && loans.checked.is_some_and(|checked| checked.elapsed() < CHECK_EVERY) {
+        let mut leases = lock(&self.leases);
+        if !now && leases.checked.is_some_and(|checked| checked.elapsed() < CHECK_EVERY) {
             return None;
         }
-        loans.checked = Some(Instant::now());
-        let before = loans.open.len();
-        loans.open.retain(|(byte, alive, _)| alive.strong_count() > 0 || is_locked(file, *byte));
-        if loans.open.len() == before {
+        leases.checked = Some(Instant::now());
+        let before = leases.open.len();
+        leases.open.retain(|(byte, alive, _)| alive.strong_count() > 0 || is_locked(file, *byte));
+        if leases.open.len() == before {
             return None;
         }
-        loans.frozen = loans.open.iter().fold(FixedBitSet::new(), |all, (_, _, slots)| &all | slots);
-        Some(std::mem::take(&mut loans.withheld))
+        leases.frozen = leases.open.iter().fold(FixedBitSet::new(), |all, (_, _, slots)| &all | slots);
+        Some(std::mem::take(&mut leases.withheld))
     }
 }
 
