@@ -138,7 +138,9 @@ impl Frames {
     /// Takes back charged frames, and keeps the pages of some for the next loads.
     pub fn recycle(&self, frames: impl IntoIterator<Item = Frame>) {
         let mut pool = self.pool.lock();
-        let (fits, mut warmed, mut cold) = (pool.warm_bytes as isize <= self.budget.idle(0), 0, Vec::new());
+        let fits = pool.warm_bytes as isize <= self.budget.idle(0);
+        let mut warmed = 0;
+        let mut cold = Vec::new();
         for frame in frames {
             let size = frame.size();
             let most = if size == EXTENT { MOST_WARM_EXTENTS } else { (most_warm_bytes(size) / size).max(2) };
@@ -164,7 +166,8 @@ impl Frames {
             return;
         }
         self.free_pages(&frames);
-        let (bytes, mut pool) = (frames.iter().map(Frame::size).sum(), self.pool.lock());
+        let bytes = frames.iter().map(Frame::size).sum();
+        let mut pool = self.pool.lock();
         frames.into_iter().for_each(|frame| pool.put_vacant(frame));
         self.budget.refund(bytes);
     }
@@ -176,7 +179,8 @@ impl Frames {
 
     /// Frees warm frames, largest first, until they take at most `limit`.
     fn cool(&self, pool: &mut Pool, limit: isize) {
-        let (mut cold, mut bytes) = (Vec::new(), 0);
+        let mut cold = Vec::new();
+        let mut bytes = 0;
         while (pool.warm_bytes as isize > limit || (1..LEAST_COOLED).contains(&bytes))
             && let Some(frame) = (0..SIZES).rev().find_map(|size| pool.take_warm(1 << size))
         {

@@ -76,7 +76,9 @@ impl Budget {
         let commitments = Commitments::none(block_size);
         let ledger =
             Ledger { commitments, used: 0, promised: 0, leaving: 0, shortage: 0, faults_waiting: false };
-        let (size, units, most_units) = (size.min(LARGEST), 0.into(), 0.into());
+        let size = size.min(LARGEST);
+        let units = 0.into();
+        let most_units = 0.into();
         grant.request(size);
         Self {
             grant,
@@ -96,7 +98,8 @@ impl Budget {
 
     /// Asks the grant for a new size. Fails if that could not bear the commitments.
     pub fn request(&self, size: usize) -> Result<()> {
-        let (mut ledger, size) = (self.ledger.lock(), size.min(LARGEST));
+        let mut ledger = self.ledger.lock();
+        let size = size.min(LARGEST);
         ledger.commitments.check(size)?;
         self.grant.request(size);
         self.follow_grant(&mut ledger);
@@ -136,7 +139,8 @@ impl Budget {
     }
 
     pub fn marks(&self) -> Watermarks {
-        let (size, low) = (self.size(), low_watermark(self.size()));
+        let size = self.size();
+        let low = low_watermark(self.size());
         let Watermarks { low, high } = self.chosen_marks.unwrap_or(Watermarks { low, high: 2 * low });
         Watermarks { low: low.min(size / 2), high: high.min(size / 2) }
     }
@@ -208,7 +212,8 @@ impl Budget {
     /// How many bytes to evict. Nothing until the low mark is crossed, unless eviction has `started`.
     pub fn deficit(&self, started: bool) -> usize {
         let mut ledger = self.ledger.lock();
-        let (free, marks) = (self.free(&ledger), self.marks());
+        let free = self.free(&ledger);
+        let marks = self.marks();
         if free >= ledger.shortage as isize {
             ledger.shortage = 0;
         }
@@ -221,7 +226,8 @@ impl Budget {
     pub fn charge(&self, frame: usize, extra: usize, urgency: Urgency) -> Verdict {
         let mut ledger = self.ledger.lock();
         let reserve = if urgency == Urgency::Speculative { FAULT_RESERVE_PAGES * self.block_size } else { 0 };
-        let (need, free) = (frame + extra + reserve, self.free(&ledger));
+        let need = frame + extra + reserve;
+        let free = self.free(&ledger);
         let overtakes = ledger.faults_waiting && urgency != Urgency::Oldest;
         if urgency != Urgency::Overdraft && (free < need as isize || overtakes) {
             ledger.shortage = ledger.shortage.max(need);

@@ -129,8 +129,8 @@ impl Quota {
     pub fn check_pin(&self, bytes: usize, residency: Residency) -> Result<()> {
         let total = residency.pinned + bytes;
         if self.max < residency.len && total + WORKING_UNITS * self.page_size > self.max {
-            let ([max, total], remedy) =
-                ([self.max, total].map(format_len), "pin less at a time or raise it");
+            let [max, total] = [self.max, total].map(format_len);
+            let remedy = "pin less at a time or raise it";
             let message = format!("a resident maximum of {max} is too small to pin {total}; {remedy}");
             return Err(Error::new(ErrorKind::Budget, message));
         }

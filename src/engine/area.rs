@@ -99,8 +99,8 @@ struct Told {
 impl Area {
     pub(super) fn new(parts: &Parts, id: AreaId, settings: AreaSettings, backing: Backing) -> Result<Self> {
         let AreaSettings { min_resident, max_resident, policy, priority, pff, drop_behind, .. } = settings;
-        let (page_size, merges) =
-            (settings.page_size.unwrap_or(parts.block_size), settings.page_size.is_none());
+        let page_size = settings.page_size.unwrap_or(parts.block_size);
+        let merges = settings.page_size.is_none();
         let invalid = |message| Error::new(ErrorKind::InvalidInput, message);
         if !page_size.is_power_of_two() || !(parts.block_size..=EXTENT).contains(&page_size) {
             let [least, most] = [parts.block_size, EXTENT].map(format_len);
@@ -122,8 +122,8 @@ impl Area {
             lost: None,
             told: Told::default(),
         });
-        let (placement, counters) = Default::default();
-        let (has_sizes, is_oversized) = (address_limit().is_none(), settings.is_oversized);
+        let has_sizes = address_limit().is_none();
+        let is_oversized = settings.is_oversized;
         Ok(Self {
             id,
             page_size,
@@ -132,8 +132,8 @@ impl Area {
             is_oversized,
             priority,
             backing,
-            placement,
-            counters,
+            placement: Default::default(),
+            counters: Default::default(),
             state,
         })
     }
@@ -229,7 +229,8 @@ impl Area {
     }
 
     fn residency(&self, parts: &Parts, state: &State) -> Residency {
-        let (totals, high_mark) = (state.resident.totals(), parts.budget.marks().high);
+        let totals = state.resident.totals();
+        let high_mark = parts.budget.marks().high;
         let len = parts.client.paged_bytes(self.span());
         Residency { len, resident: totals.resident, pinned: totals.pinned, high_mark }
     }
@@ -249,7 +250,8 @@ pub struct Locked<'a> {
 impl<'a> Locked<'a> {
     fn new(parts: &'a Parts, area: &'a Area, mut state: MutexGuard<'a, State, AREA>) -> Self {
         state.resident.set_time(now());
-        let (state, was_panicking) = (Some((state, Brief::begin())), std::thread::panicking());
+        let state = Some((state, Brief::begin()));
+        let was_panicking = std::thread::panicking();
         Self { parts, area, state, calls_evictor: false, was_panicking }
     }
 
@@ -264,7 +266,8 @@ impl<'a> Locked<'a> {
     }
 
     pub fn outlook(&self) -> Outlook {
-        let (residency, (shared, is_tight)) = (self.residency(), self.parts.budget.outlook());
+        let residency = self.residency();
+        let (shared, is_tight) = self.parts.budget.outlook();
         let room = shared.min(self.quota.room(residency));
         Outlook {
             len: residency.len,
@@ -308,7 +311,9 @@ impl<'a> Locked<'a> {
 
     /// Returns whether to wake the evictor.
     fn publish(parts: &Parts, area: &Area, state: &mut State) -> bool {
-        let (totals, units, told) = (state.resident.totals(), state.resident.unit_count(), &mut state.told);
+        let totals = state.resident.totals();
+        let units = state.resident.unit_count();
+        let told = &mut state.told;
         if units != told.units {
             parts.budget.count_units(std::mem::replace(&mut told.units, units), units);
         }
@@ -349,14 +354,14 @@ impl DerefMut for Locked<'_> {
 
 impl Drop for Locked<'_> {
     fn drop(&mut self) {
-        let (parts, area, Some((mut state, brief))) = (self.parts, self.area, self.state.take()) else {
-            return;
-        };
+        let Self { parts, area, .. } = *self;
+        let Some((mut state, brief)) = self.state.take() else { return };
         if std::thread::panicking() && !self.was_panicking {
             die("a panic left a region's page table half changed");
         }
         let calls_evictor = Self::publish(parts, area, &mut state) || self.calls_evictor;
-        let (woken, base) = (state.resident.take_woken(), area.placement.address(0));
+        let woken = state.resident.take_woken();
+        let base = area.placement.address(0);
         // A woken thread may take this CPU at once, so the lock must be free by then.
         drop((state, brief));
         area.state.notify();

@@ -12,7 +12,8 @@ use crate::sys::soft_dirty::SoftDirty;
 use crate::table::DirtyState;
 
 pub fn collect(parts: &Parts, area: &Area, bits: &SoftDirty) {
-    let (cleared, mut cursor) = (SoftDirty::last_cleared(), 0);
+    let cleared = SoftDirty::last_cleared();
+    let mut cursor = 0;
     let candidates = |state: &State, extent| {
         let units = state.resident.units_in(extent).filter(|_| !state.is_closed);
         let unseen =
@@ -30,7 +31,8 @@ pub fn collect(parts: &Parts, area: &Area, bits: &SoftDirty) {
         if has_candidates
             && let Ok(written) = bits.written(area.placement().address(extent.start), extent.len())
         {
-            let (mut state, page) = (area.lock(parts), |offset: usize| (offset - extent.start) / page_size());
+            let mut state = area.lock(parts);
+            let page = |offset: usize| (offset - extent.start) / page_size();
             for unit in candidates(&state, extent.clone()) {
                 if written[page(unit.start)..page(unit.end)].contains(&true) {
                     let mut claim = state.resident.claim(unit.start).expect("it is mapped");

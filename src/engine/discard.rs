@@ -12,13 +12,16 @@ use crate::table::Intent;
 /// Makes `pages` read as zeros. The program has no reference to them.
 pub fn discard(parts: &Parts, area: &Area, pages: Range<usize>) {
     read_ahead::cancel(parts, area, pages.clone());
-    let (mapper, mut cursor, mut handles) = (area.mapper(parts), pages.start, Vec::new());
+    let mapper = area.mapper(parts);
+    let mut cursor = pages.start;
+    let mut handles = Vec::new();
     while cursor < pages.end {
         let is_settled =
             |state: &State| !state.resident.unit_at(cursor).is_some_and(|(_, unit)| unit.is_claimed());
         let mut state = area.lock_when(parts, Duration::MAX, is_settled);
         // The batch ends at the first unit that cannot simply be dropped.
-        let (mut starts, mut end) = (Vec::new(), pages.end);
+        let mut starts = Vec::new();
+        let mut end = pages.end;
         for (start, unit) in state.resident.units_in(cursor..pages.end) {
             let is_inside = start >= pages.start && start + unit.bytes() <= pages.end;
             if !is_inside || !unit.is_idle() || unit.is_pinned() || starts.len() == DISCARD_BATCH {
@@ -84,7 +87,8 @@ pub fn split(parts: &Parts, area: &Area, mut whole: Claim) -> bool {
         return false;
     }
     mapper.compare(&mut whole);
-    let (mut pages, frame) = (whole.pieces(area.page_size()), whole.frame.take().expect("it is detached"));
+    let mut pages = whole.pieces(area.page_size());
+    let frame = whole.frame.take().expect("it is detached");
     for (page, bytes) in pages.iter_mut().zip(frame.bytes().chunks(area.page_size())) {
         page.dirty.note_split_from(&whole.dirty);
         page.dirty.take_fingerprint(|| area.backing().fingerprint(bytes));

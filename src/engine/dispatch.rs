@@ -120,8 +120,9 @@ impl Dispatcher {
         if let Some(first) = holder.and_then(|index| faults.remove(index)) {
             faults.push_front(first);
         }
-        let (urgency, mut out_of_budget, mut is_short) =
-            (urgency(parts, Urgency::Oldest, now()), false, false);
+        let urgency = urgency(parts, Urgency::Oldest, now());
+        let mut out_of_budget = false;
+        let mut is_short = false;
         faults.retain_mut(|fault| {
             let Some(area) = areas.get(fault.area) else { return false };
             if out_of_budget {

@@ -59,7 +59,8 @@ pub enum Outcome {
 /// **Hear.** `None` if the area has gone: a thread that a signal interrupts leaves its trap behind.
 pub fn hear(parts: &Parts, areas: &Registry, tap: &FaultTap, trap: Trap) -> Option<(Arc<Area>, Fault)> {
     let (area, offset) = areas.at(trap.address)?;
-    let (Trap { thread, write, protected, .. }, since) = (trap, now());
+    let Trap { thread, write, protected, .. } = trap;
+    let since = now();
     tap.note(since, area.id(), offset / parts.block_size, write);
     parts.token.note_fault(thread, (area.id(), offset), false, since);
     let intent = if write { Intent::Write } else { Intent::Read };
@@ -69,7 +70,8 @@ pub fn hear(parts: &Parts, areas: &Registry, tap: &FaultTap, trap: Trap) -> Opti
 
 /// Takes a fault as far as it goes without I/O.
 pub fn serve(parts: &Parts, area: &Arc<Area>, fault: &mut Fault, urgency: Urgency) -> Outcome {
-    let (mut state, waiter) = (area.lock(parts), Waiter { offset: fault.offset, since: fault.since });
+    let mut state = area.lock(parts);
+    let waiter = Waiter { offset: fault.offset, since: fault.since };
     let may_wait = fault.thread != 0 && urgency != Urgency::Overdraft;
     if state.is_closed || may_wait && parts.budget.throttle().is_some_and(|throttle| throttle.is_exhausted())
     {
@@ -118,7 +120,8 @@ pub fn serve(parts: &Parts, area: &Arc<Area>, fault: &mut Fault, urgency: Urgenc
 
 /// **Decide** how much to load for a miss, and what to read ahead.
 fn decide(parts: &Parts, area: &Area, state: &mut Locked<'_>, fault: &Fault) -> (Decision, Ahead) {
-    let (outlook, access) = (state.outlook(), fault.access());
+    let outlook = state.outlook();
+    let access = fault.access();
     let State { prefetcher, resident, handles, replacer, .. } = &mut **state;
     let extent = extent_of(fault.offset);
     let is_fresh = area.backing().source().is_none() && !handles.any_in(extent.clone());
@@ -152,7 +155,8 @@ fn charge(
     decision: Decision,
     urgency: Urgency,
 ) -> Result<Load, Obstacle> {
-    let (extent, page) = (extent_of(fault.offset), fault.offset..fault.offset + area.page_size());
+    let extent = extent_of(fault.offset);
+    let page = fault.offset..fault.offset + area.page_size();
     // No load reaches further than this.
     let near = extent.start..area.span().min(page.start + EXTENT).max(page.end);
     let bounds =
@@ -233,10 +237,9 @@ fn serve_minor(parts: &Parts, area: &Area, mut state: Locked<'_>, start: usize, 
     drop(state);
     stream.inspect(|stream| stream.send(parts, area));
 
-    let (Some(mut claim), mapper, read_only) = (claim, area.mapper(parts), area.backing().is_read_only())
-    else {
-        return;
-    };
+    let Some(mut claim) = claim else { return };
+    let mapper = area.mapper(parts);
+    let read_only = area.backing().is_read_only();
     if read_only && fault.protected && claim.frame.is_none() {
         return refuse_write(parts, area, claim, fault);
     }
@@ -266,7 +269,8 @@ fn refuse_write(parts: &Parts, area: &Area, claim: Claim, fault: &Fault) {
     if claim.is_pinned() {
         die(message);
     }
-    let (message, bytes) = (format!("{message}, which raises SIGBUS; map the file writable"), claim.bytes());
+    let message = format!("{message}, which raises SIGBUS; map the file writable");
+    let bytes = claim.bytes();
     load::lose(parts, area, claim, Error::new(ErrorKind::InvalidInput, message));
     parts.budget.refund(bytes);
 }

@@ -65,7 +65,8 @@ impl<'a> Mapper<'a> {
             claim.dirty.note_write_predicted();
         }
         let frame = claim.frame.take().expect("only a unit in a frame is attached");
-        let (to, protect) = (self.addresses(claim), self.watches(claim));
+        let to = self.addresses(claim);
+        let protect = self.watches(claim);
         let moved =
             // SAFETY: see the module's comment. The frame has the unit's bytes.
             if to.len() > LARGEST_COPIED { unsafe { self.vm.move_in(to.start, frame.range()) } } else { 0 };
@@ -132,25 +133,31 @@ impl<'a> Mapper<'a> {
     }
 
     fn detach_if(&self, claim: &mut Claim, unshares: bool) -> Result<(), Cause> {
-        if claim.frame.is_none() {
-            let _exclusion = self.exclude(claim)?;
-            self.review(std::slice::from_mut(claim));
-            claim.frame =
-                Some(match self.vm.can_move(claim.bytes()).then(|| self.detach_by_moving(claim, unshares)) {
-                    // The program's own memory may be protected, or lie in several mappings.
-                    Some(Err(Cause::Other(_))) if self.client.pages_any_protection() => {
-                        self.detach_by_copying(claim)?
-                    }
-                    Some(Err(Cause::Unmovable)) | None => self.detach_by_copying(claim)?,
-                    Some(moved) => moved?,
-                });
+        if claim.frame.is_some() {
+            return Ok(());
         }
+        let _exclusion = self.exclude(claim)?;
+        self.review(std::slice::from_mut(claim));
+        let moved = if self.vm.can_move(claim.bytes()) {
+            self.detach_by_moving(claim, unshares)
+        } else {
+            Err(Cause::Unmovable)
+        };
+        let frame = match moved {
+            Err(Cause::Unmovable) => self.detach_by_copying(claim),
+            // The pages are not writable, or lie in several VMAs.
+            Err(Cause::Other(_)) if self.client.pages_any_protection() => self.detach_by_copying(claim),
+            moved => moved,
+        };
+        claim.frame = Some(frame?);
         Ok(())
     }
 
     fn detach_by_moving(&self, claim: &mut Claim, unshares: bool) -> Result<Frame, Cause> {
         let from = self.addresses(claim);
-        let (frame, mut moved, mut mended) = (self.frames.vacant(from.len()), 0, None);
+        let frame = self.frames.vacant(from.len());
+        let mut moved = 0;
+        let mut mended = None;
         let refusal = loop {
             // SAFETY: see the module's comment. The bytes stay with the claim.
             let result = unsafe { self.vm.move_out(frame.address() + moved, from.start + moved..from.end) };
@@ -310,7 +317,8 @@ impl<'a> Mapper<'a> {
 
     /// Undoes `poison`. The program has no reference to the range.
     pub fn revive(&self, range: Range<usize>) {
-        let (addresses, huge) = (self.placement.addresses(range), self.placement.has_huge_pages());
+        let addresses = self.placement.addresses(range);
+        let huge = self.placement.has_huge_pages();
         // SAFETY: the range lies in the area's mapping, has no contents, and is not in use.
         if let Err(error) = unsafe { self.vm.open(addresses.clone(), Role::Region, huge) } {
             die(format_args!("cannot restore region memory at {:#x}: {error}", addresses.start));

@@ -61,7 +61,8 @@ impl OwnedArea {
         settings: AreaSettings,
         source: Option<(Box<dyn Source>, Changes)>,
     ) -> Result<Self> {
-        let (parts, minimum) = (engine.parts(), settings.min_resident);
+        let parts = engine.parts();
+        let minimum = settings.min_resident;
         let area = Arc::new(Area::new(parts, id, settings, engine.backing(source))?);
         let (mapping, huge) = map(engine, &area, len)?;
         parts.budget.commit(true, |all| all.add_region(area.page_size(), minimum))?;
@@ -153,12 +154,14 @@ impl OwnedArea {
                 format!("the region must move to grow, but {pinner} has pinned part of it; unpin it first");
             Error::new(ErrorKind::InvalidInput, message)
         };
-        let (parts, area) = (self.engine.parts(), &self.area);
+        let parts = self.engine.parts();
+        let area = &self.area;
         if area.lock(parts).resident.totals().pinned > 0 {
             return Err(refusal("the program"));
         }
         let mut claims = area.close(parts).resident.claim_all(Unit::is_mapped);
-        let (mapper, deadline) = (area.mapper(parts), now() + SWAP_OUT_TIME);
+        let mapper = area.mapper(parts);
+        let deadline = now() + SWAP_OUT_TIME;
         let is_detached = claims.iter_mut().all(|claim| {
             while mapper.detach(claim) == Err(Cause::Busy) && now() < deadline {
                 sleep(Duration::from_millis(1));
@@ -184,7 +187,9 @@ impl OwnedArea {
 
 impl Drop for OwnedArea {
     fn drop(&mut self) {
-        let (engine, area, parts) = (&self.engine, &self.area, self.engine.parts());
+        let engine = &self.engine;
+        let area = &self.area;
+        let parts = self.engine.parts();
         let Ok(inside) = engine.enter() else {
             // Everything here is the parent's, and a lock may have been held at the fork.
             return std::mem::forget((engine.clone(), area.clone()));
@@ -195,7 +200,9 @@ impl Drop for OwnedArea {
             report(format_args!("changes to a dropped file region are lost: {error}"));
         }
         let mut state = area.close(parts);
-        let (totals, minimum, mut handles) = (state.resident.totals(), state.quota.min(), Vec::new());
+        let totals = state.resident.totals();
+        let minimum = state.quota.min();
+        let mut handles = Vec::new();
         let claims = state.resident.claim_all(Unit::is_idle);
         let frames = claims.into_iter().filter_map(|claim| state.resident.remove(claim)).collect();
         state.resident.forget_lost(0..usize::MAX);

@@ -23,13 +23,15 @@ pub fn pin(
     pages: Range<usize>,
     inside: &Inside,
 ) -> Result<()> {
-    let (state, page_size) = (area.lock(parts), area.page_size());
+    let state = area.lock(parts);
+    let page_size = area.page_size();
     let pinned = state.resident.units_in(pages.clone()).filter(|(_, unit)| unit.is_pinned());
     let pinned: usize = pinned.map(|(_, unit)| unit.bytes()).sum();
     commit(parts, &state, pages.len().saturating_sub(pinned), false)?;
     let stride = look_ahead(state.outlook().room).next_multiple_of(page_size).max(page_size);
     drop(state);
-    let (mut cursor, mut hinted) = (pages.start, pages.start);
+    let mut cursor = pages.start;
+    let mut hinted = pages.start;
     while cursor < pages.end {
         if hinted < pages.end.min(cursor + stride) && pages.len() > page_size {
             let end = hinted + stride;
@@ -82,11 +84,13 @@ fn pin_unit(
     pages: &Range<usize>,
     inside: &Inside,
 ) -> Result<usize> {
-    let (intent, extent) = (pinned_intent(area), extent_of(offset));
+    let intent = pinned_intent(area);
+    let extent = extent_of(offset);
     let covers_extent = pages.start <= extent.start && extent.end <= pages.end;
     let is_settled =
         |state: &State| state.resident.unit_at(offset).is_some_and(|(_, unit)| !unit.is_claimed());
-    let (mut patience, mut may_split) = (Duration::ZERO, true);
+    let mut patience = Duration::ZERO;
+    let mut may_split = true;
     loop {
         let mut state = area.lock_when(parts, std::mem::replace(&mut patience, LOAD_RETRY), is_settled);
         let Some((start, unit)) = state.resident.unit_at(offset) else {
@@ -101,7 +105,8 @@ fn pin_unit(
             inside.admit_signals();
             continue;
         };
-        let (len, is_new) = (unit.bytes(), !unit.is_pinned());
+        let len = unit.bytes();
+        let is_new = !unit.is_pinned();
         let is_wasteful = || state.resident.totals().pinned + len > state.outlook().room / ROUNDED_PIN_SHARE;
         if unit.is_lost() {
             return Err(state.lost.clone().expect("losing a page records why"));

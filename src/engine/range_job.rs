@@ -31,7 +31,8 @@ pub fn run(parts: &Parts, area: &Area, task: Task, range: Range<usize>, inside: 
 
 /// Makes the source have what `range` does, durably.
 pub fn flush(parts: &Parts, area: &Area, mut range: Range<usize>, inside: &Inside) -> Result<()> {
-    let (source, block) = (area.backing().source().expect("only a file region is flushed"), parts.block_size);
+    let source = area.backing().source().expect("only a file region is flushed");
+    let block = parts.block_size;
     // Whole blocks go faster, but the program may be counting on nothing else changing.
     if area.backing().changes() == Changes::ToFile {
         range = range.start - range.start % block..range.end.next_multiple_of(block);
@@ -80,7 +81,8 @@ impl RangeJob {
         faults: &Dispatcher,
         jobs: &mut Jobs<WriteBack>,
     ) -> Step {
-        let (Some(area), task) = (areas.get(self.request.area), self.request.task) else { return Step::Over };
+        let Some(area) = areas.get(self.request.area) else { return Step::Over };
+        let task = self.request.task;
         let trusts_protection = task != Task::Flush || !parts.vm.may_lose_protection();
         let mut state = area.lock(parts);
         self.cursor = if state.is_closed { usize::MAX } else { self.cursor - self.cursor % area.page_size() };
@@ -112,7 +114,8 @@ impl RangeJob {
     ) -> (Vec<usize>, Step, Option<usize>) {
         let RangeRequest { task, range, ticket, .. } = &self.request;
         let spills = *task == Task::Flush && area.backing().changes() == Changes::ToSwapUntilFlush;
-        let (mut starts, mut bytes) = (Vec::new(), 0);
+        let mut starts = Vec::new();
+        let mut bytes = 0;
         let mut units = state.resident.units_in(self.cursor.min(range.end)..range.end);
         for _ in 0..MOST_SCANNED {
             let next = units.next();
@@ -158,7 +161,9 @@ impl RangeJob {
         if self.recalling.is_some_and(|(_, asked)| Duration::from_nanos(now() - asked) < LOAD_RETRY) {
             return;
         }
-        let (mut state, block, page) = (area.lock(parts), parts.block_size, area.page_size());
+        let mut state = area.lock(parts);
+        let block = parts.block_size;
+        let page = area.page_size();
         if let Some((old, _)) = self.recalling.replace((offset, now())) {
             state.resident.end_demand(old);
         }

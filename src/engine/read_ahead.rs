@@ -32,8 +32,8 @@ impl Ahead {
         time: u64,
     ) -> Self {
         let Progress { stream, is_done_with_passed, writes, .. } = progress;
-        let (State { replacer, resident, .. }, pass) =
-            (&mut **state, Pass { stream, is_final: is_done_with_passed, room: outlook.room });
+        let State { replacer, resident, .. } = &mut **state;
+        let pass = Pass { stream, is_final: is_done_with_passed, room: outlook.room };
         parts.streams.add(progress.covered);
         progress.passed.ranges(0..outlook.span).for_each(|range| replacer.note_pass(resident, pass, range));
         let is_filling = !outlook.is_tight && writes_behind(state.resident.totals().resident, outlook.room);
@@ -135,7 +135,8 @@ impl ReadAheadJob {
     /// Tries the next range, and adds the loads that it began to `loads`.
     pub fn step(&mut self, parts: &Parts, areas: &Registry, loads: &mut Vec<Load>) -> Step {
         let ReadAhead { area, walk, bounds, .. } = &self.request;
-        let (Some(area), Some(range)) = (areas.get(*area), walk.current(bounds)) else { return Step::Over };
+        let Some(area) = areas.get(*area) else { return Step::Over };
+        let Some(range) = walk.current(bounds) else { return Step::Over };
         match self.begin_loads(parts, &area, range, loads) {
             Ok(()) => {
                 (self.blocked_since, self.is_marked) = (None, false);
@@ -166,7 +167,8 @@ impl ReadAheadJob {
         range: Range<usize>,
         loads: &mut Vec<Load>,
     ) -> Result<(), Obstacle> {
-        let (&ReadAhead { walk, reason, intent, .. }, page_size) = (&self.request, area.page_size());
+        let &ReadAhead { walk, reason, intent, .. } = &self.request;
+        let page_size = area.page_size();
         let mut state = area.lock(parts);
         let range = range.start..range.end.min(area.span());
         if !self.is_wanted(&state, &range) {
@@ -188,7 +190,8 @@ impl ReadAheadJob {
         {
             return begin(&mut state, range, marker, true);
         }
-        let (outlook, mut gaps) = (state.outlook(), absent(parts, &state, range));
+        let outlook = state.outlook();
+        let mut gaps = absent(parts, &state, range);
         let longest = outlook.largest_unit().max(page_size);
         // A hint names the very pages that it wants, and the program may go on to pin some of them.
         let unit_at = |state: &Locked<'_>, page: usize, gap: &Range<usize>| {
@@ -205,7 +208,8 @@ impl ReadAheadJob {
         self.is_marked = true;
         for mut gap in gaps {
             while !gap.is_empty() {
-                let (unit, run) = (unit_at(&state, gap.start, &gap), longest.min(LONGEST_RUN).max(page_size));
+                let unit = unit_at(&state, gap.start, &gap);
+                let run = longest.min(LONGEST_RUN).max(page_size);
                 let end = unit.as_ref().map_or(gap.end.min(gap.start + run), |unit| unit.end);
                 begin(&mut state, gap.start..end, false, unit.is_some())?;
                 gap.start = end;

@@ -83,12 +83,14 @@ impl<'a> Reclaimer<'a> {
     }
 
     fn relieve_quotas(&mut self, jobs: &mut Jobs<WriteBack>, urgent: bool) -> Effort {
-        let (parts, mut effort) = (self.parts, Effort::Unneeded);
+        let parts = self.parts;
+        let mut effort = Effort::Unneeded;
         self.pressed.retain(|&id| {
             let Some(area) = self.areas.get(id) else { return false };
             let mut state = area.lock(parts);
             let residency = state.residency();
-            let (deficit, is_over) = (state.quota.deficit(residency), state.quota.is_exceeded(residency));
+            let deficit = state.quota.deficit(residency);
+            let is_over = state.quota.is_exceeded(residency);
             let fate = if is_over && state.quota.is_hard() { Fate::Released } else { Fate::Replaced };
             drop(state);
             if deficit == 0 {
@@ -127,7 +129,8 @@ impl<'a> Reclaimer<'a> {
 
     /// Takes up to `deficit` bytes from the first donors. Returns whether it got any.
     fn levy(&mut self, deficit: usize, desperate: bool, jobs: &mut Jobs<WriteBack>) -> bool {
-        let (parts, mut freed) = (self.parts, 0);
+        let parts = self.parts;
+        let mut freed = 0;
         for (id, due) in self.donors.in_order().take_while(|&(_, due)| due > 0 || desperate) {
             let Some(area) = self.areas.get(id) else { continue };
             let share = if desperate { deficit } else { due.min(deficit - freed) };
@@ -178,7 +181,8 @@ fn evict(
 
 /// Takes some mapped units to standby, to learn whether they are still in use.
 fn sample(parts: &Parts, area: &Area, is_bystander: bool) {
-    let (token_pages, throttle) = (parts.token.pages_in(area.id()), parts.budget.throttle());
+    let token_pages = parts.token.pages_in(area.id());
+    let throttle = parts.budget.throttle();
     let mut locked = area.lock(parts);
     let state = &mut *locked;
     // The sample of a shared page may be a copy, while the others keep the original.

@@ -29,8 +29,14 @@ pub type Listener = Box<dyn Fn(&Demand) + Send + Sync>;
 
 impl Regulation {
     pub fn new(doorbell: Arc<Doorbell>) -> Self {
-        let (is_requested, is_asleep, is_thrashing, turn, listener) = Default::default();
-        Self { doorbell, is_requested, is_asleep, is_thrashing, turn, listener }
+        Self {
+            doorbell,
+            is_requested: Default::default(),
+            is_asleep: Default::default(),
+            is_thrashing: Default::default(),
+            turn: Default::default(),
+            listener: Default::default(),
+        }
     }
 
     pub fn listen(&self, listener: Listener) {

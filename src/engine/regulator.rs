@@ -29,9 +29,11 @@ impl<'a> Regulator<'a> {
     }
 
     pub fn tick(&mut self) {
-        let (parts, start) = (self.parts, now());
+        let parts = self.parts;
+        let start = now();
         self.controller.set_load_control(parts.regulation.begin_tick());
-        let (areas, budget) = (self.areas.all(), parts.budget.steady_capacity() / parts.block_size);
+        let areas = self.areas.all();
+        let budget = parts.budget.steady_capacity() / parts.block_size;
         let demands: Vec<_> = areas.iter().map(|area| describe(parts, area, budget)).collect();
         parts.regulation.announce(&demands);
         let plan = self.controller.tick(Duration::from_nanos(start), budget, demands);
@@ -50,12 +52,14 @@ impl<'a> Regulator<'a> {
 }
 
 fn describe(parts: &Parts, area: &Area, budget: usize) -> Demand {
-    let (mut state, block) = (area.lock(parts), parts.block_size);
-    let (residency, streams) = (state.residency(), state.prefetcher.window_bytes(state.resident.now()));
+    let mut state = area.lock(parts);
+    let block = parts.block_size;
+    let residency = state.residency();
+    let streams = state.prefetcher.window_bytes(state.resident.now());
     // Pins and read-ahead stay whatever the allowance, so no other area can be promised their room.
     let unevictable = (residency.pinned + streams).min(residency.resident);
-    let ((count, byte_seconds), (pff, reading)) =
-        (state.resident.take_returns(), state.feedback.read(budget));
+    let (count, byte_seconds) = state.resident.take_returns();
+    let (pff, reading) = state.feedback.read(budget);
     Demand {
         id: area.id(),
         min: state.quota.min().max(unevictable).div_ceil(block),
@@ -71,7 +75,8 @@ fn describe(parts: &Parts, area: &Area, budget: usize) -> Demand {
 }
 
 fn apply(parts: &Parts, area: &Area, share: &Share) {
-    let (mut state, block) = (area.lock(parts), parts.block_size);
+    let mut state = area.lock(parts);
+    let block = parts.block_size;
     let residency = state.residency();
     let working_set = (share.working_set * block).saturating_sub(state.quota.slack(residency));
     state.feedback.apply(working_set, share.paused_until.map_or(0, |until| until.as_nanos() as u64));

@@ -55,7 +55,8 @@ impl Frozen {
 
     /// The stored pages of a sparse area. The child gets the others from the kernel. `None` if those are all.
     pub fn sparse_image(&self) -> io::Result<Option<(Carried, Lease)>> {
-        let (parts, area) = (self.engine.parts(), &self.areas[0]);
+        let parts = self.engine.parts();
+        let area = &self.areas[0];
         let has_stored = !area.lock(parts).handles.is_empty();
         if has_stored {
             self.store_changes()?;
@@ -69,7 +70,8 @@ impl Frozen {
         if !has_stored {
             return Ok(None);
         }
-        let (trusts_protection, state) = (!parts.vm.may_lose_protection(), area.lock(parts));
+        let trusts_protection = !parts.vm.may_lose_protection();
+        let state = area.lock(parts);
         let is_current = |&(offset, _): &(usize, Handle)| {
             state.resident.unit_at(offset).is_none_or(|(_, unit)| !unit.may_have_changed(trusts_protection))
         };
@@ -125,7 +127,9 @@ fn claim_changed(parts: &Parts, area: &Area) -> Vec<Claim> {
 /// Starts writing the changed units. They stay in RAM, on standby, if there is room.
 fn clean(parts: &Parts, area: &Arc<Area>, jobs: &mut Jobs<WriteBack>) {
     // With a ticket, a failed write is not the whole pager's. Its units show up as unwritten.
-    let ((ticket, _), mut batch, mut bytes) = (Ticket::issue(), Vec::new(), 0);
+    let (ticket, _) = Ticket::issue();
+    let mut batch = Vec::new();
+    let mut bytes = 0;
     let mut claims = claim_changed(parts, area).into_iter().peekable();
     while let Some(claim) = claims.next() {
         bytes += claim.bytes();
@@ -143,13 +147,16 @@ fn clean(parts: &Parts, area: &Arc<Area>, jobs: &mut Jobs<WriteBack>) {
 
 impl Image {
     fn of(parts: &Parts, area: &Area) -> Self {
-        let (placement, mut unwritten) = (area.placement(), Vec::new());
+        let placement = area.placement();
+        let mut unwritten = Vec::new();
         for mut claim in claim_changed(parts, area) {
             // A write between now and the fork would be missing in the child.
             unwritten.push((placement.address(claim.offset()), area.mapper(parts).freeze(&mut claim)));
             area.lock(parts).resident.settle(claim);
         }
-        let (state, mut handles, mut cursor) = (area.lock(parts), Vec::new(), 0);
+        let state = area.lock(parts);
+        let mut handles = Vec::new();
+        let mut cursor = 0;
         while let Some(offset) = state.handles.offsets_in(cursor..placement.capacity()).next() {
             let extent = extent_of(offset);
             cursor = extent.end;

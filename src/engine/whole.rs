@@ -112,7 +112,6 @@ impl Engine {
         } = platform;
         let marks = settings.watermarks.map(|(low, high)| Watermarks { low, high });
         let budget = Arc::new(Budget::new(grant, settings.budget, marks, block_size));
-        let (token, streams, counters, waited, loads_in_flight) = Default::default();
         let parts = Parts {
             mechanisms,
             block_size,
@@ -122,20 +121,21 @@ impl Engine {
             client,
             storage: Arc::new(Storage::new(tier, store, &budget, block_size)),
             budget,
-            token,
+            token: Default::default(),
             write_errors: WriteErrors::new(settings.on_write_error),
             regulation: Regulation::new(evictor.clone()),
-            streams,
-            counters,
-            waited,
-            loads_in_flight,
+            streams: Default::default(),
+            counters: Default::default(),
+            waited: Default::default(),
+            loads_in_flight: Default::default(),
             read_ahead: Inbox::new(reader.clone()),
             range_jobs: Inbox::new(evictor.clone()),
             changed: Inbox::new(evictor.clone()),
             evictor,
         };
-        let (areas, faults, reserves_disk) =
-            (Registry::default(), Dispatcher::new(reader), settings.reserve_disk);
+        let areas = Registry::default();
+        let faults = Dispatcher::new(reader);
+        let reserves_disk = settings.reserve_disk;
         Self { parts, areas, faults, soft_dirty, fingerprinter, reserves_disk, process: std::process::id() }
     }
 

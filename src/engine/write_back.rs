@@ -66,9 +66,12 @@ pub fn start(
     ticket: Option<&Ticket>,
     jobs: &mut Jobs<WriteBack>,
 ) -> usize {
-    let (mapper, flushes) = (area.mapper(parts), matches!(fate, Fate::Flushed(_)));
+    let mapper = area.mapper(parts);
+    let flushes = matches!(fate, Fate::Flushed(_));
     let recycles = *fate == Fate::Replaced && parts.mechanisms.contains(Mechanism::HugePages);
-    let (mut stuck, mut clean, mut changed) = (Vec::new(), Vec::new(), Vec::new());
+    let mut stuck = Vec::new();
+    let mut clean = Vec::new();
+    let mut changed = Vec::new();
     claims.sort_unstable_by_key(Claim::offset);
     mapper.review(&mut claims);
     let mut exclusions = Vec::new();
@@ -122,7 +125,9 @@ pub fn start(
     for claims in
         whole.into_iter().map(|claim| vec![claim]).chain([small]).filter(|claims| !claims.is_empty())
     {
-        let (area, fate, ticket) = (area.clone(), fate.clone(), ticket.cloned());
+        let area = area.clone();
+        let fate = fate.clone();
+        let ticket = ticket.cloned();
         WriteBack { area, claims, fate, handles: None, bytes_written: 0, timer: None, ticket }
             .submit(parts, jobs);
     }
@@ -135,7 +140,9 @@ fn dispose(parts: &Parts, area: &Area, claims: Vec<Claim>, fate: &Fate, leaving:
         return;
     }
     let unmapped = if fate.leaves() { area.mapper(parts).unmap(&claims) } else { 0 };
-    let (mut state, mut undescribed, mut freed) = (area.lock(parts), Vec::new(), Vec::new());
+    let mut state = area.lock(parts);
+    let mut undescribed = Vec::new();
+    let mut freed = Vec::new();
     for claim in claims {
         // A unit that someone has touched meanwhile would only be read straight back.
         let is_awaited = claim.frame.is_some() && state.resident.is_awaited(&claim.range());
@@ -225,7 +232,9 @@ impl WriteBack {
 
     pub fn finish(mut self, parts: &Parts, result: io::Result<()>) {
         drop(self.timer.take());
-        let (leaving, to_store, mut released) = (self.leaving(), self.handles.is_some(), Vec::new());
+        let leaving = self.leaving();
+        let to_store = self.handles.is_some();
+        let mut released = Vec::new();
         let mut claims = std::mem::take(&mut self.claims);
         let mut handles = self.handles.take().unwrap_or_default().into_iter();
         let mut state = self.area.lock(parts);

@@ -56,7 +56,8 @@ impl Demotion {
     /// A unit that has not been seen in use must at least be older than the `page` that it stands in for. One in
     /// use comes back whole only if it proves dense, and is then left alone for longer.
     fn can_afford<F>(&self, set: &ResidentSet<F>, start: usize, page: u64) -> bool {
-        let (unit, count) = (set.unit(start), self.records.get(&extent_of(start).start).map_or(0, |it| it.0));
+        let unit = set.unit(start);
+        let count = self.records.get(&extent_of(start).start).map_or(0, |it| it.0);
         let is_due = unit.usage.heat >= 1 << count || count == 0 && unit.usage.placed_at() < page;
         is_due && self.credit >= unit.bytes() as isize
     }

@@ -140,7 +140,8 @@ impl<F> ResidentSet<F> {
 
     /// Marks a unit that has just been admitted as part of a stream.
     pub fn mark_streamed(&mut self, claim: &Claim<F>, is_ahead: bool) {
-        let (now, usage) = (self.now, self.usage_mut(claim.offset()));
+        let now = self.now;
+        let usage = self.usage_mut(claim.offset());
         (usage.is_streamed, usage.is_ahead, usage.wanted_at) = (true, is_ahead, coarse(now));
     }
 
@@ -168,10 +169,11 @@ impl<F> ResidentSet<F> {
 
     /// Gives a claim back. The unit is on standby if the claim has a frame, and mapped if not.
     pub fn settle(&mut self, claim: Claim<F>) {
-        let (start, on_standby, is_dirty) =
-            (claim.offset(), claim.frame.is_some(), claim.dirty_state().is_dirty());
-        let (id, unit) =
-            (self.id(start), self.table.get_mut(start).expect("a claimed unit stays in the table"));
+        let start = claim.offset();
+        let on_standby = claim.frame.is_some();
+        let is_dirty = claim.dirty_state().is_dirty();
+        let id = self.id(start);
+        let unit = self.table.get_mut(start).expect("a claimed unit stays in the table");
         if unit.usage.stamp == 0 || unit.usage.was_on_standby != on_standby {
             self.now += 1;
             (unit.usage.stamp, unit.usage.was_on_standby) = (self.now, on_standby);

@@ -60,7 +60,9 @@ impl Sampler {
             if self.credit <= 0 || standby >= most || shield.awaits(set, start) {
                 break;
             }
-            let (bytes, is_allowed, now) = (set.unit(start).bytes(), shield.allows(set, start), set.now());
+            let bytes = set.unit(start).bytes();
+            let is_allowed = shield.allows(set, start);
+            let now = set.now();
             let usage = set.usage_mut(start);
             if bytes == EXTENT && !usage.was_wanted_within(LONGEST_EXTENT_REST, now) {
                 usage.rest = 0;

@@ -63,7 +63,8 @@ impl Convoy {
     /// Adds a run that enters `block` at `time`.
     fn put(&mut self, run: Run, time: u64, block: &Range<usize>, page: usize, outlook: Outlook) {
         let next = if run.is_backward { block.start.wrapping_sub(page) } else { block.end };
-        let (due, len) = (time + (block.len() / page) as u64 * PAGE_TIME, block.len() as u32);
+        let due = time + (block.len() / page) as u64 * PAGE_TIME;
+        let len = block.len() as u32;
         self.loaded = self.loaded.wrapping_add(len);
         self.take(next);
         self.dues.insert(next, due);
@@ -113,7 +114,8 @@ impl Convoy {
         }
         let soon = self.runs.range((self.now, 0)..(self.now + PAGE_TIME * (reach / page) as u64, 0));
         let proven = soon.take(usize::from(leads) * 2 * READS_AHEAD).filter(|(_, run)| run.is_proven);
-        let (mut followers, mut left_out) = (Vec::new(), 0);
+        let mut followers = Vec::new();
+        let mut left_out = 0;
         for (&(_, next), _) in proven {
             left_out += u64::from(is_left_out(next, page));
             if left_out * TRIAL_EVERY > READS_AHEAD as u64 {

@@ -59,7 +59,8 @@ impl Density {
         resident: usize,
         outlook: Outlook,
     ) -> bool {
-        let (Outlook { room, is_tight, .. }, extent) = (outlook, extent_of(offset));
+        let Outlook { room, is_tight, .. } = outlook;
+        let extent = extent_of(offset);
         // Under random access every extent is as dense as the memory allows, and none is worth loading. If
         // a quarter of one misses while a quarter of the allowance does, all that is as popular would fit.
         let period = (outlook.allowance.min(room) / (EXTENT / DENSE)) as u64;

@@ -99,7 +99,9 @@ impl Prefetcher {
     }
 
     fn step(&self, Access { offset, is_write, time }: Access, outlook: Outlook) -> Step {
-        let (page, strays, is_trusted) = (self.page_size as isize, self.strays, self.streams.are_trusted());
+        let page = self.page_size as isize;
+        let strays = self.strays;
+        let is_trusted = self.streams.are_trusted();
         Step { offset, is_write, time, page, outlook, strays, is_trusted }
     }
 
@@ -122,8 +124,11 @@ impl Prefetcher {
         table: &Table<F, U>,
         outlook: Outlook,
     ) -> Plan {
-        let (advice, page) = (self.advice.at(access.offset), self.page_size);
-        let (mut reach, mut stream, mut followers) = (Reach::Page, None, Vec::new());
+        let advice = self.advice.at(access.offset);
+        let page = self.page_size;
+        let mut reach = Reach::Page;
+        let mut stream = None;
+        let mut followers = Vec::new();
         if advice != Advice::Random {
             let arrival = self.convoy.arrive(access.offset, page, outlook).filter(|_| outlook.allows_whole);
             if arrival.is_none() {
@@ -131,7 +136,8 @@ impl Prefetcher {
                     .follow(access, outlook)
                     .or_else(|| self.start_stream(access, advice, table, outlook));
             }
-            let (granule, run) = (stream.map(|it| it.granule), arrival.map(|it| it.reach));
+            let granule = stream.map(|it| it.granule);
+            let run = arrival.map(|it| it.reach);
             let loaded;
             (reach, loaded) = self.reach(access, is_fresh, granule, run, table, outlook);
             if stream.is_none() {
@@ -166,7 +172,9 @@ impl Prefetcher {
         table: &Table<F, U>,
         outlook: Outlook,
     ) -> (Reach, Range<usize>) {
-        let (offset, extent, page) = (access.offset, table.extent_at(access.offset), self.page_size);
+        let offset = access.offset;
+        let extent = table.extent_at(access.offset);
+        let page = self.page_size;
         // A pin's pages are merged only if it covers them all.
         if !outlook.allows_whole || extent.has_failed || table.is_demanded(&extent_of(offset)) {
             return (Reach::Page, offset..offset + page);
@@ -195,7 +203,9 @@ impl Prefetcher {
         table: &Table<F, U>,
         outlook: Outlook,
     ) -> Option<Progress> {
-        let (step, offset, extent) = (self.step(access, outlook), access.offset, extent_of(access.offset));
+        let step = self.step(access, outlook);
+        let offset = access.offset;
+        let extent = extent_of(access.offset);
         // A stream is invisible while it crosses resident extents, and shows again at their edge.
         let looks_random = self.strays - self.strays_when_streaming > STRIDE_HISTORY as u64;
         let in_use_whole = |offset| {

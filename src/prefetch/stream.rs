@@ -93,7 +93,8 @@ fn round_down(value: isize, unit: isize) -> isize {
 impl Stream {
     /// A stream that is taken to have come `run` bytes before `step`, which it has yet to advance by.
     pub fn new(number: u32, pattern: Pattern, run: isize, step: Step) -> Self {
-        let (backward, stride) = (pattern.step < 0, (!pattern.is_dense).then_some(pattern.step.abs()));
+        let backward = pattern.step < 0;
+        let stride = (!pattern.is_dense).then_some(pattern.step.abs());
         let at = place(step.offset, step.page, backward);
         Self {
             number,
@@ -193,7 +194,8 @@ impl Stream {
     pub fn advance(&mut self, step: Step) -> Progress {
         let Step { page, outlook, is_trusted, .. } = step;
         let before = std::mem::replace(&mut self.position, place(step.offset, page, self.backward));
-        let (moved, run) = (self.position - before, self.position - self.origin);
+        let moved = self.position - before;
+        let run = self.position - self.origin;
         let covered = self.stride.map_or(moved, |stride| moved / stride * page) as usize;
         if self.stride.is_none() && self.position >= self.even_from {
             let skipped = moved.min(self.position.rem_euclid(self.granule));

@@ -31,7 +31,8 @@ impl Default for Streams {
 }
 
 fn has_ended(stream: &Stream, step: Step) -> bool {
-    let ((strays, streamed), outlook) = (stream.idle_for(step), step.outlook);
+    let (strays, streamed) = stream.idle_for(step);
+    let outlook = step.outlook;
     let memory = outlook.miss_memory(step.page as usize) as u64;
     // Few streams can have extents, and their windows are wide enough for a stray miss to fall into.
     let memory = match stream.is_long() {

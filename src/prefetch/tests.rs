@@ -118,7 +118,8 @@ fn streams_stop_missing_once_recognised() {
 
 #[test]
 fn a_stream_reads_ahead_only_what_its_speed_calls_for() {
-    let (mut rig, mut pages) = (Rig::new(LEN, 256 * MIB), 0..);
+    let mut rig = Rig::new(LEN, 256 * MIB);
+    let mut pages = 0..;
     let mut window_at = |bytes_a_second: usize, seconds: usize| {
         for page in pages.by_ref().take(seconds * bytes_a_second / PAGE) {
             rig.now += (1_000_000_000 * PAGE / bytes_a_second) as u64;
@@ -134,7 +135,8 @@ fn a_stream_reads_ahead_only_what_its_speed_calls_for() {
 #[test]
 fn a_stream_is_located_until_it_stops() {
     for step in [1, -1] {
-        let (mut rig, page) = (Rig::new(LEN, 256 * MIB), |count: isize| (100_000 + step * count) as usize);
+        let mut rig = Rig::new(LEN, 256 * MIB);
+        let page = |count: isize| (100_000 + step * count) as usize;
         rig.play((0..=5000).map(page));
         let found = [0, 5000, 8000, 20_000].map(|count| rig.is_in_window(page(count), 0));
         assert_eq!(found, [false, true, true, false]);
@@ -180,7 +182,8 @@ fn thousands_of_runs_in_a_fixed_order_seldom_miss_and_those_that_end_cost_little
 
 #[test]
 fn a_sparse_sweep_does_not_keep_a_dense_stream_going() {
-    let (mut rig, mut random) = (Rig::new(LEN, 256 * MIB), fastrand::Rng::with_seed(1));
+    let mut rig = Rig::new(LEN, 256 * MIB);
+    let mut random = fastrand::Rng::with_seed(1);
     rig.play(0..10_000);
     let (_, loaded) = rig.play((10_000..500_000).step_by(100).map(|page| page + random.usize(..90)));
     assert!(loaded < 50_000, "{loaded}");
@@ -188,7 +191,8 @@ fn a_sparse_sweep_does_not_keep_a_dense_stream_going() {
 
 #[test]
 fn a_stride_is_no_burst_even_where_bursts_have_paid() {
-    let (mut rig, mut pages) = (Rig::new(LEN, 256 * MIB), Vec::from_iter(0..EXTENT / PAGE));
+    let mut rig = Rig::new(LEN, 256 * MIB);
+    let mut pages = Vec::from_iter(0..EXTENT / PAGE);
     fastrand::Rng::with_seed(1).shuffle(&mut pages);
     let misses_in = |extent: usize| rig.play(pages.iter().map(|page| extent * EXTENT / PAGE + page)).0;
     let misses = [0, 30, 10, 70, 20, 50].map(misses_in);
@@ -239,7 +243,8 @@ fn binary_searches_load_little_else() {
 #[test]
 fn first_touches_come_in_growing_blocks_while_there_is_room() {
     for (is_tight, expected) in [(false, 1..8), (true, 50..513)] {
-        let (mut rig, mut pages) = (Rig::new(LEN, 256 * MIB), Vec::from_iter(0..EXTENT / PAGE));
+        let mut rig = Rig::new(LEN, 256 * MIB);
+        let mut pages = Vec::from_iter(0..EXTENT / PAGE);
         (rig.is_fresh, rig.outlook.is_tight) = (true, is_tight);
         fastrand::Rng::with_seed(1).shuffle(&mut pages);
         let (misses, _) = rig.play(pages.into_iter());

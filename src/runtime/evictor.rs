@@ -37,10 +37,19 @@ pub fn run(
     reader: &MemoryWait,
     stop: &AtomicBool,
 ) {
-    let (parts, (range_jobs, backlog, starving_since, tidy_at)) = (engine.parts(), Default::default());
+    let parts = engine.parts();
     let reclaimer = Reclaimer::new(parts, engine.areas(), replacement);
-    let mut evictor =
-        Evictor { engine, parts, jobs, reclaimer, range_jobs, backlog, starving_since, tidy_at, alarm: 0 };
+    let mut evictor = Evictor {
+        engine,
+        parts,
+        jobs,
+        reclaimer,
+        range_jobs: Default::default(),
+        backlog: Default::default(),
+        starving_since: Default::default(),
+        tidy_at: Default::default(),
+        alarm: 0,
+    };
     let mut regulator = Regulator::new(parts, engine.areas());
     while !stop.load(SeqCst) {
         if regulator.due().is_some_and(|due| due <= now()) {
@@ -59,7 +68,8 @@ pub fn run(
 impl Evictor<'_> {
     /// Does one round of everything. Returns whether to do another at once.
     fn work(&mut self, reader: &MemoryWait) -> bool {
-        let (parts, mut moved) = (self.parts, false);
+        let parts = self.parts;
+        let mut moved = false;
         while let Some((job, result)) = self.jobs.finished() {
             job.finish(parts, result);
             moved = true;
@@ -79,7 +89,8 @@ impl Evictor<'_> {
 
     fn step_range_jobs(&mut self) -> bool {
         self.range_jobs.extend(self.parts.range_jobs.drain().map(RangeJob::new));
-        let (mut moved, time) = (false, if self.range_jobs.is_empty() { 0 } else { now() });
+        let mut moved = false;
+        let time = if self.range_jobs.is_empty() { 0 } else { now() };
         self.range_jobs.retain_mut(|job| {
             if job.not_before() > time {
                 self.alarm = self.alarm.min(job.not_before());
@@ -118,7 +129,8 @@ impl Evictor<'_> {
     }
 
     fn rest(&mut self) {
-        let (parts, time) = (self.parts, now());
+        let parts = self.parts;
+        let time = now();
         if self.tidy_at.take_if(|&mut due| due <= time).is_some() {
             parts.frames.release_warm();
             parts.storage.trim();

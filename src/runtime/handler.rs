@@ -19,7 +19,8 @@ pub fn run(
     partner: Option<&Doorbell>,
     stop: &AtomicBool,
 ) {
-    let (parts, mut traps) = (engine.parts(), Vec::new());
+    let parts = engine.parts();
+    let mut traps = Vec::new();
     while !stop.load(SeqCst) {
         parts.hearing.hear(&mut traps);
         // Without io_uring a worker would make the read, and waking it and being woken take longer than that.

@@ -14,7 +14,8 @@ use crate::vm::Trap;
 static ENGINES: PerProcess<RwLock<Vec<Arc<Engine>>, IN_THREAD_ENGINES>> = PerProcess::new();
 
 pub fn enrol(engine: &Arc<Engine>) -> io::Result<()> {
-    let (engines, _inside) = (ENGINES.get_or_make(RwLock::default)?, Inside::enter());
+    let engines = ENGINES.get_or_make(RwLock::default)?;
+    let _inside = Inside::enter();
     BUS.catch(serve)?;
     engines.write().push(engine.clone());
     Ok(())
@@ -27,14 +28,17 @@ pub fn withdraw(engine: &Arc<Engine>, _: &Inside) {
 }
 
 fn serve(Refusal { address, access, was_present }: Refusal) -> bool {
-    let (Some(engines), _inside) = (ENGINES.get(), Inside::enter()) else { return false };
+    let Some(engines) = ENGINES.get() else { return false };
+    let _inside = Inside::enter();
     let engines = engines.read();
     let Some(engine) = engines.iter().find(|engine| engine.can_supply(address)).cloned() else {
         return false;
     };
     drop(engines);
-    let (thread, write) = (nix::unistd::gettid().as_raw() as u32, access == libc::PROT_WRITE);
-    let (parts, trap) = (engine.parts(), Trap { address, thread, write, protected: write && was_present });
+    let thread = nix::unistd::gettid().as_raw() as u32;
+    let write = access == libc::PROT_WRITE;
+    let parts = engine.parts();
+    let trap = Trap { address, thread, write, protected: write && was_present };
     parts.hearing.wait_queues().expect("only such an engine is enrolled").wait_after(address, || {
         engine.faults().handle_here(parts, engine.areas(), trap);
         true

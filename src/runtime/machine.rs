@@ -65,8 +65,8 @@ impl Probe {
         required: Mechanisms,
     ) -> Self {
         let reclaims_page_tables = tries(Mechanism::PageTableReclaim) && probe::page_table_reclaim();
-        let (kernel_faults, moves) =
-            (tries(Mechanism::KernelFaults), tries(Mechanism::PageMove) && flaws.allow_moves());
+        let kernel_faults = tries(Mechanism::KernelFaults);
+        let moves = tries(Mechanism::PageMove) && flaws.allow_moves();
         let pagemap = (moves && flaws.huge_migration).then(Pagemap::open).and_then(io::Result::ok);
         let allows_huge_moves = flaws.allow_huge_pages(pagemap.is_some());
         let sigbus = required.contains(Mechanism::InThreadFaults) && fault_signal::IS_SUPPORTED;
@@ -81,7 +81,8 @@ impl Probe {
             tries(Mechanism::HugePages) && probe::huge_pages(EXTENT) && (uses_signals || allows_huge_moves);
         let io_uring = tries(Mechanism::IoUring) && swap::io_uring_works();
         let access = Access { direct: tries(Mechanism::DirectIo), io_uring };
-        let (swap_dir, injector) = (wanted.swap_dir.as_deref(), wanted.injector.clone());
+        let swap_dir = wanted.swap_dir.as_deref();
+        let injector = wanted.injector.clone();
         let opener =
             Opener { swap_dir, block_size: wanted.block_size(), access, injector, dial: wanted.dial };
         let store =
@@ -142,7 +143,8 @@ impl Wanted {
         mechanisms.set(Mechanism::InThreadFaults, in_thread);
         let uffd =
             if probe.uses_signals { probe.uffd.map(drop).map(|()| None) } else { Ok(Some(probe.uffd?)) };
-        let (Opened { store, tier, swap_dir, .. }, block_size) = (probe.store?, self.block_size());
+        let Opened { store, tier, swap_dir, .. } = probe.store?;
+        let block_size = self.block_size();
         if let Some(missing) =
             Mechanism::ALL.into_iter().find(|&it| required.contains(it) && !mechanisms.contains(it))
         {
@@ -167,7 +169,8 @@ impl Wanted {
             return Err(Error::new(ErrorKind::Unsupported, message));
         }
         // The verdict on direct I/O is about the swap directory, and a mapped file may be elsewhere.
-        let (direct, injector) = (!disabled.contains(Mechanism::DirectIo), self.injector.clone());
+        let direct = !disabled.contains(Mechanism::DirectIo);
+        let injector = self.injector.clone();
         let files = Files { swap_dir, opener: FileOpener { block_size, direct, injector } };
         let backend = match uffd {
             Ok(Some(uffd)) => {

@@ -46,8 +46,15 @@ struct Reader<'a> {
 }
 
 pub fn run(engine: &Engine, jobs: Jobs<Read>, polling: Polling, memory: &MemoryWait, stop: &AtomicBool) {
-    let (read_ahead, arrived) = Default::default();
-    let mut reader = Reader { engine, polling, memory, jobs, read_ahead, arrived, bytes_in_flight: 0 };
+    let mut reader = Reader {
+        engine,
+        polling,
+        memory,
+        jobs,
+        read_ahead: Default::default(),
+        arrived: Default::default(),
+        bytes_in_flight: 0,
+    };
     while !stop.load(SeqCst) {
         // The disk gets its next requests before anything is checked and mapped.
         reader.collect();
@@ -88,11 +95,13 @@ impl Reader<'_> {
 
     /// Begins as many loads as may be in flight. Returns whether a job is blocked.
     fn read_ahead(&mut self) -> bool {
-        let (parts, room) = (self.engine.parts(), MOST_READ_AHEADS.saturating_sub(self.read_ahead.len()));
+        let parts = self.engine.parts();
+        let room = MOST_READ_AHEADS.saturating_sub(self.read_ahead.len());
         self.read_ahead.extend(parts.read_ahead.drain().take(room).map(ReadAheadJob::new));
         // Set before trying, so that memory freed meanwhile rings the bell.
         self.memory.is_waiting.store(!self.read_ahead.is_empty(), SeqCst);
-        let (mut skipped, mut loads) = (0, Vec::new());
+        let mut skipped = 0;
+        let mut loads = Vec::new();
         while self.bytes_in_flight < MOST_BYTES_READ
             && self.jobs.pending() < MOST_LOADS
             && skipped < MOST_SKIPPED

@@ -182,7 +182,8 @@ impl Tables {
 
     pub fn free(&mut self, range: Range<usize>) {
         for address in range.step_by(PAGE) {
-            let (page, extent) = (self.pages.remove(&address), self.extent(address));
+            let page = self.pages.remove(&address);
+            let extent = self.extent(address);
             (extent.is_huge, extent.migrates_until) = (false, 0);
             let is_frame = extent.role == Role::Frames;
             if page.is_some() || is_frame {
@@ -441,7 +442,9 @@ impl Kernel for SimKernel {
             return Err((Errno::ENOENT, 0));
         }
         self.each_page(from.len(), |done| {
-            let (mut tables, to, from) = (self.tables(), to + done, from.start + done);
+            let mut tables = self.tables();
+            let to = to + done;
+            let from = from.start + done;
             if let Some(page) = tables.pages.get(&to) {
                 if page.is_swapped {
                     tables.note("swapped page taken for a hole");

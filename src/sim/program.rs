@@ -73,7 +73,8 @@ impl Subject {
 
     /// Checks a page that is usable at this instant, and may store to it.
     fn use_page(&self, page: usize, write: bool) {
-        let (memory, expected) = (bytes(self.address(page)..self.address(page + 1)), self.model()[page]);
+        let memory = bytes(self.address(page)..self.address(page + 1));
+        let expected = self.model()[page];
         if !holds(memory, expected.value) {
             fail(format_args!("wrong byte in page {page} of a region whose changes go {:?}", self.changes()));
         }
@@ -108,12 +109,14 @@ pub struct Thread {
 impl Thread {
     pub fn step(&self) {
         let subject = &self.subjects[random(|random| random.usize(..self.subjects.len()))];
-        let (engine, area, count) = (subject.owned.engine(), subject.owned.area(), subject.pages());
+        let engine = subject.owned.engine();
+        let area = subject.owned.area();
+        let count = subject.pages();
         let longest = if chance(4) { count } else { 12 };
         let start = if chance(16) { 0 } else { random(|random| random.usize(..count)) };
         let pages = start..(start + random(|random| random.usize(1..=longest))).min(count);
-        let (range, write) =
-            (pages.start * PAGE..pages.end * PAGE, subject.changes() != Changes::Forbidden && chance(2));
+        let range = pages.start * PAGE..pages.end * PAGE;
+        let write = subject.changes() != Changes::Forbidden && chance(2);
         match random(|random| random.u32(..20)) {
             0..3 => pages.for_each(|page| self.touch(subject, &[page], write)),
             3 => pages.rev().for_each(|page| self.touch(subject, &[page], write)),
@@ -180,7 +183,8 @@ impl Thread {
 
     pub fn flush(&self, subject: &Subject, pages: Range<usize>) {
         let before = subject.model()[pages.clone()].to_vec();
-        let (owned, range) = (&subject.owned, pages.start * PAGE..pages.end * PAGE);
+        let owned = &subject.owned;
+        let range = pages.start * PAGE..pages.end * PAGE;
         let result = owned.engine().flush(owned.area(), range, &Inside::enter());
         if result.is_err() {
             return self.tolerate(result);
@@ -198,7 +202,8 @@ impl Thread {
     /// A system call on pinned pages, which takes no fault.
     fn pinned_call(&self, subject: &Subject, pages: Range<usize>, write: bool) {
         subject.using(&Vec::from_iter(pages.clone()), || {
-            let (owned, range) = (&subject.owned, pages.start * PAGE..pages.end * PAGE);
+            let owned = &subject.owned;
+            let range = pages.start * PAGE..pages.end * PAGE;
             let result = owned.engine().pin(owned.area(), range.clone(), &Inside::enter());
             if result.is_err() {
                 return self.tolerate(result);
@@ -228,7 +233,8 @@ impl Thread {
                 held.unwrap_or_else(|| fail("wrong byte: a page left while a device was filling it"));
             };
             add_pins(1);
-            let (owned, neighbour) = (&subject.owned, (page ^ 1).min(subject.pages() - 1) * PAGE);
+            let owned = &subject.owned;
+            let neighbour = (page ^ 1).min(subject.pages() - 1) * PAGE;
             self.tolerate(owned.engine().page_out(
                 owned.area(),
                 neighbour..neighbour + PAGE,

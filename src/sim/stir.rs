@@ -22,7 +22,8 @@ impl Stir {
 
     /// Meddles once with a region's `addresses`.
     pub fn once(&self, addresses: Range<usize>) {
-        let (quirks, mut tables) = (self.kernel.quirks, self.kernel.tables());
+        let quirks = self.kernel.quirks;
+        let mut tables = self.kernel.tables();
         if now() > self.began + DELAY {
             tables.has_swap = quirks.swaps;
             if quirks.merges && !std::mem::replace(&mut tables.merges_everything, true) {

@@ -89,8 +89,9 @@ struct World {
 impl World {
     fn new(scenario: Scenario) -> Self {
         let Scenario { budget, quirks, knows_flaws, on_write_error, replacement, .. } = scenario;
-        let (kernel, mut mechanisms, mut flaws) =
-            (SimKernel::new(quirks), Mechanisms::default(), Flaws::default());
+        let kernel = SimKernel::new(quirks);
+        let mut mechanisms = Mechanisms::default();
+        let mut flaws = Flaws::default();
         let store = SimStore::new(kernel.clone(), scenario.failures);
         scenario.mechanisms.iter().for_each(|&mechanism| mechanisms.set(mechanism, true));
         flaws.swap_cache = knows_flaws && quirks.crashes_on_swap;
@@ -121,7 +122,8 @@ impl World {
 
     /// The first region is anonymous and plain, and the others are any kind.
     fn subject(&self, id: u64) -> Subject {
-        let (len, is_plain) = (self.scenario.len, id == 1);
+        let len = self.scenario.len;
+        let is_plain = id == 1;
         let modes = [Changes::Forbidden, Changes::ToSwap, Changes::ToFile, Changes::ToSwapUntilFlush];
         let changes = modes.get(random(|random| random.usize(..=modes.len()))).filter(|_| !is_plain);
         let values =
@@ -163,9 +165,11 @@ impl World {
     /// Runs the program's threads to their ends, beside one that meddles and keeps an eye on the budget.
     fn round(&self, subjects: &Arc<Vec<Subject>>) {
         let Scenario { steps, budget, on_write_error, .. } = self.scenario;
-        let (is_over, stir, kernel) =
-            (Arc::new(AtomicBool::new(false)), Stir::new(self.kernel.clone()), self.kernel.clone());
-        let (stop, stirred) = (is_over.clone(), subjects.clone());
+        let is_over = Arc::new(AtomicBool::new(false));
+        let stir = Stir::new(self.kernel.clone());
+        let kernel = self.kernel.clone();
+        let stop = is_over.clone();
+        let stirred = subjects.clone();
         let meddle = move || {
             while !stop.load(Relaxed) {
                 let subject = &stirred[random(|random| random.usize(..stirred.len()))];
@@ -191,7 +195,8 @@ impl World {
 
     fn play(self) -> Events {
         let mut subjects = Arc::new(Vec::from_iter((1..=3).map(|id| self.subject(id))));
-        let (filler, first) = (self.thread(1, &subjects), &subjects[0]);
+        let filler = self.thread(1, &subjects);
+        let first = &subjects[0];
         (0..first.pages()).for_each(|page| filler.touch(first, &[page], true));
         if filler.does_direct_io {
             // Small pages can be joined only now, while all of them are there.
@@ -202,7 +207,8 @@ impl World {
         self.round(&subjects);
 
         let first = &mut Arc::get_mut(&mut subjects).expect("the threads have ended")[0];
-        let (address, len) = (first.owned.address(), first.owned.capacity());
+        let address = first.owned.address();
+        let len = first.owned.capacity();
         if chance(2) && first.grow(if len > EXTENT { len / PAGE + 1 } else { EXTENT / PAGE + 1 }).is_ok() {
             self.kernel.tables().note("moved to grow");
             self.kernel.tables().pages.retain(|page, _| !(address..address + len).contains(page));

@@ -57,10 +57,12 @@ fn error_code(_: &libc::ucontext_t) -> usize {
 
 unsafe extern "C" fn on_signal(number: i32, info: *mut libc::siginfo_t, context: *mut c_void) {
     let signal = if number == libc::SIGBUS { &BUS } else { &SEGV };
-    let (Some((catcher, before)), errno) = (signal.caught.get(), Errno::last_raw()) else { return };
+    let Some((catcher, before)) = signal.caught.get() else { return };
+    let errno = Errno::last_raw();
     // SAFETY: the kernel passes both structures, and names an address if it has sent the signal itself.
     unsafe {
-        let (is_fault, code) = ((*info).si_code > 0, error_code(&*context.cast()));
+        let is_fault = (*info).si_code > 0;
+        let code = error_code(&*context.cast());
         // The other kinds, such as broken RAM, would only come again.
         let is_page_fault = is_fault && (number != libc::SIGBUS || (*info).si_code == libc::BUS_ADRERR);
         let refusal = || Refusal {

@@ -18,7 +18,8 @@ pub fn this_cpu() -> u32 {
 
 /// Sleeps for up to `patience`, unless `word` has moved on from `seen`.
 pub fn wait(word: &AtomicU32, seen: u32, patience: Duration) {
-    let (what, time) = (libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG, TimeSpec::from(patience));
+    let what = libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG;
+    let time = TimeSpec::from(patience);
     // SAFETY: the kernel only reads the word and the time.
     unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), what, seen, time.as_ref()) };
 }

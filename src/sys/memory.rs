@@ -159,7 +159,8 @@ pub fn rewrite(page: usize) {
 pub fn read_checked(address: usize, bytes: &mut [u8]) -> Result<(), Errno> {
     let from = libc::iovec { iov_base: address as *mut c_void, iov_len: bytes.len() };
     let to = libc::iovec { iov_base: bytes.as_mut_ptr().cast(), iov_len: bytes.len() };
-    let (thread, one) = (libc::c_long::from(nix::unistd::gettid().as_raw()), 1usize);
+    let thread = libc::c_long::from(nix::unistd::gettid().as_raw());
+    let one = 1usize;
     // SAFETY: only `bytes` is written to. The main thread may have ended, so this one is named.
     let copied = unsafe { libc::syscall(libc::SYS_process_vm_writev, thread, &from, one, &to, one, 0usize) };
     if Errno::result(copied)? as usize == bytes.len() { Ok(()) } else { Err(Errno::EFAULT) }
@@ -244,7 +245,9 @@ pub unsafe fn release_all(mut ranges: Vec<Range<usize>>) -> io::Result<()> {
 /// As for [`release`].
 unsafe fn release_together(runs: &[libc::iovec]) -> bool {
     const PIDFD_SELF: libc::c_long = -10_000;
-    let (list, count, advice) = (runs.as_ptr(), runs.len(), libc::MADV_DONTNEED);
+    let list = runs.as_ptr();
+    let count = runs.len();
+    let advice = libc::MADV_DONTNEED;
     // SAFETY: the list has `count` entries, and the caller gives their contents up.
     let done = unsafe { libc::syscall(libc::SYS_process_madvise, PIDFD_SELF, list, count, advice, 0) };
     usize::try_from(done) == Ok(runs.iter().map(|run| run.iov_len).sum())

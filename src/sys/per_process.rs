@@ -23,7 +23,8 @@ impl<T: Sync> PerProcess<T> {
         if let Some(value) = self.get() {
             return Ok(value);
         }
-        let (place, new) = (self.0.get().copied().map_or_else(unforked_pointer, Ok)?, Box::new(make()));
+        let place = self.0.get().copied().map_or_else(unforked_pointer, Ok)?;
+        let new = Box::new(make());
         let _ = self.0.get_or_init(|| place).compare_exchange(
             std::ptr::null_mut(),
             Box::into_raw(new),

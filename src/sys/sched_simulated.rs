@@ -66,7 +66,8 @@ pub fn simulate(seed: u64, limit: Duration, main: impl FnOnce() + 'static) -> Re
         lowers_thresholds: seed.is_multiple_of(2),
         ..Default::default()
     }));
-    let (simulation, mut tasks) = (current(), vec![Task::new("main", main)]);
+    let simulation = current();
+    let mut tasks = vec![Task::new("main", main)];
     let failure = loop {
         tasks.append(&mut simulation.started.borrow_mut());
         if tasks.is_empty() {
@@ -96,7 +97,8 @@ pub fn simulate(seed: u64, limit: Duration, main: impl FnOnce() + 'static) -> Re
 
 /// The index of a task that can run.
 fn choose(tasks: &[Task]) -> Option<usize> {
-    let (mut chosen, mut total) = (None, 0);
+    let mut chosen = None;
+    let mut total = 0;
     for (index, task) in tasks.iter().enumerate() {
         // SAFETY: the condition lives on the stack of the task, which is suspended in `wait`.
         if task.waits.is_none_or(|(ready, deadline)| now() >= deadline || unsafe { (*ready)() }) {
@@ -244,7 +246,8 @@ impl<T> BareMonitor<T> {
     pub fn lock_when(&self, patience: Duration, ready: impl Fn(&T) -> bool) -> MutexGuard<'_, T> {
         let start = now();
         loop {
-            let (guard, notices) = (self.lock(), self.notices.load(Relaxed));
+            let guard = self.lock();
+            let notices = self.notices.load(Relaxed);
             let left = patience.saturating_sub(Duration::from_nanos(now() - start));
             if ready(&guard) || left.is_zero() {
                 return guard;

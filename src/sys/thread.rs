@@ -72,7 +72,8 @@ impl Inside {
             for signal in [Signal::SIGSEGV, Signal::SIGBUS, Signal::SIGILL, Signal::SIGFPE, Signal::SIGSYS] {
                 signals.remove(signal);
             }
-            let (mask, mut state) = (signals.thread_swap_mask(SigmaskHow::SIG_BLOCK), 0);
+            let mask = signals.thread_swap_mask(SigmaskHow::SIG_BLOCK);
+            let mut state = 0;
             pthread_setcancelstate(CANCEL_DISABLE, &mut state);
             (mask.expect("the mask is valid"), state)
         };

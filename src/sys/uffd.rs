@@ -122,8 +122,8 @@ impl Kernel for Uffd {
                 // SAFETY: the event says which member of the union is in use.
                 let (fault, thread) = unsafe { (message.arg.pagefault, message.arg.pagefault.feat.ptid) };
                 let has = |flag: u32| fault.flags & u64::from(flag) != 0;
-                let (write, protected) =
-                    (has(abi::UFFD_PAGEFAULT_FLAG_WRITE), has(abi::UFFD_PAGEFAULT_FLAG_WP));
+                let write = has(abi::UFFD_PAGEFAULT_FLAG_WRITE);
+                let protected = has(abi::UFFD_PAGEFAULT_FLAG_WP);
                 traps.push(Trap { address: fault.address as usize, thread, write, protected });
             }
         }
@@ -145,14 +145,18 @@ impl Kernel for Uffd {
 
     unsafe fn copy(&self, to: usize, from: Range<usize>, protect: bool) -> Answer {
         let mode = abi::UFFDIO_COPY_MODE_DONTWAKE | if protect { abi::UFFDIO_COPY_MODE_WP } else { 0 };
-        let (dst, src, len) = (to as u64, from.start as u64, from.len() as u64);
+        let dst = to as u64;
+        let src = from.start as u64;
+        let len = from.len() as u64;
         let mut request = abi::uffdio_copy { dst, src, len, mode: mode.into(), copy: 0 };
         // SAFETY: `request` is the ioctl's type, and the caller vouches for the contents.
         answer(unsafe { ioctl::copy(self.fd.as_raw_fd(), &mut request) }, request.copy)
     }
 
     unsafe fn move_pages(&self, to: usize, from: Range<usize>) -> Answer {
-        let (dst, src, len) = (to as u64, from.start as u64, from.len() as u64);
+        let dst = to as u64;
+        let src = from.start as u64;
+        let len = from.len() as u64;
         let mut request = abi::uffdio_move { dst, src, len, mode: MOVE_MODE_DONTWAKE, move_: 0 };
         // SAFETY: `request` is the ioctl's type, and the caller vouches for both ranges.
         answer(unsafe { ioctl::move_pages(self.fd.as_raw_fd(), &mut request) }, request.move_)

@@ -27,7 +27,8 @@ impl Handles {
 
     /// Sets the handle of each block in `range`, which lies within one extent.
     pub fn set(&mut self, range: Range<usize>, handles: impl Iterator<Item = Option<Handle>>) {
-        let (blocks, count) = (self.numbers(&range), EXTENT / self.block_size);
+        let blocks = self.numbers(&range);
+        let count = EXTENT / self.block_size;
         let extent = self.extents.or_default(extent_of(range.start).start);
         for (block, handle) in blocks.zip(handles) {
             extent.replace(block, count, handle);

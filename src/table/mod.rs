@@ -60,8 +60,16 @@ pub struct Table<F, U> {
 
 impl<F, U> Default for Table<F, U> {
     fn default() -> Self {
-        let (units, extents, emptied, demanded, waiters, woken, claims, totals) = Default::default();
-        Self { units, extents, emptied, demanded, waiters, woken, claims, totals }
+        Self {
+            units: Default::default(),
+            extents: Default::default(),
+            emptied: Default::default(),
+            demanded: Default::default(),
+            waiters: Default::default(),
+            woken: Default::default(),
+            claims: Default::default(),
+            totals: Default::default(),
+        }
     }
 }
 
@@ -155,7 +163,8 @@ impl<F, U: Default> Table<F, U> {
 
     /// Gives a claim back. The unit is on standby if the claim has a frame, and mapped if not.
     pub fn settle(&mut self, claim: Claim<F>) {
-        let (range, len) = (claim.range(), claim.bytes());
+        let range = claim.range();
+        let len = claim.bytes();
         let unit = self.units.get_mut(&range.start).expect("a claimed unit stays in the table");
         self.totals.dirty += usize::from(claim.dirty_state().is_dirty()) * len;
         self.totals.dirty -= usize::from(unit.dirty_state().is_dirty()) * len;
@@ -167,7 +176,8 @@ impl<F, U: Default> Table<F, U> {
 
     /// Drops a claimed unit, and returns what was kept for it. The claim is then good only for its bytes.
     pub fn remove(&mut self, claim: &Claim<F>) -> U {
-        let (start, len) = (claim.offset(), claim.bytes());
+        let start = claim.offset();
+        let len = claim.bytes();
         let unit = self.units.remove(&start).expect("a claimed unit stays in the table");
         self.totals.resident -= len;
         self.totals.dirty -= usize::from(unit.dirty_state().is_dirty()) * len;

@@ -44,7 +44,8 @@ impl WaitQueues {
     /// have waited long enough.
     pub fn wait_after(&self, address: usize, ask: impl FnOnce() -> bool) -> bool {
         let queue = &self.all[address / self.page_size % QUEUES];
-        let (seen, has_asked) = (queue.wakes.load(SeqCst), ask());
+        let seen = queue.wakes.load(SeqCst);
+        let has_asked = ask();
         if has_asked && queue.wakes.load(SeqCst) == seen {
             queue.sleep(|wakes| futex::wait(wakes, seen, SIGNAL_DELAY));
         }

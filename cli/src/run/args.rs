@@ -45,7 +45,8 @@ pub struct Args {
 
 impl Args {
     pub(super) fn threshold(&self) -> Result<usize> {
-        let (threshold, least) = (self.threshold.unwrap_or(THRESHOLD), format_size(LEAST_THRESHOLD as u64));
+        let threshold = self.threshold.unwrap_or(THRESHOLD);
+        let least = format_size(LEAST_THRESHOLD as u64);
         ensure!(threshold >= LEAST_THRESHOLD, "--threshold is too low; give at least {least}");
         Ok(threshold)
     }

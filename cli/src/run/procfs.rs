@@ -54,7 +54,8 @@ pub fn descendants() -> Vec<u32> {
             .filter_map(|thread| read(format!("/proc/{id}/task/{thread}/children")));
         lists.collect::<String>().split_whitespace().filter_map(|child| child.parse().ok()).collect()
     };
-    let (mut found, mut visited) = (own.map_or_else(Vec::new, children), 0);
+    let mut found = own.map_or_else(Vec::new, children);
+    let mut visited = 0;
     while let Some(&id) = found.get(visited) {
         found.extend(children(id));
         visited += 1;

@@ -55,8 +55,8 @@ impl Summary {
                 (format!("a budget of {budget} for each process, peak RSS {peak}"), unpaged)
             }
             Scope::Tree { limit, peak, lost, .. } => {
-                let ([limit, peak], lost) =
-                    ([limit, peak].map(|it| format_size(it as u64)), lost.as_secs_f64());
+                let [limit, peak] = [limit, peak].map(|it| format_size(it as u64));
+                let lost = lost.as_secs_f64();
                 (
                     format!("a limit of {limit}, a peak of {peak}, {lost:.2} s lost to paging"),
                     "nothing was paged",
@@ -76,8 +76,8 @@ impl Summary {
         let mut table =
             Table::new(&["process", "most paged in", "faults", "read", "written", "waited"][..columns]);
         for samples in self.pagers.iter().take(MOST_LISTED) {
-            let (last, most) =
-                (&samples[samples.len() - 1], samples.iter().map(|it| it.resident_bytes).max());
+            let last = &samples[samples.len() - 1];
+            let most = samples.iter().map(|it| it.resident_bytes).max();
             let [most, read, written] =
                 [most.unwrap_or(0), last.bytes_read, last.bytes_written].map(format_size);
             let waited = format!("{:.2} s", last.waited as f64 / 1e9);
@@ -104,7 +104,8 @@ impl Summary {
         let plot = Plot::new(title, Axis::linear("seconds"), Axis::linear(unit));
         self.pagers.iter().take(MOST_PLOTTED).fold(plot, |plot, samples| {
             let point = |pair: &[Sample]| {
-                let (before, now) = (self.seconds(pair[0].time), self.seconds(pair[1].time));
+                let before = self.seconds(pair[0].time);
+                let now = self.seconds(pair[1].time);
                 (now, value(&pair[1], &pair[0], now - before))
             };
             plot.line(&samples[0].process, samples.windows(2).map(point))
@@ -119,10 +120,8 @@ impl Summary {
                 count(now).saturating_sub(count(before)) as f64 / scale / seconds
             })
         };
-        let (mut report, paged) = (
-            Report::new(&format!("pagetide run: {command}")),
-            level("Paged memory in RAM", |it| it.resident_bytes),
-        );
+        let mut report = Report::new(&format!("pagetide run: {command}"));
+        let paged = level("Paged memory in RAM", |it| it.resident_bytes);
         report.paragraph(&self.headline()).table(&self.table());
         if let Some(tiers) = self.tiers() {
             report.paragraph(&tiers);

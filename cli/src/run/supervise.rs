@@ -61,16 +61,19 @@ fn c_list(words: impl Iterator<Item = OsString>) -> io::Result<(Vec<CString>, Ve
 
 /// Starts the command with the signals and descriptors that we were given, and lets go of our copies.
 pub fn spawn(words: &[OsString], overseer: &dyn Overseer) -> io::Result<Pid> {
-    let (added, is_optional) = (overseer.variables(), overseer.is_optional());
+    let added = overseer.variables();
+    let is_optional = overseer.is_optional();
     let kept = std::env::vars_os()
         .filter(|(name, _)| overseer.hides_variables() || added.iter().all(|(ours, _)| name != ours));
     let variables = kept.chain(added.iter().map(|(name, value)| (name.into(), value.clone())));
     // `Command` would sort the environment.
     let environment = c_list(variables.map(|(name, value)| [name, value].join("=".as_ref())))?;
-    let (arguments, mut command) = (c_list(words.iter().cloned())?, Command::new(&words[0]));
+    let arguments = c_list(words.iter().cloned())?;
+    let mut command = Command::new(&words[0]);
     // A process whose parent has ended must stay in our sight.
     let _ = prctl::set_child_subreaper(is_optional);
-    let (mask, parent) = (SigSet::all().thread_swap_mask(SigmaskHow::SIG_BLOCK)?, Pid::this());
+    let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
+    let parent = Pid::this();
     // SAFETY: the default action runs no code, and the closure makes only async-signal-safe calls.
     unsafe {
         let on_child = libc::signal(SIGCHLD, libc::SIG_DFL);
@@ -85,7 +88,8 @@ pub fn spawn(words: &[OsString], overseer: &dyn Overseer) -> io::Result<Pid> {
                 if IGNORED_SIGPIPE.load(Relaxed) { libc::SIG_IGN } else { libc::SIG_DFL },
             );
             mask.thread_set_mask()?;
-            let ((names, arguments), (_, environment)) = (&arguments, &environment);
+            let (names, arguments) = &arguments;
+            let (_, environment) = &environment;
             libc::execvpe(names[0].as_ptr(), arguments.as_ptr().cast(), environment.as_ptr().cast());
             Err(io::Error::last_os_error())
         });
@@ -120,11 +124,14 @@ pub struct Ending {
 
 /// Passes signals on until the command ends, and reaps orphans.
 pub fn wait(child: Pid, overseer: &mut dyn Overseer) -> io::Result<Ending> {
-    let (mut next_tick, mut is_stopped, mut stop_asked) = (Instant::now(), false, false);
+    let mut next_tick = Instant::now();
+    let mut is_stopped = false;
+    let mut stop_asked = false;
     loop {
         // SAFETY: the structures are plain data, which the calls fill in.
         unsafe {
-            let (mut status, mut usage) = (0, std::mem::zeroed::<libc::rusage>());
+            let mut status = 0;
+            let mut usage = std::mem::zeroed::<libc::rusage>();
             let changes = libc::WNOHANG | libc::WUNTRACED | libc::WCONTINUED;
             while let changed @ 1.. = Errno::result(libc::wait4(-1, &mut status, changes, &mut usage))? {
                 if changed != child.as_raw() {
@@ -149,7 +156,8 @@ pub fn wait(child: Pid, overseer: &mut dyn Overseer) -> io::Result<Ending> {
             }
         }
         if Instant::now() >= next_tick {
-            let (start, pause) = (cpu_time(), overseer.tick());
+            let start = cpu_time();
+            let pause = overseer.tick();
             next_tick = Instant::now() + pause.max((cpu_time() - start) * TICK_SPACING);
         }
     }

@@ -26,7 +26,8 @@ impl Watch {
 
     fn warning(&mut self, process: u32) -> Option<String> {
         let status = procfs::read(format!("/proc/{process}/status"))?;
-        let (name, usage) = (procfs::stat(process)?.0, procfs::kibibytes(&status, "RssAnon:")? as u64);
+        let name = procfs::stat(process)?.0;
+        let usage = procfs::kibibytes(&status, "RssAnon:")? as u64;
         if usage <= self.budget.saturating_mul(2).saturating_add(BUDGET_ALLOWANCE)
             || !self.named.insert(name.to_owned())
         {
@@ -41,7 +42,8 @@ impl Watch {
         } else {
             "it has not loaded the preload library; use a dynamically linked build, and keep LD_PRELOAD set"
         };
-        let (usage, budget) = (format_size(usage), format_size(self.budget));
+        let usage = format_size(usage);
+        let budget = format_size(self.budget);
         Some(format!("{name} ({process}) holds {usage}, far above the budget of {budget}: {cause}"))
     }
 }

@@ -151,7 +151,8 @@ impl Vm for Userfault {
     }
 
     unsafe fn move_out(&self, frame: usize, from: Range<usize>) -> Result<(), Stopped> {
-        let (mover, len) = (self.mover.as_ref().expect("the caller has asked `can_move`"), from.len());
+        let mover = self.mover.as_ref().expect("the caller has asked `can_move`");
+        let len = from.len();
         // SAFETY: the caller vouches for the pages.
         let result = unsafe { mover.move_out(frame, from) };
         // A swapped page has brought its protection along, and nobody serves faults in a frame.

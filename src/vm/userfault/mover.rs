@@ -32,8 +32,15 @@ pub struct Mover {
 impl Mover {
     pub fn start(calls: Arc<Calls>, flaws: Flaws, is_required: bool) -> io::Result<Self> {
         let watchdog = Watchdog::start(calls.clone())?;
-        let (has_met_swap, has_met_migration, unsplittable) = Default::default();
-        Ok(Self { watchdog, calls, flaws, is_required, has_met_swap, has_met_migration, unsplittable })
+        Ok(Self {
+            watchdog,
+            calls,
+            flaws,
+            is_required,
+            has_met_swap: Default::default(),
+            has_met_migration: Default::default(),
+            unsplittable: Default::default(),
+        })
     }
 
     pub fn watchdog(&self) -> &Watchdog {
@@ -74,7 +81,9 @@ impl Mover {
         if self.is_unsplittable(from.start) {
             return Err(Stopped { done: 0, cause: Cause::Busy });
         }
-        let (mut moved, mut interruptions, mut split) = (0, 0, None);
+        let mut moved = 0;
+        let mut interruptions = 0;
+        let mut split = None;
         while interruptions < MOVE_INTERRUPTIONS {
             // SAFETY: the caller vouches for both ranges.
             match unsafe { self.move_pages(frame + moved, from.start + moved..from.end, Role::Frames) } {

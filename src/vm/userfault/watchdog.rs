@@ -66,7 +66,8 @@ struct Gate {
 impl Watchdog {
     pub fn start(calls: Arc<Calls>) -> io::Result<Self> {
         let mut watchdog = Self { shared: Arc::default(), threads: Vec::new() };
-        let (timer, interrupter) = (watchdog.shared.clone(), watchdog.shared.clone());
+        let timer = watchdog.shared.clone();
+        let interrupter = watchdog.shared.clone();
         watchdog.threads.push(thread::spawn("pagetide-watch", move || timer.keep_time())?);
         watchdog.threads.push(thread::spawn("pagetide-watch", move || interrupter.interrupt_moves(&calls))?);
         Ok(watchdog)

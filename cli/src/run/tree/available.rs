@@ -47,10 +47,8 @@ impl Available {
 fn room_in(group: &Path, usage: usize) -> Option<usize> {
     let value = |name: &&str| number(&read(group.join(name))?, "");
     let limit = ["memory.max", "memory.high", "memory.limit_in_bytes"].iter().filter_map(value).min()?;
-    let (used, statistics) = (
-        ["memory.current", "memory.usage_in_bytes"].iter().find_map(value)?,
-        read(group.join("memory.stat"))?,
-    );
+    let used = ["memory.current", "memory.usage_in_bytes"].iter().find_map(value)?;
+    let statistics = read(group.join("memory.stat"))?;
     let figure = |name: &str| {
         number(&statistics, &format!("total_{name} ")).or_else(|| number(&statistics, &format!("{name} ")))
     };

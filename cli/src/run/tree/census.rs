@@ -32,8 +32,10 @@ impl Process {
         let (name, fields) = procfs::stat(id)?;
         let status = procfs::of_live_thread(id, "status", "RssAnon:")?;
         let shared = kibibytes(&status, "RssShmem:").unwrap_or(0);
-        let (resident, is_fork) = (kibibytes(&status, "RssAnon:")? + shared, fields.get(6)? & FORKED != 0);
-        let (faults, before) = (*fields.get(7)? as usize, before.filter(|before| before.is_fork == is_fork));
+        let resident = kibibytes(&status, "RssAnon:")? + shared;
+        let is_fork = fields.get(6)? & FORKED != 0;
+        let faults = *fields.get(7)? as usize;
+        let before = before.filter(|before| before.is_fork == is_fork);
         // A fork begins with nothing of its own.
         let walked =
             before.map_or(if is_fork { (resident, resident, 0) } else { (0, 0, 0) }, |before| before.walked);

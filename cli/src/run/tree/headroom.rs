@@ -31,7 +31,8 @@ mod tests {
 
     #[test]
     fn a_tree_above_its_limit_waits_only_while_its_pagers_free_memory() {
-        let (mut headroom, second) = (Headroom::default(), Duration::from_secs(1));
+        let mut headroom = Headroom::default();
+        let second = Duration::from_secs(1);
         assert_eq!(headroom.at(second, 1 << 30, 100, 200), 1 << 30);
         assert_eq!(headroom.at(second, -1, 300, 200), 0);
         assert_eq!(headroom.at(second * 5, -1, 290, 200), 0);

@@ -38,12 +38,14 @@ fn kinds(id: u32, process: &Process, by_signals: bool) -> Vec<(Kind, usize)> {
     if usage < LEAST_PAGED && !maps.contains(" um ") && !(by_signals && maps.contains(" dc ")) {
         return vec![(SMALL, usage)];
     }
-    let (mut found, mut follows_guard, mut rest) = (Vec::new(), false, maps);
+    let mut found = Vec::new();
+    let mut follows_guard = false;
+    let mut rest = maps;
     while let Some((mapping, after)) = rest.split_once("VmFlags:") {
         let flags;
         (flags, rest) = after.split_once('\n').unwrap_or((after, ""));
-        let (heading, has) =
-            (mapping.lines().next().unwrap_or_default(), |flag| flags.split(' ').any(|it| it == flag));
+        let heading = mapping.lines().next().unwrap_or_default();
+        let has = |flag| flags.split(' ').any(|it| it == flag);
         let is_in_ram_only =
             ["/dev/shm/", "/dev/zero", "/memfd:", "/SYSV"].iter().any(|name| heading.contains(name));
         let (kind, field) = match () {

@@ -40,7 +40,8 @@ impl Sharing {
     pub fn divide(&mut self, now: Duration, pool: usize, claimants: &mut [Claimant]) -> Vec<usize> {
         self.consult_controller(now, pool, claimants);
         let want = |claimant: &Claimant| {
-            let (kept, is_busy) = (claimant.figures.kept(), now < self.known[&claimant.id].busy_until);
+            let kept = claimant.figures.kept();
+            let is_busy = now < self.known[&claimant.id].busy_until;
             LEAST_GRANT.max(kept + if is_busy { LEAST_GROWTH.max(kept / GROWTH_SHARE) } else { 0 })
         };
         let wants: Vec<_> = claimants.iter().map(want).collect();
@@ -62,7 +63,8 @@ impl Sharing {
     }
 
     fn consult_controller(&mut self, now: Duration, pool: usize, claimants: &mut [Claimant]) {
-        let (page, mut before) = (system_page_size(), std::mem::take(&mut self.known));
+        let page = system_page_size();
+        let mut before = std::mem::take(&mut self.known);
         let describe = |claimant: &mut Claimant| {
             let unknown = || Known {
                 demand: Demand { max: usize::MAX, length: pool / page, ..Demand::default() },
