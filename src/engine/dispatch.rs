@@ -55,8 +55,9 @@ impl Dispatcher {
     }
 
     /// Serves a trap, as far as a small load that is left for the calling handler to submit.
-    pub fn handle(&self, parts: &Parts, areas: &Registry, trap: Trap) -> Option<Load> {
-        let (area, mut fault) = fault::hear(parts, areas, &self.tap, trap)?;
+    /// See [`fault::hear`] for `since`.
+    pub fn handle(&self, parts: &Parts, areas: &Registry, trap: Trap, since: u64) -> Option<Load> {
+        let (area, mut fault) = fault::hear(parts, areas, &self.tap, trap, since)?;
         let urgency = urgency(parts, Urgency::Fault, fault.since);
         match fault::serve(parts, &area, &mut fault, urgency) {
             Outcome::Loading(load) if !load.is_large() => return Some(load),
@@ -67,7 +68,7 @@ impl Dispatcher {
 
     /// As `handle`, for a thread that has no queue: it waits for a small load itself.
     pub fn handle_here(&self, parts: &Parts, areas: &Registry, trap: Trap) {
-        match self.handle(parts, areas, trap) {
+        match self.handle(parts, areas, trap, now()) {
             Some(load) if load.runs_anywhere() => fault::load_here(parts, load),
             Some(load) => self.loads.send(load),
             None => {}

@@ -20,7 +20,6 @@ use crate::base::{EXTENT, extent_of};
 use crate::budget::Urgency;
 use crate::prefetch::{self, Access, Plan, Reach};
 use crate::sys::process::die;
-use crate::sys::sched::now;
 use crate::table::{Intent, Waiter};
 use crate::vm::Trap;
 
@@ -57,10 +56,19 @@ pub enum Outcome {
 }
 
 /// **Hear.** `None` if the area has gone: a thread that a signal interrupts leaves its trap behind.
-pub fn hear(parts: &Parts, areas: &Registry, tap: &FaultTap, trap: Trap) -> Option<(Arc<Area>, Fault)> {
+///
+/// `since` is a time from before the trap was read. A thread can find its page and go on just as its trap is being
+/// read, and the handler may then be preempted for long. Should the program discard the range meanwhile, the fault
+/// must count as older than that, or it would load pages there again.
+pub fn hear(
+    parts: &Parts,
+    areas: &Registry,
+    tap: &FaultTap,
+    trap: Trap,
+    since: u64,
+) -> Option<(Arc<Area>, Fault)> {
     let (area, offset) = areas.at(trap.address)?;
     let Trap { thread, write, protected, .. } = trap;
-    let since = now();
     tap.note(since, area.id(), offset / parts.block_size, write);
     parts.token.note_fault(thread, (area.id(), offset), false, since);
     let intent = if write { Intent::Write } else { Intent::Read };

@@ -9,6 +9,7 @@ use crate::engine::load::Read;
 use crate::engine::{Engine, fault};
 use crate::store::Doorbell;
 use crate::store::queue::Jobs;
+use crate::sys::sched::now;
 
 /// `partner` wakes a second handler to poll with this one. A sleeping one would be woken in vain by
 /// every fault, and its idle core would be slow to take the disk's interrupt.
@@ -22,11 +23,14 @@ pub fn run(
     let parts = engine.parts();
     let mut traps = Vec::new();
     while !stop.load(SeqCst) {
+        let since = now();
         parts.hearing.hear(&mut traps);
         // Without io_uring a worker would make the read, and waking it and being woken take longer than that.
         let reads_here =
             traps.len() == 1 && jobs.pending() == 0 && !parts.mechanisms.contains(Mechanism::IoUring);
-        for load in traps.drain(..).filter_map(|trap| engine.faults().handle(parts, engine.areas(), trap)) {
+        for load in
+            traps.drain(..).filter_map(|trap| engine.faults().handle(parts, engine.areas(), trap, since))
+        {
             if load.reads() {
                 polling.extend();
                 partner.inspect(|partner| partner.ring());
