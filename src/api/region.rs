@@ -272,11 +272,15 @@ impl Region<Anonymous> {
     /// If the region must move while part of it is pinned, or as [`Pager::region`](crate::Pager::region).
     /// It then keeps its length and contents.
     pub fn resize(&mut self, len: usize) -> Result<()> {
-        if len < self.len {
-            self.discard(len..)?;
+        {
+            let _inside = self.enter()?;
+            self.owned.resize(len)?;
         }
-        let _inside = self.enter()?;
-        self.owned.resize(len)?;
+        if len < self.len {
+            // The rest of the last page must read as zeros if the region grows again.
+            let page_end = len.next_multiple_of(self.area().page_size());
+            self.discard(len..page_end.min(self.len))?;
+        }
         self.len = len;
         Ok(())
     }

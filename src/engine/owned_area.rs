@@ -90,7 +90,7 @@ impl OwnedArea {
         self.mapping.range().len()
     }
 
-    /// Changes the length. The caller discards what is cut off, and has no reference into the area.
+    /// Changes the length, and discards the pages that are cut off. The caller has no reference into the area.
     /// If this fails, the address stays too.
     pub fn resize(&mut self, len: usize) -> Result<()> {
         let map = |len| map(&self.engine, &self.area, len);
@@ -98,6 +98,12 @@ impl OwnedArea {
         let ample = || len.saturating_add(if address_limit().is_some() { len / 8 } else { len });
         let larger = (len > self.capacity()).then(|| map(ample()).or_else(|_| map(len))).transpose()?;
         let span = len.next_multiple_of(self.area.page_size());
+        let cut_off = span..self.area.span();
+        if !cut_off.is_empty() {
+            // The span comes down first, since it is what keeps a later fault from reading ahead into the rest.
+            self.engine.areas().set_span(&self.area, span);
+            self.engine.discard(&self.area, cut_off);
+        }
         self.reserve(span)?;
         if let Some(larger) = larger {
             self.relocate(larger).inspect_err(|_| drop(self.reserve(self.area.span())))?;

@@ -221,3 +221,20 @@ fn an_idle_pager_sleeps() {
         }
     });
 }
+
+/// Shrinking zeros the rest of the last page. The fault for that must not load what has been cut off.
+#[test]
+fn nothing_stays_in_ram_beyond_the_end_of_a_region_that_has_shrunk() {
+    let _deadline = deadline();
+    let pager = pager(64 * MIB);
+    for len in [4321, MIB + 1, 4 * MIB + 4321] {
+        let mut region = filled(&pager, 16 * MIB);
+        region.page_out(..).unwrap();
+        assert_eq!(region.stats().resident_bytes, 0);
+        region.advise(.., Advice::Sequential).unwrap();
+        region.resize(len).unwrap();
+        assert_filled(bytemuck::cast_slice(&region[..len / 8 * 8]));
+        region.discard(..).unwrap();
+        assert_eq!(region.stats().resident_bytes, 0, "at a length of {len}");
+    }
+}
