@@ -13,7 +13,7 @@ use std::process::{Child, Command};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use self::server::{PASSWORD, Server, free_port};
+use self::server::{PASSWORD, ReservedPort, Server};
 use crate::sandbox::{Outcome, Sandbox, sandbox, sandboxes, skip};
 
 /// Three generations each check and change 24 MiB, which compress well: a few scattered pages, and then the rest.
@@ -353,7 +353,8 @@ fn tls_cluster(sandbox: &Sandbox, names: &str) -> Option<(Server, String)> {
     );
     sandbox.run(&mut sandbox.plain(&["sh", "-c", &request])).status.success().then_some(())?;
     let [cert, key] = ["cert", "key"].map(|name| sandbox.path(name).display().to_string());
-    let [port, bus] = [free_port(), free_port()];
+    let port = ReservedPort::new();
+    let bus = ReservedPort::new();
     let options = format!(
         "--cluster-enabled yes --cluster-port {bus} --cluster-announce-ip 127.0.0.1 --tls-cluster yes --tls-port {port} \
          --tls-cert-file {cert} --tls-key-file {key} --tls-ca-cert-file {cert} --tls-auth-clients no"

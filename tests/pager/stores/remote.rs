@@ -9,7 +9,7 @@ use pagetide::{ErrorKind, Pager, PagerBuilder};
 use redis::Commands;
 
 use super::data::Pages;
-use super::server::{PASSWORD, Server, free_port, program};
+use super::server::{PASSWORD, ReservedPort, Server, program};
 use crate::conditions::{assert_ended, eventually, in_fork, meanwhile, page_size, skip};
 use crate::errors::assert_error;
 use crate::read_errors::expect_sigbus;
@@ -209,7 +209,8 @@ fn tls_checks_both_ends() {
         return skip("openssl");
     }
     with_server(&[], |_| {
-        let (directory, port) = (tempfile::tempdir().unwrap(), free_port().to_string());
+        let directory = tempfile::tempdir().unwrap();
+        let port = ReservedPort::new();
         let [cert, key] =
             ["cert", "key"].map(|name| directory.path().join(name).to_str().unwrap().to_owned());
         let request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test \
@@ -219,7 +220,7 @@ fn tls_checks_both_ends() {
         assert!(made.unwrap().status.success());
         let options = [
             "--tls-port",
-            &port,
+            &port.to_string(),
             "--tls-cert-file",
             &cert,
             "--tls-key-file",
