@@ -14,7 +14,7 @@ pub trait Grant: Send + Sync {
     /// The size until the next call. The pager keeps more if its pins and minimums take more.
     fn renew(&self) -> usize;
 
-    /// The throttle, while the process shares pages with others.
+    /// The throttle of the job that the process belongs to, engaged or not.
     fn throttle(&self) -> Option<&Throttle> {
         None
     }

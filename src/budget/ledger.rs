@@ -10,6 +10,7 @@ use crate::base::tuning::tier::PLAIN_SHARE;
 use crate::base::tuning::{BYTES_PER_UNIT, FAULT_RESERVE_PAGES, low_watermark};
 use crate::sys::lock::Mutex;
 use crate::sys::lock_order::LEDGER;
+use crate::sys::sched::now;
 
 /// Leaves room for sums and differences.
 const LARGEST: usize = isize::MAX as usize / 4;
@@ -194,8 +195,19 @@ impl Budget {
         self.used() + self.aside.load(Relaxed) + self.most_units.load(Relaxed) * BYTES_PER_UNIT
     }
 
+    /// The throttle, while the process shares pages with others.
     pub fn throttle(&self) -> Option<&Throttle> {
-        self.grant.throttle()
+        self.grant.throttle().filter(|throttle| throttle.is_engaged(now()))
+    }
+
+    /// Counts a load against the throttle, even while that is not engaged.
+    ///
+    /// The supervisor allows what was free at its last look, and a fork may engage the throttle at any time before the
+    /// next. Whatever the parent has loaded since that look is no longer free for its children.
+    pub fn note_load(&self, bytes: usize) {
+        if let Some(throttle) = self.grant.throttle() {
+            throttle.take(bytes);
+        }
     }
 
     pub fn is_exceeded(&self) -> bool {

@@ -134,9 +134,7 @@ impl Load {
         let accounted = state.accounted_bytes();
         state.feedback.note_miss(&range, accounted, !merged.is_empty() && !purpose.streamed);
         area.count(parts, Counter::Loaded, added);
-        if let Some(throttle) = parts.budget.throttle() {
-            throttle.take(added);
-        }
+        parts.budget.note_load(added);
         parts.loads_in_flight.fetch_add(1, Relaxed);
         Ok(Self {
             area: area.clone(),

@@ -31,7 +31,7 @@ impl Grant for Granted {
     }
 
     fn throttle(&self) -> Option<&Throttle> {
-        self.throttle.is_engaged(now()).then_some(self.throttle)
+        Some(self.throttle)
     }
 }
 

@@ -64,7 +64,7 @@ impl Grant for Share {
     }
 
     fn throttle(&self) -> Option<&Throttle> {
-        self.throttle.is_engaged(now()).then_some(&self.throttle)
+        Some(&self.throttle)
     }
 }
 
@@ -100,6 +100,12 @@ impl SimJob {
 
     pub fn visits(&self) -> MutexGuard<'_, Vec<Range<usize>>> {
         self.visits.try_lock().expect("it is not held across a switch")
+    }
+
+    /// What its pager has loaded in all.
+    pub fn loaded_bytes(&self) -> usize {
+        let engine = self.engine.get().and_then(Weak::upgrade);
+        engine.map_or(0, |engine| engine.stats(None).loaded_bytes as usize)
     }
 
     /// One look of the supervisor's, and the wait for its next.

@@ -7,7 +7,8 @@ use super::program::{self, EXTENT_PAGES, Shape};
 use super::task::Task;
 use crate::base::mechanism::Mechanism::{self, HugePages, PageMove, PageTableReclaim, SignalFaults};
 use crate::sim::kernel::Quirks;
-use crate::sim::seeds::{self, Report};
+use crate::sim::seeds::{self, Events, Report};
+use crate::sys::sched::now;
 
 /// What a job has in a default container.
 const PROTECTION: &[Mechanism] = &[SignalFaults, HugePages];
@@ -151,6 +152,23 @@ fn forks_that_share_pages_are_throttled() {
         let mut scenario = Scenario::pages(mechanisms).with(|setting| setting.budget = 2 << 20);
         scenario.shape.fork_every = 40;
         scenario.check(6, &["forked with shared pages", "throttled"]);
+    }
+}
+
+#[test]
+fn what_is_loaded_before_a_fork_is_not_allowed_again_after_it() {
+    for mechanisms in [PROTECTION, MOVES] {
+        let Scenario { setting, shape } = Scenario::pages(mechanisms);
+        let play = move || {
+            let task = Arc::new(Task::new(setting, shape.pages));
+            program::fill(&task, shape);
+            program::run(&task, Shape { fork_every: u32::MAX, ..shape });
+            let throttle = &task.job.throttle;
+            assert!(!throttle.is_engaged(now()) && task.job.loaded_bytes() > 0);
+            assert_eq!(throttle.taken(), task.job.loaded_bytes());
+            Events::new()
+        };
+        seeds::check(|seed| seeds::run(seed, play), 2, &[]);
     }
 }
 
