@@ -20,6 +20,7 @@ pub struct Process {
     pub name: String,
     resident: usize,
     is_fork: bool,
+    threads: u64,
     has_shared_memory: bool,
     faults: usize,
     first_seen: Instant,
@@ -35,6 +36,7 @@ impl Process {
         let resident = kibibytes(&status, "RssAnon:")? + shared;
         let is_fork = fields.get(6)? & FORKED != 0;
         let faults = *fields.get(7)? as usize;
+        let threads = *fields.get(17)?;
         let before = before.filter(|before| before.is_fork == is_fork);
         // A fork begins with nothing of its own.
         let walked =
@@ -44,6 +46,7 @@ impl Process {
             name,
             resident,
             is_fork,
+            threads,
             has_shared_memory: shared > LEAST_WALKED,
             faults,
             first_seen,
@@ -59,8 +62,16 @@ impl Process {
         self.resident.saturating_sub(others.saturating_sub(copied))
     }
 
+    /// A child of `vfork` shows all of its parent's memory as its own, so it must not be walked. It starts no thread.
+    ///
+    /// A fork that pages has its pager's threads, and is walked however young it is. Until then neither its share of
+    /// its parent's pages is counted, nor what it loaded before we first saw it.
+    fn may_be_vfork(&self) -> bool {
+        self.is_fork && self.threads == 1 && self.first_seen.elapsed() < YOUNG_FORK
+    }
+
     fn walk(&mut self, id: u32) {
-        if self.resident < LEAST_WALKED || self.is_fork && self.first_seen.elapsed() < YOUNG_FORK {
+        if self.resident < LEAST_WALKED || self.may_be_vfork() {
             return;
         }
         let Some(rollup) = procfs::of_live_thread(id, "smaps_rollup", "Pss_Anon:") else { return };
@@ -144,6 +155,50 @@ impl Census {
     }
 
     fn estimate(&self) -> usize {
-        self.processes.values().map(Process::usage).sum::<usize>() + self.orphaned
+        let shares = self.processes.values().map(Process::usage).sum::<usize>() + self.orphaned;
+        // A parent's share falls as soon as it forks, but its children's count only once they have been walked.
+        let largest = self.processes.values().map(|process| process.resident).max();
+        shares.max(largest.unwrap_or(0))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use super::*;
+
+    const MIB: usize = 1 << 20;
+
+    /// A fork of 32 MiB that has not been walked, and stays young however long the test takes.
+    fn young_fork() -> Process {
+        Process {
+            name: String::new(),
+            resident: 32 * MIB,
+            is_fork: true,
+            threads: 1,
+            has_shared_memory: false,
+            faults: 0,
+            first_seen: Instant::now() + Duration::from_secs(3600),
+            walked: (32 * MIB, 32 * MIB, 0),
+        }
+    }
+
+    #[test]
+    fn pages_that_a_parent_shares_with_young_forks_are_still_counted() {
+        let parent = Process { is_fork: false, walked: (24 * MIB, 32 * MIB, 0), ..young_fork() };
+        let family = [parent, young_fork(), young_fork(), young_fork()];
+        let census = Census { processes: (1..).zip(family).collect(), ..Census::new() };
+        assert_eq!(census.estimate(), 32 * MIB);
+    }
+
+    #[test]
+    fn a_young_fork_is_walked_once_it_has_threads() {
+        let is_walked = |mut fork: Process| {
+            fork.walk(std::process::id());
+            !fork.name.is_empty()
+        };
+        assert!(!is_walked(young_fork()));
+        assert!(is_walked(Process { threads: 2, ..young_fork() }));
     }
 }
