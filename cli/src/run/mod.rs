@@ -5,6 +5,7 @@ mod each;
 mod inspect;
 mod library;
 mod library_cache;
+mod machine;
 mod message;
 mod paging;
 mod password;

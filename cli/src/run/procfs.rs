@@ -27,7 +27,7 @@ pub fn stat(id: u32) -> Option<(String, Vec<u64>)> {
     ))
 }
 
-fn ids_in(directory: &str) -> impl Iterator<Item = u32> + use<> {
+fn ids_in<P: AsRef<Path>>(directory: P) -> impl Iterator<Item = u32> + use<P> {
     fs::read_dir(directory)
         .into_iter()
         .flatten()
@@ -36,8 +36,14 @@ fn ids_in(directory: &str) -> impl Iterator<Item = u32> + use<> {
 
 /// A process's `file` that has `wanted` in it. A first thread that has ended says nothing of the memory.
 pub fn of_live_thread(id: u32, file: &str, wanted: &str) -> Option<String> {
-    let of = |thread| read(format!("/proc/{id}/task/{thread}/{file}")).filter(|text| text.contains(wanted));
-    of(id).or_else(|| ids_in(&format!("/proc/{id}/task")).find_map(of))
+    of_live_thread_in(Path::new(&format!("/proc/{id}")), file, wanted)
+}
+
+/// As `of_live_thread`, given the process's directory.
+pub fn of_live_thread_in(process: &Path, file: &str, wanted: &str) -> Option<String> {
+    let of = |thread: &Path| read(thread.join(file)).filter(|text| text.contains(wanted));
+    let threads = process.join("task");
+    of(process).or_else(|| ids_in(&threads).find_map(|id| of(&threads.join(id.to_string()))))
 }
 
 /// Our own, at any depth.
@@ -50,7 +56,7 @@ pub fn descendants() -> Vec<u32> {
         if let Some(parents) = &parents {
             return parents.iter().filter(|&&(_, parent)| parent == id).map(|&(child, _)| child).collect();
         }
-        let lists = ids_in(&format!("/proc/{id}/task"))
+        let lists = ids_in(format!("/proc/{id}/task"))
             .filter_map(|thread| read(format!("/proc/{id}/task/{thread}/children")));
         lists.collect::<String>().split_whitespace().filter_map(|child| child.parse().ok()).collect()
     };

@@ -23,7 +23,7 @@ use pagetide::internals::control_block::{Figures, LEAST_GRANT, Slot, VARIABLE};
 use pagetide::internals::{format_size, now};
 
 use self::advice::Advice;
-use self::available::Available;
+use self::available::{Available, Room};
 use self::census::Census;
 use self::control_file::ControlFile;
 use self::headroom::Headroom;
@@ -38,9 +38,9 @@ use super::summary::{Scope, Summary};
 use super::supervise::{Ending, Overseer};
 use super::watch::Watch;
 use crate::run::tuning::{
-    BUSY_TICK, CALM_AFTER, CALM_DRIFT, CALM_TICK, FASTEST_GROWTH, GRANT_CHANGE_SHARE, LEAST_GRANT_CHANGE,
-    LEAST_LIMIT, LEAST_POOL_SHARE, LONGEST_TICK, MARGIN, MARGIN_SHARE, MOST_CORES, READINGS,
-    UNMEASURED_SHARE,
+    BUSY_TICK, CALM_AFTER, CALM_DRIFT, CALM_TICK, FASTEST_GROWTH, GRANT_CHANGE_SHARE, HEADROOM_SHARE,
+    LEAST_GRANT_CHANGE, LEAST_HEADROOM, LEAST_LIMIT, LEAST_POOL_SHARE, LONGEST_TICK, MARGIN, MARGIN_SHARE,
+    MOST_CORES, READINGS, UNMEASURED_SHARE,
 };
 
 /// What has been seen of the pager in a slot.
@@ -89,9 +89,16 @@ pub struct Tree {
     line: Option<LiveLine>,
 }
 
+/// What a job that uses `usage` bytes already may have in all, with headroom left.
+fn limit_within(room: Room, usage: usize) -> usize {
+    let others = if room.is_cgroup { room.overhead } else { room.used.saturating_sub(usage) };
+    let all = room.limit.saturating_sub(others + LEAST_HEADROOM);
+    all - all / HEADROOM_SHARE
+}
+
 /// The limit for a job that was given none.
 pub fn available() -> Result<usize> {
-    let limit = Available::new(Path::new("/")).limit(0);
+    let limit = Available::new(Path::new("/")).measure(&[]).map(|room| limit_within(room, 0));
     Ok(limit
         .context("cannot tell how much memory is available; mount /proc, or give --memory")?
         .max(LEAST_LIMIT))
@@ -259,8 +266,9 @@ impl Tree {
             self.changed_at = self.moment.time;
         }
         if let Some((available, readings)) = &mut self.available
-            && let Some(limit) = available.limit(usage)
+            && let Some(room) = available.measure(&Vec::from_iter(self.census.processes().map(|(id, _)| id)))
         {
+            let limit = limit_within(room, usage);
             self.moment.limit = (readings.with(limit as isize) as usize).max(LEAST_LIMIT);
         }
         self.announce();

@@ -1,0 +1,9 @@
+//! What the kernel tells of the memory around a job.
+
+pub mod cgroups;
+pub mod charges;
+pub mod code;
+pub mod gauge;
+pub mod holdings;
+#[cfg(test)]
+pub mod mock;
