@@ -3,8 +3,10 @@
 mod args;
 mod each;
 mod inspect;
+mod kills;
 mod library;
 mod library_cache;
+mod lowering;
 mod machine;
 mod message;
 mod paging;
@@ -18,6 +20,7 @@ mod tuning;
 mod watch;
 
 use std::io::{self, Write};
+use std::path::Path;
 use std::process::ExitCode;
 
 use anyhow::{Result, anyhow, bail};
@@ -26,12 +29,13 @@ use pagetide::internals::format_size;
 
 pub use self::args::Args;
 use self::each::Each;
+use self::kills::Kills;
 pub use self::library::can_replace_malloc;
 use self::message::say;
 use self::paging::Paging;
 use self::supervise::Overseer;
-use self::tree::Tree;
 pub use self::tree::hindrance;
+use self::tree::{Available, Tree};
 
 /// The statuses with which `env` and `timeout` tell their own failures from the command's.
 const FAILED: u8 = 125;
@@ -60,15 +64,25 @@ fn try_run(args: &Args) -> Result<ExitCode> {
             "a program cannot be paged without userfaultfd here, as {cause}; `pagetide doctor` says how to get userfaultfd"
         );
     }
-    let mut overseer: Box<dyn Overseer> = match wants_layer && hindrance.is_none() {
+    let root = Path::new("/");
+    let lowered = args.memory.and_then(|asked| lowering::lower(asked, Available::new(root).measure(&[])?));
+    // A tree follows the room as it changes, up to the size that was asked for.
+    let each_size = lowered.as_ref().map_or(size, |&(most, _)| most);
+    let is_tree = wants_layer && hindrance.is_none();
+    let mut overseer: Box<dyn Overseer> = match is_tree {
         true => Box::new(Tree::new(args, size, &paging)?),
-        false => Box::new(Each::new(args, size, &paging)?),
+        false => Box::new(Each::new(args, each_size, &paging)?),
     };
+    // A tree has its own, which it shows its processes.
+    let kills = (!is_tree).then(|| Kills::new(root));
+    if let Some((_, line)) = lowered {
+        say(line);
+    }
     if let Some(cause) = hindrance {
         say(format_args!(
             "one limit for all memory cannot be kept here, as {cause}; instead each process gets {} for its large \
              allocations, and its small ones and its own mappings have no limit",
-            format_size(size as u64)
+            format_size(each_size as u64)
         ));
     }
     match inspect::check(&args.command[0], args.budget.is_none() && hindrance.is_none()) {
@@ -85,6 +99,9 @@ fn try_run(args: &Args) -> Result<ExitCode> {
     };
     let ending = supervise::wait(child, &mut *overseer)?;
     drop(paging);
+    if let Some(line) = kills.and_then(|mut kills| kills.look([].into_iter(), Some(ending.status))) {
+        say(line);
+    }
     let summarised = overseer.finish(&ending).and_then(|summary| {
         let Some(summary) = summary else { return Ok(()) };
         if args.stats {

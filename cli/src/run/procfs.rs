@@ -1,7 +1,13 @@
 //! Reads about other processes in /proc. Any of them may end at any moment.
 
+use std::cell::LazyCell;
 use std::fs;
 use std::path::Path;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use nix::time::{ClockId, clock_getcpuclockid};
+use nix::unistd::Pid;
 
 pub fn read(path: impl AsRef<Path>) -> Option<String> {
     Some(String::from_utf8_lossy(&fs::read(path).ok()?).into_owned())
@@ -46,18 +52,33 @@ pub fn of_live_thread_in(process: &Path, file: &str, wanted: &str) -> Option<Str
     of(process).or_else(|| ids_in(&threads).find_map(|id| of(&threads.join(id.to_string()))))
 }
 
-/// Our own, at any depth.
+fn own_id() -> Option<u32> {
+    fs::read_link("/proc/self").ok()?.to_str()?.parse().ok()
+}
+
+/// The time that all of a process's threads have run. The kernel tells it even of one that `/proc` hides.
+pub fn cpu_time(id: u32) -> Option<Duration> {
+    // A `/proc` of another PID namespace has other ids than system calls take.
+    static HAS_OUR_IDS: LazyLock<bool> = LazyLock::new(|| own_id() == Some(std::process::id()));
+    let clock = HAS_OUR_IDS.then(|| clock_getcpuclockid(Pid::from_raw(id as i32)))?;
+    clock.and_then(ClockId::now).ok().map(Duration::from)
+}
+
+/// Our own, at any depth. Of the children of one that `hidepid` hides, only those that it does not hide are found.
 pub fn descendants() -> Vec<u32> {
-    let own = fs::read_link("/proc/self").ok().and_then(|id| id.to_str()?.parse().ok());
+    let own = own_id();
+    let parents = LazyCell::new(|| {
+        Vec::from_iter(ids_in("/proc").filter_map(|id| Some((id, *stat(id)?.1.get(1)? as u32))))
+    });
     // Some kernels are built without the lists of children.
-    let parents = (!Path::new("/proc/thread-self/children").exists())
-        .then(|| Vec::from_iter(ids_in("/proc").filter_map(|id| Some((id, *stat(id)?.1.get(1)? as u32)))));
+    let has_lists = Path::new("/proc/thread-self/children").exists();
     let children = |id: u32| -> Vec<u32> {
-        if let Some(parents) = &parents {
+        let threads = Vec::from_iter(ids_in(format!("/proc/{id}/task")));
+        let is_hidden = threads.is_empty() && cpu_time(id).is_some();
+        if is_hidden || !has_lists {
             return parents.iter().filter(|&&(_, parent)| parent == id).map(|&(child, _)| child).collect();
         }
-        let lists = ids_in(format!("/proc/{id}/task"))
-            .filter_map(|thread| read(format!("/proc/{id}/task/{thread}/children")));
+        let lists = threads.iter().filter_map(|thread| read(format!("/proc/{id}/task/{thread}/children")));
         lists.collect::<String>().split_whitespace().filter_map(|child| child.parse().ok()).collect()
     };
     let mut found = own.map_or_else(Vec::new, children);

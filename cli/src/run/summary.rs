@@ -99,6 +99,14 @@ impl Summary {
         ))
     }
 
+    /// Of all processes, listed or not. What is loaded comes from the store or from a compressed tier.
+    fn totals(&self) -> String {
+        let lasts = self.pagers.iter().map(|samples| &samples[samples.len() - 1]);
+        let faults: u64 = lasts.clone().map(|last| last.faults).sum();
+        let loaded = lasts.map(|last| last.bytes_read + last.tier[2]).sum();
+        format!("{faults} faults in all, and {} loaded", format_size(loaded))
+    }
+
     /// One line for each process, of `value` from a sample, the one before it and the seconds between.
     fn plot(&self, title: &str, unit: &str, value: impl Fn(&Sample, &Sample, f64) -> f64) -> Plot {
         let plot = Plot::new(title, Axis::linear("seconds"), Axis::linear(unit));
@@ -155,6 +163,10 @@ impl fmt::Display for Summary {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         writeln!(out, "pagetide: {}", self.headline())?;
         self.tiers().map_or(Ok(()), |tiers| writeln!(out, "pagetide: {tiers}"))?;
-        if self.pagers.is_empty() { Ok(()) } else { self.table().fmt(out) }
+        if self.pagers.is_empty() {
+            return Ok(());
+        }
+        writeln!(out, "pagetide: {}", self.totals())?;
+        self.table().fmt(out)
     }
 }

@@ -34,16 +34,6 @@ pub const TICK_SPACING: u32 = 10;
 
 /// Each figure is read at a moment of its own, so differences of them are taken as the median of this many.
 pub const READINGS: usize = 5;
-/// A process with less than this is not worth a walk of its page tables.
-pub const LEAST_WALKED: usize = 1 << 20;
-/// A walk waits this many times as long as the last one took, for the same reason as a look.
-pub const WALK_SPACING: u32 = 10;
-/// A younger fork may be a `vfork`, which would show all of its parent's memory as its own.
-pub const YOUNG_FORK: Duration = Duration::from_millis(30);
-/// A fork that shares less than this is as good as any other process.
-pub const LEAST_SHARED: usize = 4 << 20;
-/// Forks may take this share of the limit between two exact measurements, which is within its tolerance.
-pub const UNMEASURED_SHARE: usize = 12;
 
 // Dividing
 

@@ -5,5 +5,7 @@ pub mod charges;
 pub mod code;
 pub mod gauge;
 pub mod holdings;
+pub mod listing;
 #[cfg(test)]
 pub mod mock;
+pub mod unseen;

@@ -4,20 +4,36 @@
 //! take a walk of the page tables, so they are read only when it matters, and carried forward in between.
 
 use std::collections::BTreeMap;
-use std::fs;
-use std::time::Instant;
+use std::path::Path;
+use std::time::{Duration, Instant};
 
 use pagetide::internals::system_page_size;
 
+use crate::run::machine::listing::Listing;
+use crate::run::machine::unseen::Unseen;
 use crate::run::procfs::{self, kibibytes};
-use crate::run::tuning::{LEAST_SHARED, LEAST_WALKED, WALK_SPACING, YOUNG_FORK};
 
+/// A process with less than this is not worth a walk of its page tables.
+const LEAST_WALKED: usize = 1 << 20;
+/// A walk waits this many times as long as the last one took, so that a large tree costs a share of one core.
+const WALK_SPACING: u32 = 10;
+/// A younger fork may be a `vfork`, which would show all of its parent's memory as its own.
+const YOUNG_FORK: Duration = Duration::from_millis(30);
+/// The unit of the times in `stat`.
+const CLOCK_TICK: Duration = Duration::from_millis(10);
+/// The state of a process that `hidepid` hides.
+const HIDDEN: char = '?';
 /// In a process's flags: it was forked, and has run no other program since.
 const FORKED: u64 = 0x40;
 
 #[derive(Clone)]
 pub struct Process {
     pub name: String,
+    /// The letter that `ps` shows for its first live thread, or `?` if it is hidden. Its size is then an estimate.
+    pub state: char,
+    /// Of all its threads, those that have ended too.
+    #[cfg_attr(not(test), expect(dead_code))]
+    pub cpu_time: Duration,
     resident: usize,
     is_fork: bool,
     threads: u64,
@@ -34,6 +50,10 @@ impl Process {
         let status = procfs::of_live_thread(id, "status", "RssAnon:")?;
         let shared = kibibytes(&status, "RssShmem:").unwrap_or(0);
         let resident = kibibytes(&status, "RssAnon:")? + shared;
+        let state =
+            status.lines().find_map(|line| line.strip_prefix("State:"))?.trim_start().chars().next()?;
+        let ticks = fields.get(11)? + fields.get(12)?;
+        let cpu_time = procfs::cpu_time(id).unwrap_or(CLOCK_TICK * ticks as u32);
         let is_fork = fields.get(6)? & FORKED != 0;
         let faults = *fields.get(7)? as usize;
         let threads = *fields.get(17)?;
@@ -44,6 +64,8 @@ impl Process {
         let first_seen = before.map_or_else(Instant::now, |before| before.first_seen);
         Some(Self {
             name,
+            state,
+            cpu_time,
             resident,
             is_fork,
             threads,
@@ -51,6 +73,26 @@ impl Process {
             faults,
             first_seen,
             walked,
+        })
+    }
+
+    /// One that is there, though `/proc` does not show it.
+    fn hidden(id: u32, before: Option<&Self>) -> Option<Self> {
+        // One that has ended and is not yet reaped has a clock too.
+        if procfs::stat(id).is_some() {
+            return None;
+        }
+        Some(Self {
+            name: before.map_or("a hidden process", |before| &before.name).to_owned(),
+            state: HIDDEN,
+            cpu_time: procfs::cpu_time(id)?,
+            resident: 0,
+            is_fork: false,
+            threads: 1,
+            has_shared_memory: false,
+            faults: 0,
+            first_seen: Instant::now(),
+            walked: (0, 0, 0),
         })
     }
 
@@ -86,12 +128,11 @@ impl Process {
 
 pub struct Census {
     processes: BTreeMap<u32, Process>,
-    /// The kernel's latest process id when the tree was last listed.
-    last_id: Option<String>,
+    listing: Listing,
+    unseen: Option<Unseen>,
     /// The shares of processes that have ended since the last walk, which others may now have.
     orphaned: usize,
     next_walk: Instant,
-    taken_at_walk: usize,
     was_below_threshold: bool,
 }
 
@@ -99,10 +140,10 @@ impl Census {
     pub fn new() -> Self {
         Self {
             processes: BTreeMap::new(),
-            last_id: None,
+            listing: Listing::new(Path::new("/")),
+            unseen: Unseen::new(Path::new("/")),
             orphaned: 0,
             next_walk: Instant::now(),
-            taken_at_walk: 0,
             was_below_threshold: true,
         }
     }
@@ -111,24 +152,13 @@ impl Census {
         self.processes.iter().map(|(&id, process)| (id, process))
     }
 
-    pub fn forks_share_pages(&self) -> bool {
-        self.processes
-            .values()
-            .any(|process| process.is_fork && process.resident - process.usage() > LEAST_SHARED)
-    }
-
-    /// Returns the bytes in use. The figure is rough while it is sure to be below `threshold`. The pagers have
-    /// `taken` so much in all, and may take `unmeasured` between two walks.
-    pub fn take(&mut self, threshold: usize, taken: usize, unmeasured: usize) -> usize {
-        let last_id = fs::read_to_string("/proc/loadavg")
-            .ok()
-            .and_then(|line| Some(line.rsplit(' ').next()?.to_owned()));
-        let may_be_new = last_id.is_none() || std::mem::replace(&mut self.last_id, last_id) != self.last_id;
-        let ids = if may_be_new { procfs::descendants() } else { self.processes.keys().copied().collect() };
-        let now: BTreeMap<_, _> = ids
-            .into_iter()
-            .filter_map(|id| Some((id, Process::read(id, self.processes.get(&id))?)))
-            .collect();
+    /// Returns the bytes in use. The figure is rough while it is sure to be below `threshold`.
+    pub fn take(&mut self, threshold: usize) -> usize {
+        let read = |&id| {
+            let before = self.processes.get(&id);
+            Some((id, Process::read(id, before).or_else(|| Process::hidden(id, before))?))
+        };
+        let now: BTreeMap<_, _> = self.listing.ids().iter().filter_map(read).collect();
         for (id, old) in std::mem::replace(&mut self.processes, now) {
             if self.processes.get(&id).is_none_or(|now| now.is_fork != old.is_fork) {
                 self.orphaned += old.usage().min(old.walked.0);
@@ -137,21 +167,29 @@ impl Census {
         let most = self.processes.values().map(|process| process.resident).sum::<usize>();
         // What is carried forward errs on the high side, and must not be what starts the paging.
         let would_cross = self.was_below_threshold && self.estimate() >= threshold;
-        // A page that is loaded in place of a shared one changes neither a resident size nor a count of faults.
-        let is_stale = taken - self.taken_at_walk > unmeasured;
         if self.processes.len() == 1 || !self.processes.values().any(|it| it.is_fork || it.has_shared_memory)
         {
             self.processes.values_mut().for_each(|process| process.walked.0 = 0);
             self.orphaned = 0;
-        } else if most > threshold && (would_cross || is_stale || Instant::now() >= self.next_walk) {
+        } else if most > threshold && (would_cross || Instant::now() >= self.next_walk) {
             let start = Instant::now();
             self.processes.iter_mut().for_each(|(&id, process)| process.walk(id));
             (self.orphaned, self.next_walk) = (0, Instant::now() + start.elapsed() * WALK_SPACING);
-            self.taken_at_walk = taken;
         }
-        let usage = most.min(self.estimate());
+        let seen = most.min(self.estimate());
+        let usage = seen + self.size_hidden(seen);
         self.was_below_threshold = usage < threshold;
         usage
+    }
+
+    /// Divides evenly among the hidden processes what they seem to have, and returns it.
+    fn size_hidden(&mut self, seen: usize) -> usize {
+        let Some(unseen) = &mut self.unseen else { return 0 };
+        let mut hidden = Vec::from_iter(self.processes.values_mut().filter(|it| it.state == HIDDEN));
+        let all = unseen.estimate(seen, !hidden.is_empty());
+        let each = all / hidden.len().max(1);
+        hidden.iter_mut().for_each(|process| process.resident = each);
+        all
     }
 
     fn estimate(&self) -> usize {
@@ -164,7 +202,7 @@ impl Census {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
+    use std::process::Command;
 
     use super::*;
 
@@ -174,6 +212,8 @@ mod tests {
     fn young_fork() -> Process {
         Process {
             name: String::new(),
+            state: 'S',
+            cpu_time: Duration::ZERO,
             resident: 32 * MIB,
             is_fork: true,
             threads: 1,
@@ -190,6 +230,24 @@ mod tests {
         let family = [parent, young_fork(), young_fork(), young_fork()];
         let census = Census { processes: (1..).zip(family).collect(), ..Census::new() };
         assert_eq!(census.estimate(), 32 * MIB);
+    }
+
+    #[test]
+    fn a_stopped_child_shows_as_such_with_the_time_that_it_has_run() {
+        let mut child = Command::new("sh").args(["-c", "kill -STOP $$"]).spawn().unwrap();
+        let mut census = Census::new();
+        let deadline = Instant::now() + Duration::from_secs(60);
+        while census.processes.get(&child.id()).is_none_or(|it| it.state != 'T') && Instant::now() < deadline
+        {
+            census.take(usize::MAX);
+        }
+        child.kill().unwrap();
+        child.wait().unwrap();
+        let process = &census.processes[&child.id()];
+        assert_eq!(process.state, 'T');
+        assert!(process.cpu_time > Duration::ZERO);
+        census.take(usize::MAX);
+        assert!(!census.processes.contains_key(&child.id()));
     }
 
     #[test]

@@ -14,6 +14,7 @@ use std::collections::{HashMap, VecDeque};
 use std::ffi::OsString;
 use std::io::{self, Write};
 use std::path::Path;
+use std::process::ExitStatus;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
@@ -23,7 +24,7 @@ use pagetide::internals::control_block::{Figures, LEAST_GRANT, Slot, VARIABLE};
 use pagetide::internals::{format_size, now};
 
 use self::advice::Advice;
-use self::available::{Available, Room};
+pub use self::available::{Available, Room};
 use self::census::Census;
 use self::control_file::ControlFile;
 use self::headroom::Headroom;
@@ -31,6 +32,7 @@ use self::moment::Moment;
 use self::record::{LiveLine, Record};
 use self::sharing::{Claimant, Sharing};
 use super::args::Args;
+use super::kills::Kills;
 use super::library::{self, Library};
 use super::message::say;
 use super::paging::Paging;
@@ -40,7 +42,7 @@ use super::watch::Watch;
 use crate::run::tuning::{
     BUSY_TICK, CALM_AFTER, CALM_DRIFT, CALM_TICK, FASTEST_GROWTH, GRANT_CHANGE_SHARE, HEADROOM_SHARE,
     LEAST_GRANT_CHANGE, LEAST_HEADROOM, LEAST_LIMIT, LEAST_POOL_SHARE, LONGEST_TICK, MARGIN, MARGIN_SHARE,
-    MOST_CORES, READINGS, UNMEASURED_SHARE,
+    MOST_CORES, READINGS,
 };
 
 /// What has been seen of the pager in a slot.
@@ -74,6 +76,7 @@ pub struct Tree {
     each: Option<Watch>,
     by_signals: bool,
     census: Census,
+    kills: Kills,
     unpaged: Median,
     sharing: Sharing,
     headroom: Headroom,
@@ -147,6 +150,7 @@ impl Tree {
             each: args.budget.map(Watch::new),
             by_signals: paging.mechanisms.contains(Mechanism::SignalFaults),
             census: Census::new(),
+            kills: Kills::new(Path::new("/")),
             unpaged: Median::default(),
             sharing: Sharing::new(),
             headroom: Headroom::default(),
@@ -250,15 +254,17 @@ impl Tree {
         }
     }
 
-    fn look(&mut self, is_last: bool) {
+    fn look(&mut self, status: Option<ExitStatus>) {
+        let is_last = status.is_some();
         self.control_file.control_block.notices.drain(|line| {
             self.printing(|| _ = io::stderr().write_all(format!("{line}\n").as_bytes()));
         });
         let throttle = &self.control_file.control_block.throttle;
         let taken = throttle.taken();
-        let usage = self.census.take(self.threshold(), taken, self.moment.limit / UNMEASURED_SHARE);
-        if self.each.is_none() && self.census.forks_share_pages() {
-            throttle.engage(now());
+        let usage = self.census.take(self.threshold());
+        let processes = self.census.processes().map(|(id, it)| (id, &*it.name, it.usage()));
+        if let Some(message) = self.kills.look(processes, status) {
+            self.printing(|| say(&message));
         }
         let before = std::mem::replace(&mut self.moment.usage, usage);
         let last_time = std::mem::replace(&mut self.moment.time, self.start.0.elapsed());
@@ -293,7 +299,7 @@ impl Overseer for Tree {
     }
 
     fn tick(&mut self) -> Duration {
-        self.look(false);
+        self.look(None);
         if let Some(watch) = &mut self.each {
             for message in watch.look() {
                 say(message);
@@ -316,7 +322,7 @@ impl Overseer for Tree {
     }
 
     fn finish(mut self: Box<Self>, ending: &Ending) -> Result<Option<Summary>> {
-        self.look(true);
+        self.look(Some(ending.status));
         self.line = None;
         if self.each.is_none()
             && self.moment.usage > self.moment.limit / 4
