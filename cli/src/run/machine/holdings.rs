@@ -51,16 +51,14 @@ impl Holder {
 struct Pace(Instant);
 
 impl Pace {
-    /// Returns whether it was due.
-    fn run(&mut self, least: Duration, work: impl FnOnce()) -> bool {
+    fn run(&mut self, least: Duration, work: impl FnOnce()) {
         let cpu_time = || ClockId::CLOCK_THREAD_CPUTIME_ID.now().map_or(Duration::ZERO, Duration::from);
         if Instant::now() < self.0 {
-            return false;
+            return;
         }
         let start = cpu_time();
         work();
         self.0 = Instant::now() + least.max((cpu_time() - start) * SPACING);
-        true
     }
 }
 
@@ -87,11 +85,11 @@ impl Holdings {
         }
     }
 
-    /// Returns whether every process's size has been read just now.
-    pub fn update(&mut self, processes: &[u32]) -> bool {
+    /// Reads new processes at once, and the others when they are due.
+    pub fn update(&mut self, processes: &[u32]) {
         let directory = |id: u32| self.proc.join(id.to_string());
         let mut known = std::mem::take(&mut self.holders);
-        let is_fresh = self.status_pace.run(Duration::ZERO, || {
+        self.status_pace.run(Duration::ZERO, || {
             known.iter_mut().for_each(|(&id, holder)| holder.read_status(&directory(id)));
         });
         for &id in processes {
@@ -110,7 +108,6 @@ impl Holdings {
             }
             self.files = tally(&self.holders, &self.files);
         });
-        is_fresh
     }
 
     /// Pages that forks share are counted once for each.

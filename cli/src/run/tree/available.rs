@@ -1,6 +1,7 @@
 //! The memory that is there to be had, by the machine and by each cgroup that we are in.
 
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use crate::run::machine::cgroups::{Cgroups, Version};
 use crate::run::machine::charges::Charges;
@@ -15,6 +16,11 @@ const MACHINE_RESERVE: usize = 64 << 20;
 const UNEXPLAINED_KERNEL: usize = 2 << 20;
 /// The kernel's index of the pages of tmpfs takes this share of their size.
 const INDEX_SHARE: usize = 400;
+/// Memory is taken to be another's once the job has not explained it for this long. A process that ends is gone
+/// from `/proc` before its memory is freed, and one that grows is read at another moment than its cgroup.
+const SETTLING: Duration = Duration::from_millis(250);
+/// The kernel takes a lock of the whole machine to tell which cgroups we are in, so it is asked only this often.
+const MEMBERSHIP_PERIOD: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Room {
@@ -22,39 +28,43 @@ pub struct Room {
     pub limit: usize,
     /// All that is there, and that the kernel could not take back without harm. It may be above the limit.
     pub used: usize,
-    /// The part of `used` that is not the job's private anonymous memory. While forks share pages, it may lack the
-    /// anonymous memory of processes outside the job.
+    /// The part of `used` that is not the job's private anonymous memory. That of processes outside the job enters
+    /// it half a second late, and may be missing while forks share pages.
     pub overhead: usize,
     pub is_cgroup: bool,
+}
+
+/// The lowest reading of this period of `SETTLING` and the one before.
+#[derive(Default)]
+struct Floor(Option<(Instant, [usize; 2])>);
+
+impl Floor {
+    fn with(&mut self, reading: usize) -> usize {
+        let (start, lowest) = self.0.get_or_insert((Instant::now(), [reading; 2]));
+        if start.elapsed() >= SETTLING {
+            *start = Instant::now();
+            *lowest = [reading, lowest[0]];
+        }
+        lowest[0] = lowest[0].min(reading);
+        lowest[0].min(lowest[1])
+    }
 }
 
 /// What is remembered of the machine or a cgroup from one reading to the next.
 #[derive(Default)]
 struct Account {
     code: usize,
-    /// The anonymous memory that is not the job's, at the last two readings.
-    others: Option<[usize; 2]>,
+    /// The anonymous memory that is not the job's.
+    others: Floor,
 }
 
 impl Account {
-    fn room(
-        &mut self,
-        limit: usize,
-        charges: &Charges,
-        job: &Holdings,
-        is_fresh: bool,
-        is_cgroup: bool,
-    ) -> Room {
+    fn room(&mut self, limit: usize, charges: &Charges, job: &Holdings, is_cgroup: bool) -> Room {
         let (resident, ever) = job.code();
         // Code that the kernel has squeezed out needs its room all the more, for as long as it is mapped.
         self.code = resident.min(charges.mapped).max(self.code.min(ever));
-        let reading = charges.anonymous.saturating_sub(job.anonymous());
-        let others = self.others.get_or_insert([reading; 2]);
-        if is_fresh {
-            *others = [reading, others[0]];
-        }
-        // The job is read at a moment of its own, so what it gains meanwhile passes for others' in one reading.
-        let own = charges.anonymous.saturating_sub(others[0].min(others[1]));
+        let others = self.others.with(charges.anonymous.saturating_sub(job.anonymous()));
+        let own = charges.anonymous - others;
         let used = charges.held + self.code;
         Room { limit, used, overhead: used - own, is_cgroup }
     }
@@ -109,6 +119,7 @@ pub struct Available {
     root: PathBuf,
     /// The file that names our cgroups, and what it said when they were found.
     membership: (Gauge, Option<String>),
+    next_inquiry: Instant,
     groups: Vec<Group>,
     has_lxcfs: bool,
     meminfo: Gauge,
@@ -122,6 +133,7 @@ impl Available {
         Self {
             root: root.to_owned(),
             membership: (Gauge::new(root.join("proc/self/cgroup")), None),
+            next_inquiry: Instant::now(),
             groups: Vec::new(),
             has_lxcfs: false,
             meminfo: Gauge::new(root.join("proc/meminfo")),
@@ -132,6 +144,10 @@ impl Available {
 
     /// A batch system may move a job into its cgroup only after starting it.
     fn follow_membership(&mut self) {
+        if Instant::now() < self.next_inquiry {
+            return;
+        }
+        self.next_inquiry = Instant::now() + MEMBERSHIP_PERIOD;
         let now = self.membership.0.text();
         if now.is_none() || now == self.membership.1 {
             return;
@@ -146,7 +162,7 @@ impl Available {
     /// The place with the least left, for a job that consists of `processes`.
     pub fn measure(&mut self, processes: &[u32]) -> Option<Room> {
         self.follow_membership();
-        let is_fresh = self.job.update(processes);
+        self.job.update(processes);
         let meminfo = self.meminfo.text().unwrap_or_default();
         let total = kibibytes(&meminfo, "MemTotal:");
         // The total of lxcfs is the container's limit, wherever that is set.
@@ -156,7 +172,7 @@ impl Available {
         let mut rooms = Vec::new();
         for group in &mut self.groups {
             if let Some((limit, charges)) = group.read(ceiling, outer, &self.job) {
-                rooms.push(group.account.room(limit, &charges, &self.job, is_fresh, true));
+                rooms.push(group.account.room(limit, &charges, &self.job, true));
             }
         }
         // The other figures of lxcfs are rougher copies of the cgroup's.
@@ -164,7 +180,7 @@ impl Available {
             && let Some((total, charges)) = total.zip(Charges::of_machine(&meminfo))
         {
             let limit = outer.unwrap_or(total.saturating_sub(MACHINE_RESERVE));
-            rooms.push(self.machine.room(limit, &charges, &self.job, is_fresh, self.has_lxcfs));
+            rooms.push(self.machine.room(limit, &charges, &self.job, self.has_lxcfs));
         }
         rooms.into_iter().min_by_key(|room| room.limit as i128 - room.used as i128)
     }
@@ -172,8 +188,6 @@ impl Available {
 
 #[cfg(test)]
 mod tests {
-    use std::time::{Duration, Instant};
-
     use super::*;
     use crate::run::machine::mock::{MIB, Root, VERSION_1, VERSION_2};
 
@@ -249,7 +263,22 @@ mod tests {
         }
         root.write(&[("cg/step/memory.max", "300@\n"), ("cg/step/memory.stat", "anon 0\n")]);
         root.write(&[("proc/self/cgroup", "0::/step\n")]);
+        available.next_inquiry = Instant::now();
         assert_eq!(figures(&mut available)[0], 300);
+    }
+
+    #[test]
+    fn memory_that_a_process_leaves_behind_is_overhead_only_if_it_stays() {
+        let root = Root::new(&[JOB, VERSION_2[0], VERSION_2[1], ("cg/memory.max", "256@\n")]);
+        root.write(&[("cg/memory.stat", "anon 100@\n")]);
+        let mut available = Available::new(root.path());
+        assert_eq!(figures(&mut available), [256, 100, 0]);
+        let mut overhead = || available.measure(&[]).unwrap().overhead;
+        assert_eq!(overhead(), 0);
+        std::thread::sleep(SETTLING);
+        overhead();
+        std::thread::sleep(SETTLING);
+        assert_eq!(overhead(), 100 * MIB);
     }
 
     #[test]
