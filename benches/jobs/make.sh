@@ -3,7 +3,8 @@
 set -e
 cd "$(mktemp -d)"
 for name in a b c d e f g h; do
-    printf '#include <regex>\nbool %s(const char *t) { return std::regex_match(t, std::regex(t)); }\n' $name >$name.cc
+    printf '#include <%s>\n' filesystem future map regex >$name.cc
+    echo "int $name(const char *key) { return std::map<std::string, int>()[key]; }" >>$name.cc
 done
 make -s -j8 a.o b.o c.o d.o e.o f.o g.o h.o
 cat ./*.o | cksum
