@@ -15,6 +15,7 @@ pub use crate::store::redis::proxy::Proxy;
 pub use crate::store::{Handle, Inheritance};
 pub use crate::sys::fault_signal::right_needed;
 pub use crate::sys::fork::install_fork_hooks;
+pub use crate::sys::limits::{Attempt, limit_behind};
 pub use crate::sys::memory::page_size as system_page_size;
 pub use crate::sys::process::{REPORTER, address_limit, die, memory_file, random_key, report};
 pub use crate::sys::sched::{lock, now};

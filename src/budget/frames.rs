@@ -12,6 +12,7 @@ use super::ledger::Budget;
 use crate::base::EXTENT;
 use crate::base::mechanism::Mechanisms;
 use crate::base::tuning::{LEAST_COOLED, MOST_WARM_EXTENTS, SPARE_ADDRESSES, most_warm_bytes};
+use crate::sys::limits::{Attempt, limit_behind};
 use crate::sys::lock::Mutex;
 use crate::sys::lock_order::{FRAME_COPYING, FRAME_POOL};
 use crate::sys::process::die;
@@ -124,8 +125,8 @@ impl Frames {
             None => self.space.cut(len, self.budget.size()),
         };
         let address = address.unwrap_or_else(|error| {
-            let remedy = "raise `ulimit -v` or vm.max_map_count, or lower the budget";
-            die(format_args!("cannot get address space for the pager's own pages: {error}; {remedy}"))
+            let remedy = limit_behind(Attempt::Mapping, &error);
+            die(format_args!("cannot map the pager's own pages: {error}; {remedy}"))
         });
         Frame { address, len: len as u32, blank: true }
     }

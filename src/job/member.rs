@@ -134,7 +134,7 @@ impl Member {
             slot.futex.wake_all();
         }));
         if place.file.is_ok() {
-            visit::start_host(control_block, &slot.host, request.admit_visitor)?;
+            visit::start_host(control_block, &slot.host, request.admit_visitor).map_err(cannot_start)?;
         }
         self.layer.note_pager_thread();
         Ok((pager, place))
@@ -170,7 +170,7 @@ impl Job for Member {
 
     fn start_pager(&self, request: PagerRequest<'_>) -> io::Result<ProcessPager> {
         let inherited = request.inherited.unwrap_or_default();
-        let worker = Worker::start("pagetide-serve")?;
+        let worker = Worker::start("pagetide-serve").map_err(cannot_start)?;
         let (pager, place) = <dyn Runner>::call(worker, || self.start_on(worker, request))?;
         for &fd in inherited {
             // SAFETY: the pager has its own copy, and the owner of this number is dropped there.

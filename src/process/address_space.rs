@@ -1,7 +1,7 @@
 //! An address space, what any of its threads may do with it at any time, and the lock for changing it.
 
 use std::cell::Cell;
-use std::fmt::Display;
+use std::io;
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
@@ -12,6 +12,7 @@ use super::kernel::Kernel;
 use super::pager::{Origin, ProcessPager};
 use super::vma::{Vma, VmaTable};
 use crate::base::within;
+use crate::sys::limits::{Attempt, limit_behind};
 use crate::sys::lock::{Monitor, Mutex, MutexGuard};
 use crate::sys::lock_order::{LEAF, MMAP};
 use crate::sys::process::die;
@@ -185,9 +186,11 @@ impl<'a> MmapGuard<'a> {
     }
 
     /// Ends the process, for memory that can neither be paged nor be left to the kernel.
-    pub fn cannot_page(&self, cause: impl Display) -> ! {
+    pub fn cannot_page(&self, cause: impl Into<io::Error>) -> ! {
+        let cause = cause.into();
+        let remedy = limit_behind(Attempt::Mapping, &cause);
         let name = self.space.job.process_name();
-        die(format_args!("cannot go on paging the memory of {name}: {cause}; raise vm.max_map_count"))
+        die(format_args!("cannot go on paging the memory of {name}: {cause}; {remedy}"))
     }
 
     /// Has the pager adopt ranges that it, or a parent's, has had before.

@@ -14,7 +14,7 @@ use super::address_space::{AddressSpace, MmapGuard};
 use super::job::PagerRequest;
 use super::pager::{Origin, ProcessPager};
 use crate::base::EVERYTHING;
-use crate::sys::process::address_limit;
+use crate::sys::limits::{Attempt, limit_behind};
 
 /// Starts paging, or adopts the young VMAs, if it is time to.
 pub fn review(space: &Arc<AddressSpace>) {
@@ -67,9 +67,7 @@ fn start_paging(guard: &mut MmapGuard<'_>, fresh: Option<&Range<usize>>) {
             guard.space.job.settle_in(pager);
         }
         Err(cause) => {
-            let advice =
-                address_limit().map_or("", |_| "; its address space is limited, so raise `ulimit -v`");
-            guard.space.job.say_not_paged(format_args!("{cause}{advice}"));
+            guard.space.job.say_not_paged(format_args!("{cause}"));
             guard.is_refused = true;
         }
     }
@@ -103,7 +101,8 @@ pub(super) fn adopt_young(guard: &MmapGuard<'_>, pager: &ProcessPager, fresh: Op
         // All that came before it has been adopted.
         let Some(refused) = adoptable().into_iter().next() else { return };
         guard.vmas().update(&refused, |vma| vma.is_kept = true);
-        job.say_once(format_args!("has some memory that cannot be paged: {refusal}; raise vm.max_map_count"));
+        let remedy = limit_behind(Attempt::Mapping, &refusal);
+        job.say_once(format_args!("has some memory that cannot be paged: {refusal}; {remedy}"));
     }
 }
 

@@ -16,6 +16,7 @@ use super::pager::Origin;
 use super::vma::Vma;
 use crate::base::{overlap, within};
 use crate::engine::sparse::Carried;
+use crate::sys::limits::{Attempt, limit_behind};
 use crate::sys::memory::page_size;
 use crate::sys::mm::MapCalls;
 use crate::sys::process::die;
@@ -226,7 +227,10 @@ unsafe fn move_in_parts(calls: &dyn MapCalls, request: &Mremap) -> Answer {
                 unsafe { calls.munmap(&(new..new + request.new_len)) }?;
                 return Err(errno);
             }
-            Err(_) => die("a mapping was moved only in part; raise vm.max_map_count or `ulimit -v`"),
+            Err(errno) => {
+                let remedy = limit_behind(Attempt::Mapping, &errno.into());
+                die(format_args!("a mapping was moved only in part: {errno}; {remedy}"))
+            }
         }
     }
     if !request.cut_off().is_empty() {

@@ -16,6 +16,7 @@ use crate::store::file::FileOpener;
 use crate::store::fingerprint::Fingerprinter;
 use crate::store::swap::{self, Access};
 use crate::sys::flaws::Flaws;
+use crate::sys::limits::{Attempt, limit_behind};
 use crate::sys::pagemap::Pagemap;
 use crate::sys::process::random_key;
 use crate::sys::soft_dirty::SoftDirty;
@@ -211,7 +212,7 @@ impl Wanted {
 }
 
 pub fn cannot_start(cause: io::Error) -> Error {
-    Error::io("cannot start a pager", &cause, "raise the limits on threads and open files")
+    Error::io("cannot start a pager", &cause, limit_behind(Attempt::Thread, &cause))
 }
 
 fn no_userfaultfd(cause: io::Error) -> Error {

@@ -11,6 +11,7 @@ use crate::store::remote::Remote;
 use crate::store::remote::link::Link;
 use crate::store::swap::{Access, Swap};
 use crate::store::{Injector, Store};
+use crate::sys::limits::{Attempt, limit_behind};
 use crate::sys::process::random_key;
 use crate::tier::Tier;
 
@@ -106,5 +107,5 @@ impl Opener<'_> {
 }
 
 fn cannot_start_tier(cause: io::Error) -> Error {
-    Error::io("cannot start the compressed tier", &cause, "raise the limits on threads and open files")
+    Error::io("cannot start the compressed tier", &cause, limit_behind(Attempt::Thread, &cause))
 }

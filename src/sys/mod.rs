@@ -6,6 +6,7 @@ pub mod fork;
 #[cfg_attr(test, path = "futex_simulated.rs")]
 pub mod futex;
 pub mod kernel;
+pub mod limits;
 pub mod lock;
 pub mod lock_order;
 pub mod memory;

@@ -1,15 +1,20 @@
 //! The layer's own memory, which is never paged.
 
 use std::alloc::{GlobalAlloc, Layout};
+use std::io::{self, Cursor, Write};
+use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
 
 use dlmalloc::{Allocator, Dlmalloc};
-use pagetide::internals::REPORTER;
 use pagetide::internals::lock::{Mutex, MutexGuard};
 use pagetide::internals::lock_order::LAYER_HEAP;
+use pagetide::internals::{Attempt, REPORTER, limit_behind};
 
 use super::addresses;
 
 static HEAP: Mutex<Dlmalloc<Source>, LAYER_HEAP> = Mutex::new(Dlmalloc::new_with_allocator(Source));
+
+/// The errno with which the kernel last refused the heap more pages.
+static REFUSAL: AtomicI32 = AtomicI32::new(0);
 
 /// Keeps the heap whole across a fork. Nothing may be allocated or freed meanwhile.
 pub fn freeze() -> MutexGuard<'static, Dlmalloc<Source>, LAYER_HEAP> {
@@ -22,7 +27,8 @@ pub struct Source;
 // SAFETY: each range that is handed out is freshly mapped, and stays so until dlmalloc gives it back.
 unsafe impl Allocator for Source {
     fn alloc(&self, len: usize) -> (*mut u8, usize, u32) {
-        addresses::grow_heap(len).map_or((std::ptr::null_mut(), 0, 0), |start| (start as *mut u8, len, 0))
+        let grown = addresses::grow_heap(len).inspect_err(|&error| REFUSAL.store(-error as i32, Relaxed));
+        grown.map_or((std::ptr::null_mut(), 0, 0), |start| (start as *mut u8, len, 0))
     }
 
     fn remap(&self, _: *mut u8, _: usize, _: usize, _: bool) -> *mut u8 {
@@ -58,14 +64,21 @@ static ALLOCATOR: Heap = Heap;
 
 fn or_give_up(block: *mut u8) -> *mut u8 {
     if block.is_null() {
-        let line =
-            "pagetide: no memory is left for the pager's tables; raise `ulimit -v`; ending the process\n";
-        if let Some(print) = REPORTER.get() {
-            print(line);
-        }
-        std::process::abort();
+        give_up();
     }
     block
+}
+
+#[cold]
+fn give_up() -> ! {
+    let remedy = limit_behind(Attempt::Mapping, &io::Error::from_raw_os_error(REFUSAL.load(Relaxed)));
+    let mut line = Cursor::new([0; 256]);
+    let _ = writeln!(line, "pagetide: cannot map the pager's tables: {remedy}; ending the process");
+    let line = str::from_utf8(&line.get_ref()[..line.position() as usize]);
+    if let (Some(print), Ok(line)) = (REPORTER.get(), line) {
+        print(line);
+    }
+    std::process::abort()
 }
 
 // SAFETY: dlmalloc keeps the contract.

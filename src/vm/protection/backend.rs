@@ -144,7 +144,7 @@ impl Vm for Protection {
         }
         let mut layout = self.domain.lock();
         if layout.view.has_pages(&range) {
-            fail("fill", to, Cause::Present);
+            fail("fill", to, io::Error::other(Cause::Present));
         }
         let extent = extent_of(to);
         if layout.boundaries.is_bare(extent.start) {

@@ -3,13 +3,14 @@
 //! All the pagers of a process share one layout, since it has one limit on VMAs. The kernel changes one VMA at a time
 //! anyway, so one lock costs little. Whoever takes it has signals blocked.
 
-use std::fmt::Display;
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::boundaries::Boundaries;
 use super::view::View;
 use crate::base::{EXTENT, extent_of};
+use crate::sys::limits::{Attempt, limit_behind};
 use crate::sys::mm::Mm;
 use crate::sys::process::die;
 use crate::sys::remap;
@@ -25,8 +26,10 @@ pub struct Layout {
     pub is_inherited: bool,
 }
 
-pub fn fail(verb: &str, address: usize, cause: impl Display) -> ! {
-    die(format_args!("cannot {verb} memory at {address:#x}: {cause}; raise vm.max_map_count or `ulimit -v`"))
+pub fn fail(verb: &str, address: usize, cause: impl Into<io::Error>) -> ! {
+    let cause = cause.into();
+    let remedy = limit_behind(Attempt::Mapping, &cause);
+    die(format_args!("cannot {verb} memory at {address:#x}: {cause}; {remedy}"))
 }
 
 impl Layout {

@@ -13,6 +13,7 @@ use rangemap::RangeMap;
 
 use crate::base::tuning::{HIDDEN_AT_ONCE_SHARE, LEAST_SHOWN_RUNS, MAP_COUNT_SHARE};
 use crate::base::{EVERYTHING, within};
+use crate::sys::limits::{Attempt, limit_behind};
 use crate::sys::mm::Mm;
 use crate::sys::process::die;
 use crate::vm::{Pins, Vmas};
@@ -255,7 +256,8 @@ impl View {
             result = call(self);
         }
         if let Err(errno) = result {
-            die(format_args!("cannot protect memory at {:#x}: {errno}; raise vm.max_map_count", range.start));
+            let remedy = limit_behind(Attempt::Mapping, &errno.into());
+            die(format_args!("cannot protect memory at {:#x}: {errno}; {remedy}", range.start));
         }
         if prot == PROT_NONE { self.shown.remove(range) } else { self.shown.insert(range, prot) }
     }
