@@ -22,6 +22,7 @@ use crate::heap::Runner;
 use crate::runtime::Runtime;
 use crate::runtime::machine::cannot_start;
 use crate::store::{Handle, Inheritance, Lease};
+use crate::sys::limits::{Attempt, limit_behind};
 use crate::sys::memory::page_size;
 use crate::sys::mm::Mm;
 use crate::sys::process::address_limit;
@@ -194,12 +195,12 @@ impl ProcessPager {
         }
     }
 
-    /// Makes a `Surveying` or withdrawn range `Paged`, with the pages that are `carried` and the others that it has.
-    fn survey(&self, range: Range<usize>, carried: &[(usize, Handle)]) -> io::Result<()> {
+    /// Makes a `Surveying` or withdrawn range `Paged`, with the pages that are carried and the others that it has.
+    fn survey(&self, range: Range<usize>, all_carried: &[(usize, Handle)]) -> io::Result<()> {
         let mut start = range.start;
         while start < range.end {
-            let part = start..extent_of(start + threshold(ADOPTION_STEP)).start.min(range.end);
-            let carried = carried_in(carried, &part);
+            let mut part = start..extent_of(start + threshold(ADOPTION_STEP)).start.min(range.end);
+            let carried = carried_in(all_carried, &part);
             let is_carried =
                 |page: &usize| carried.binary_search_by_key(page, |&(address, _)| address).is_ok();
             let (stale, present): (Vec<_>, Vec<_>) =
@@ -208,6 +209,13 @@ impl ProcessPager {
             // gap while the range was not registered.
             unsafe { self.parts().vm.release(runs(&stale)) };
             let present = runs(&present);
+            // An empty part may be the start of a reservation, which is passed over in one step.
+            if present.is_empty() && carried.is_empty() && part.end < range.end {
+                let rest = part.end..range.end;
+                let first_carried = carried_in(all_carried, &rest).first().map(|&(address, _)| address);
+                let end = self.mm.end_of_hole(&(rest.start..first_carried.unwrap_or(rest.end)));
+                part.end = if end == range.end { end } else { extent_of(end).start };
+            }
             self.adoption.note_survey(part.clone(), &present);
             let record = || self.vmas().set_stage(&part, Stage::Paged);
             sparse::adopt(self.parts(), &self.area, part.clone(), &present, carried, record);
@@ -331,7 +339,8 @@ impl ProcessPager {
     /// That run is pinned and faulted in. What lies before it had nothing stored when we looked, but the evictor may
     /// have taken a page since. Then we get only as far as that page, and the rest becomes paged again.
     fn give_back_front(&self, range: Range<usize>, prot: i32) -> Result<usize> {
-        let failed = |cause| Error::io("cannot stop paging a range", &cause, "raise vm.max_map_count");
+        let failed =
+            |cause| Error::io("cannot stop paging a range", &cause, limit_behind(Attempt::Mapping, &cause));
         let first_stored = sparse::first_stored(self.parts(), &self.area, range.clone()).unwrap_or(range.end);
         let run = first_stored..range.end.min(first_stored + LONGEST_RUN);
         let front = range.start..run.end;

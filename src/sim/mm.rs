@@ -328,4 +328,10 @@ impl Mm for SimMm {
         sleep(Duration::from_micros(random(|random| random.u64(..4000))));
         Ok(pages)
     }
+
+    fn end_of_hole(&self, range: &Range<usize>) -> usize {
+        slow("pagemap");
+        let tables = self.kernel.tables();
+        range.clone().step_by(PAGE).find(|page| tables.pages.contains_key(page)).unwrap_or(range.end)
+    }
 }

@@ -295,3 +295,22 @@ pub fn pages_out_of_ram(address: usize, len: usize) -> io::Result<Vec<usize>> {
         .map(|(page, _)| page)
         .collect())
 }
+
+/// The first page of a range that may be in RAM, or else the range's end.
+pub fn end_of_absence(range: &Range<usize>) -> usize {
+    const PAGES_AT_ONCE: usize = 64 << 10;
+    let page = page_size();
+    let absent = vec![0u8; PAGES_AT_ONCE];
+    let mut states = absent.clone();
+    for start in range.clone().step_by(PAGES_AT_ONCE * page) {
+        let len = (range.end - start).min(PAGES_AT_ONCE * page);
+        // SAFETY: the vector has a byte for each page.
+        if unsafe { libc::mincore(start as *mut c_void, len, states.as_mut_ptr()) } != 0 {
+            return start;
+        }
+        if states != absent {
+            return start + states.iter().take_while(|&&state| state == 0).count() * page;
+        }
+    }
+    range.end
+}

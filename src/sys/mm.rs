@@ -113,6 +113,9 @@ pub trait Mm: Send + Sync {
 
     /// The pages of a range that are not known to be holes, in order.
     fn occupied_pages(&self, range: &Range<usize>) -> io::Result<Vec<usize>>;
+
+    /// How far from its start a range is known to have none of those pages. This costs far less than listing them.
+    fn end_of_hole(&self, range: &Range<usize>) -> usize;
 }
 
 /// The real [`Mm`]. By default it has no file open.
@@ -221,5 +224,38 @@ impl Mm for Linux {
         let absent =
             if self.is_blind() { Vec::new() } else { memory::pages_out_of_ram(range.start, range.len())? };
         Ok(pages.filter(|page| absent.binary_search(page).is_err()).collect())
+    }
+
+    fn end_of_hole(&self, range: &Range<usize>) -> usize {
+        match self.pagemap.as_ref().map(|pagemap| pagemap.first_occupied(range)) {
+            Some(Ok(first)) => first.unwrap_or(range.end),
+            _ if flaws::has_swap() => range.start,
+            _ => memory::end_of_absence(range),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hole_ends_at_the_first_page_with_or_without_the_page_map() {
+        let len = 4 << 30;
+        let mapping = Mapping::new(len, EXTENT, false).unwrap();
+        let range = mapping.range();
+        let page = range.start + len / 4 * 3 + 5 * page_size();
+        memory::fault_in_writable(page, page_size()).unwrap();
+        let after = page + page_size()..range.end;
+        assert_eq!(memory::end_of_absence(&range), page);
+        assert_eq!(memory::end_of_absence(&after), range.end);
+        for mm in [Linux::for_surveying(), Linux::default()] {
+            // With swap, a kernel that cannot scan says nothing.
+            let is_expected = |range: &Range<usize>, end| {
+                mm.end_of_hole(range) == end || flaws::has_swap() && mm.end_of_hole(range) == range.start
+            };
+            assert!(is_expected(&range, page));
+            assert!(is_expected(&after, range.end));
+        }
     }
 }
