@@ -35,7 +35,7 @@ pub struct Outcome {
     pub peak_pss: u64,
 }
 
-fn is_root() -> bool {
+pub fn is_root() -> bool {
     // SAFETY: the call takes no arguments.
     unsafe { libc::geteuid() == 0 }
 }

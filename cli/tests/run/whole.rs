@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::sync::LazyLock;
 
-use crate::sandbox::{MIB, Sandbox, all_ways, both_ways, sandbox};
+use crate::sandbox::{MIB, Sandbox, all_ways, both_ways, is_root, sandbox};
 
 pub const LIMIT: u64 = 20 * MIB;
 
@@ -110,6 +110,43 @@ scenarios! {
     a_pipe_closes_after_the_descriptors_are_unshared: "unsharing_close" "unshared_descriptors",
     advice_to_use_huge_pages_does_not_break_the_limit: "huge_page_advice",
     a_break_that_grows_untouched_until_it_fails_takes_no_memory: "endless_break",
+    a_blocked_read_keeps_none_of_its_buffer_in_ram: "blocked_readers",
+    a_read_that_waits_ends_as_the_kernels_would: "endings_of_reads" "close_under_a_reader",
+    readers_of_one_descriptor_get_whole_records: "competing_readers",
+    a_batch_of_messages_is_received_as_the_kernel_would: "received_batches",
+    nudges_neither_lengthen_nor_end_a_wait: "nudged_timeouts" "nudged_descriptor_timeouts" "signal_among_nudges",
+    nudges_cut_no_transfer_short: "nudged_transfers",
+    a_call_brings_in_little_of_the_room_that_it_is_given: "ample_room" "request_in_a_linked_heap",
+    a_refused_lock_of_all_memory_reads_nothing_back: "refused_mlockall",
+    writable_terabytes_are_adopted_without_a_walk: "writable_reservation",
+}
+
+/// The scenario uses up what a limit allows, and then has the pager need more. Root is above some of them.
+fn assert_limit_is_named(scenario: &str, remedy: &str) {
+    for sandbox in all_ways().skip(usize::from(is_root())) {
+        let outcome = sandbox.run(&mut stage(&sandbox, LIMIT, &[], scenario));
+        assert!(matches!(outcome.complaints()[..], [line] if line.contains(remedy)), "{sandbox} {outcome}");
+    }
+}
+
+#[test]
+fn a_limit_on_data_that_stops_the_pager_is_named() {
+    assert_limit_is_named("data_used_up", "raise `ulimit -d`");
+}
+
+#[test]
+fn a_limit_on_address_space_that_stops_the_pager_is_named() {
+    assert_limit_is_named("addresses_used_up", "raise `ulimit -v`");
+}
+
+#[test]
+fn a_limit_on_locked_memory_that_stops_the_pager_is_named() {
+    assert_limit_is_named("locks_used_up", "raise `ulimit -l`");
+}
+
+#[test]
+fn a_limit_on_processes_that_stops_the_pager_is_named() {
+    assert_limit_is_named("threads_used_up", "raise `ulimit -u`");
 }
 
 #[test]

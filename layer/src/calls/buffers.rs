@@ -130,7 +130,9 @@ pub fn pin(pins: &ThreadPins, Call { number, args }: Call) {
                 array(set, count(a).min(WIDE).div_ceil(64), 8);
             }
         }
-        SYS_epoll_wait | SYS_epoll_pwait | SYS_epoll_pwait2 => array(b, count(c), size_of::<epoll_event>()),
+        SYS_epoll_wait | SYS_epoll_pwait | SYS_epoll_pwait2 => {
+            array(b, count(c).min(WIDE), size_of::<epoll_event>())
+        }
         SYS_getdents | SYS_getdents64 | SYS_mq_timedsend | SYS_mq_timedreceive | SYS_syslog => {
             array(b, count(c), 1)
         }

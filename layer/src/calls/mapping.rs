@@ -218,11 +218,12 @@ pub fn lock(thread: &Thread, call: Call) -> Answer {
         SYS_munlockall => Locking { range: EVERYTHING, locks: false, locks_future: Some(false) },
         number => Locking { range: named.clone(), locks: number != SYS_munlock, locks_future: None },
     };
-    // A range that is beyond `ulimit -l` need not be read back to find that out.
+    // Memory that is beyond `ulimit -l` need not be read back to find that out.
     let check_limit = || match call.number {
         SYS_mlock | SYS_mlock2 if named.len() > longest_pin() => {
             make(call!(SYS_mlock2, named.start, named.len(), MLOCK_ONFAULT))
         }
+        SYS_mlockall => make(call!(SYS_mlockall, first as i32 & !MCL_FUTURE | MCL_ONFAULT)),
         _ => Ok(0),
     };
     encode(advice::mlock(&thread.memory().space, locking, check_limit, || make(call)))

@@ -1,15 +1,20 @@
 //! What the layer does with each system call.
 
+mod arrival;
+mod batches;
 mod buffers;
 mod children;
 mod exec;
 mod forward;
 mod identity;
+mod listings;
 mod mapping;
+mod nudges;
 mod opaque;
 mod other_memory;
 mod signalling;
 mod stream;
+mod timeouts;
 mod transfer;
 
 use libc::*;
@@ -17,7 +22,7 @@ use libc::*;
 use self::forward::forward;
 use crate::arch::Context;
 use crate::arch::syscall::numbers::{SYS_io_pgetevents, SYS_uprobe, SYS_uretprobe};
-use crate::kernel::{Answer, Call, error};
+use crate::kernel::{Answer, Call, Moment, error};
 use crate::obstacle::Obstacle;
 use crate::signals::delivery;
 use crate::thread::Thread;
@@ -27,8 +32,12 @@ use crate::thread::Thread;
 const FIRST_UNKNOWN: i64 = 472;
 
 /// Makes the program's call, or does what it would have done. `context` is where the program will go on.
-#[allow(non_upper_case_globals)]
 pub fn serve(thread: &'static Thread, call: Call, context: &mut Context) -> Answer {
+    nudges::outlast(thread, listings::shorten(call), |call, began| attempt(thread, call, began, context))
+}
+
+#[allow(non_upper_case_globals)]
+fn attempt(thread: &'static Thread, call: Call, began: Moment, context: &mut Context) -> Answer {
     match call.number {
         SYS_mmap => mapping::map(thread, call),
         SYS_munmap => mapping::unmap(thread, call),
@@ -75,9 +84,11 @@ pub fn serve(thread: &'static Thread, call: Call, context: &mut Context) -> Answ
         SYS_open | SYS_openat | SYS_openat2 => other_memory::open(thread, call),
         SYS_lseek => other_memory::seek(thread, call),
         SYS_process_vm_readv | SYS_process_vm_writev => other_memory::copy(thread, call),
-        SYS_sendmmsg if call.args[3] as i32 & MSG_ZEROCOPY != 0 => transfer::send_each(thread, call),
+        SYS_sendmmsg => batches::send(thread, call, began),
+        SYS_recvmmsg => batches::receive(thread, call, began),
+        SYS_mincore => listings::list_residence(thread, call),
 
         FIRST_UNKNOWN.. => Err(error(ENOSYS)),
-        _ => transfer::serve(thread, call).unwrap_or_else(|| forward(thread, call)),
+        _ => transfer::serve(thread, call, began).unwrap_or_else(|| forward(thread, call)),
     }
 }

@@ -120,8 +120,10 @@ pub fn wait_with_mask(thread: &Thread, call: Call) -> Answer {
         return forward(thread, call);
     };
     let pair = [&raw const passed as usize, size];
+    thread.signals.waits_with_mask.set(true);
     let answer =
         forward(thread, call.with(index, if is_indirect { pair.as_ptr() as usize } else { pair[0] }));
+    thread.signals.waits_with_mask.set(false);
     thread.signals.temporary_mask.set((answer == Err(error(libc::EINTR))).then_some(mask));
     answer
 }

@@ -6,13 +6,13 @@
 
 #![allow(non_upper_case_globals)]
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use bytemuck::Pod;
 use libc::*;
 
 use super::buffers::{Message, Piece};
-use crate::kernel::{access, call};
+use super::nudges;
+use crate::kernel::{Moment, access, call, is_blocking, queued_bytes, socket_option, socket_timeout};
 use crate::thread::Thread;
 
 /// Not all that wakes a transfer wakes `poll`: a peer's `shutdown` of its reading does not, nor do bytes that are
@@ -28,39 +28,22 @@ pub struct Stream {
     fills: bool,
     /// The kernel would sleep until all has been moved, but no later than the deadline.
     waits: bool,
-    deadline: Option<Instant>,
+    deadline: Option<Moment>,
     /// Those that came with the bytes so far.
     sender: Option<[u32; 3]>,
 }
 
-fn option<T: Pod>(fd: usize, name: i32) -> Option<T> {
-    let mut value = T::zeroed();
-    let mut len = size_of::<T>() as u32;
-    // SAFETY: the kernel writes the locals.
-    unsafe { call!(SYS_getsockopt, fd, SOL_SOCKET, name, &raw mut value, &raw mut len).make() }.ok()?;
-    Some(value)
-}
-
 impl Stream {
     /// `None` if the call moves one record, or must otherwise be made whole.
-    pub fn new(fd: usize, fills: bool, flags: i32) -> Option<Self> {
-        let is_stream =
-            option(fd, SO_TYPE) == Some(SOCK_STREAM) && option(fd, SO_PROTOCOL) != Some(IPPROTO_SCTP);
+    pub fn new(fd: usize, fills: bool, flags: i32, began: Moment) -> Option<Self> {
+        let is_stream = socket_option(fd, SO_TYPE) == Some(SOCK_STREAM)
+            && socket_option(fd, SO_PROTOCOL) != Some(IPPROTO_SCTP);
         if !is_stream || flags & (MSG_PEEK | MSG_OOB | MSG_ERRQUEUE) != 0 {
             return None;
         }
-        // SAFETY: the call takes no pointers.
-        let status = unsafe { call!(SYS_fcntl, fd, F_GETFL).make() }.ok()? as i32;
-        let blocks = status & O_NONBLOCK == 0 && flags & MSG_DONTWAIT == 0;
-        let [seconds, microseconds]: [u64; 2] = option(fd, if fills { SO_RCVTIMEO } else { SO_SNDTIMEO })?;
-        let timeout = Duration::from_secs(seconds) + Duration::from_micros(microseconds);
-        Some(Self {
-            fd,
-            fills,
-            waits: blocks && (!fills || flags & MSG_WAITALL != 0),
-            deadline: Instant::now().checked_add(timeout).filter(|_| !timeout.is_zero()),
-            sender: None,
-        })
+        let waits = (!fills || flags & MSG_WAITALL != 0) && flags & MSG_DONTWAIT == 0 && is_blocking(fd);
+        let timeout = if waits { socket_timeout(fd, fills) } else { None };
+        Some(Self { fd, fills, waits, deadline: timeout.map(|time| began.after(time)), sender: None })
     }
 
     pub fn waits(&self) -> bool {
@@ -72,9 +55,7 @@ impl Stream {
     }
 
     fn has_queued_bytes(&self) -> bool {
-        let mut count = 0i32;
-        // SAFETY: the kernel writes the local.
-        unsafe { call!(SYS_ioctl, self.fd, FIONREAD, &raw mut count).make() }.is_ok() && count > 0
+        queued_bytes(self.fd) > 0
     }
 
     /// Whether a part may be tried now. `None` if the transfer is over.
@@ -93,7 +74,7 @@ impl Stream {
 
     /// Sleeps until a part may get further. False if the kernel would have returned instead.
     pub fn wait(&self, thread: &Thread) -> bool {
-        let left = self.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+        let left = self.deadline.map(Moment::time_left);
         if !self.waits || left == Some(Duration::ZERO) {
             return false;
         }
@@ -105,7 +86,7 @@ impl Stream {
         if wanted.revents == POLLERR {
             std::thread::sleep(Duration::from_millis(1));
         }
-        answer.is_ok()
+        answer.is_ok() || nudges::attend(thread)
     }
 
     /// Looks at the control messages that a part has brought. False if a read ends with the bytes that they came with.

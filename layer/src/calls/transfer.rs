@@ -5,16 +5,21 @@
 use libc::*;
 use nix::sys::resource::{Resource, getrlimit};
 
+use super::arrival::{self, Arrival, Inlet, SHORT_READ, USUAL_ARRIVAL};
 use super::buffers::{self, MOST_BYTES, MOST_PIECES, Message, Piece, slice};
-use super::other_memory;
 use super::stream::Stream;
-use crate::kernel::{Answer, Call, access, call, error, file_kind, file_status};
+use super::{nudges, other_memory};
+use crate::kernel::{
+    Answer, Call, Moment, access, call, error, file_identity, file_kind, is_terminal, queued_bytes,
+};
 use crate::memory::pins::longest_pin;
 use crate::runtime::addresses;
 use crate::thread::Thread;
 
 /// The major number of /dev/null, /dev/zero and the like.
 const MEMORY_DEVICES: u32 = 1;
+/// The minor number of the one among them that has records, and sleeps.
+const KERNEL_LOG: u32 = 11;
 /// No datagram or device's record is longer, and no socket has more to peek at.
 const LONGEST_RECORD: usize = 16 << 20;
 
@@ -31,10 +36,15 @@ enum Shape {
 enum Channel {
     /// It never sleeps where a signal could end the call.
     File,
+    /// `getrandom`, /dev/zero or the like, which never sleeps, but stops for a signal.
+    Generator,
     /// The `mem` file of this thread's process.
     Memory(u32),
     Pipe,
+    Terminal,
     Stream(Stream),
+    /// A socket on which the call must be made whole.
+    Records,
     /// A call may mean one record to it, as it does to whatever we do not know.
     Other,
 }
@@ -42,6 +52,8 @@ enum Channel {
 struct Transfer<'a> {
     thread: &'a Thread,
     call: Call,
+    /// When the program has made it.
+    began: Moment,
     shape: Shape,
     /// It writes to the program's memory.
     fills: bool,
@@ -52,7 +64,7 @@ struct Transfer<'a> {
 }
 
 /// `None` for a call of another kind.
-pub fn serve(thread: &Thread, call: Call) -> Option<Answer> {
+pub fn serve(thread: &Thread, call: Call, began: Moment) -> Option<Answer> {
     let [fd, second, third, fourth, ..] = call.args;
     let (shape, flags) = match call.number {
         SYS_getrandom => (Shape::Flat(0), 0),
@@ -73,7 +85,7 @@ pub fn serve(thread: &Thread, call: Call) -> Option<Answer> {
         _ => true,
     };
     let is_kept = !fills && (call.number == SYS_vmsplice || flags & MSG_ZEROCOPY != 0);
-    let transfer = Transfer { thread, call, shape, fills, flags, is_kept };
+    let transfer = Transfer { thread, call, began, shape, fills, flags, is_kept };
     Some(match shape {
         // These cut a length down where the others refuse it.
         Shape::Flat(at) if matches!(call.number, SYS_getrandom | SYS_recvfrom | SYS_sendto) => {
@@ -85,28 +97,6 @@ pub fn serve(thread: &Thread, call: Call) -> Option<Answer> {
     })
 }
 
-/// `sendmmsg`, one message at a time. As the kernel does, it ends after one that has not gone whole.
-pub fn send_each(thread: &Thread, call: Call) -> Answer {
-    let [fd, list, count, flags, ..] = call.args;
-    let count = (count as u32 as usize).min(MOST_PIECES);
-    for index in 0..count {
-        let entry = list.wrapping_add(index * size_of::<mmsghdr>());
-        let sent = serve(thread, call!(SYS_sendmsg, fd, entry, flags)).unwrap_or(Err(access::FAULT));
-        let told = sent.and_then(|len| {
-            // SAFETY: the kernel would have written the length there.
-            unsafe { access::write(entry + size_of::<Message>(), &[len as u32]) }?;
-            let Message { list, .. } = access::read(entry)?;
-            Ok(len == buffers::total(&buffers::pieces(list.start, list.len)))
-        });
-        match told {
-            Ok(true) => thread.pins.unpin_all(),
-            Ok(false) => return Ok(index + 1),
-            Err(error) => return if index > 0 { Ok(index) } else { Err(error) },
-        }
-    }
-    Ok(count)
-}
-
 impl Transfer<'_> {
     fn run(&self, pieces: &[Piece]) -> Answer {
         let total = buffers::total(pieces);
@@ -116,17 +106,110 @@ impl Transfer<'_> {
         let is_on_file = !matches!(self.call.number, SYS_getrandom | SYS_vmsplice) && !self.is_socket_call();
         let target =
             if is_on_file { other_memory::target(self.thread, self.fd(), self.offset()) } else { None };
-        if total <= longest_pin() && !self.is_kept && target.is_none() {
-            return self.whole(pieces);
+        if self.is_simple(total) && !self.is_kept && target.is_none() {
+            let done = self.whole(pieces)?;
+            let may_be_cut = (1..total).contains(&done) && self.thread.signals.is_only_nudged();
+            return if may_be_cut { self.finish_after_nudge(pieces, total, done) } else { Ok(done) };
         }
         match target.map_or_else(|| self.channel(), Channel::Memory) {
-            Channel::Other => {
+            Channel::File if total <= longest_pin() && !self.is_kept => self.whole(pieces),
+            Channel::File if total <= LONGEST_RECORD && self.appends() => self.whole(pieces),
+            Channel::Terminal if self.fills => self.part(&slice(pieces, 0, SHORT_READ), 0, true),
+            Channel::Pipe if self.fills => self.read_pipe(pieces, total),
+            Channel::Stream(stream) => self.run_on_stream(stream, pieces, total),
+            Channel::Records if self.fills => {
+                self.receive(self.socket(), pieces, false, |_| LONGEST_RECORD).map(|(done, _)| done)
+            }
+            // The kernel refuses a longer one before it has read that far.
+            Channel::Records if !self.is_kept && self.flags & MSG_OOB == 0 => {
+                self.whole(&slice(pieces, 0, LONGEST_RECORD))
+            }
+            Channel::Records | Channel::Other => {
                 self.part(&slice(pieces, 0, if self.fills { LONGEST_RECORD } else { total }), 0, true)
             }
-            Channel::File if total <= LONGEST_RECORD && self.appends() => self.whole(pieces),
-            Channel::Stream(stream) => self.run_on_stream(stream, pieces, total),
-            channel => self.run_in_parts(&channel, pieces, total),
+            channel => self.run_in_parts(&channel, pieces, total, 0),
         }
+    }
+
+    /// Whether a transfer of this length may be pinned and made whole, whatever is behind its descriptor.
+    fn is_simple(&self, total: usize) -> bool {
+        if !self.fills {
+            return total <= longest_pin();
+        }
+        let will_not_wait = || self.flags & MSG_DONTWAIT != 0 || queued_bytes(self.fd()) > 0;
+        total <= SHORT_READ || total <= USUAL_ARRIVAL && self.is_socket_call() && will_not_wait()
+    }
+
+    /// For a call that a nudge may have cut short after `done` bytes.
+    fn finish_after_nudge(&self, pieces: &[Piece], total: usize, done: usize) -> Answer {
+        match self.channel() {
+            Channel::Stream(stream) if stream.waits() => {
+                Ok(self.finish_on_stream(stream, pieces, total, done))
+            }
+            channel if self.moves_all(&channel) => self.run_in_parts(&channel, pieces, total, done),
+            _ => Ok(done),
+        }
+    }
+
+    /// Whether a signal can cut the call short, where it would otherwise go on.
+    fn moves_all(&self, channel: &Channel) -> bool {
+        match channel {
+            Channel::Generator => true,
+            Channel::Pipe | Channel::Terminal => !self.fills && self.call.number != SYS_vmsplice,
+            _ => false,
+        }
+    }
+
+    fn socket(&self) -> Inlet {
+        Inlet::Socket { fd: self.fd(), flags: self.flags }
+    }
+
+    /// Waits for data with nothing pinned, and then reads it into as much of `pieces` as `room` says, given how many
+    /// bytes were queued at first. Returns the count, and whether it has filled that. A read that `is_bare` tells
+    /// nothing but its count at the end of a file.
+    fn receive(
+        &self,
+        inlet: Inlet,
+        pieces: &[Piece],
+        is_bare: bool,
+        room: impl Fn(usize) -> usize,
+    ) -> Result<(usize, bool), isize> {
+        // These have their own ways not to sleep.
+        let is_special = self.offset().is_some()
+            || self.call.number == SYS_vmsplice
+            || self.call.number == SYS_preadv2 && self.call.args[5] as u32 != 0;
+        loop {
+            let queued = queued_bytes(self.fd());
+            let mut arrival = Arrival::Unknown;
+            if queued == 0 && !is_special {
+                let identity = self.identity();
+                arrival = inlet.wait(self.thread)?;
+                let is_closed = self.identity() != identity;
+                if arrival == Arrival::End && (is_bare || is_closed) {
+                    return Ok((0, false));
+                } else if is_closed {
+                    return Err(error(EBADF));
+                }
+            }
+            let first = slice(pieces, 0, room(queued));
+            self.pin(&first);
+            // The same bytes may have woken many readers, and pinning takes a while.
+            if arrival != Arrival::Data || !inlet.is_drained(self.thread)? {
+                let count = self.pinned_part(&first, 0, true)?;
+                return Ok((count, count == buffers::total(&first)));
+            }
+            self.thread.pins.unpin_all();
+        }
+    }
+
+    fn read_pipe(&self, pieces: &[Piece], total: usize) -> Answer {
+        let room = |queued| arrival::room_for_pipe(self.fd(), total.min(longest_pin()), queued);
+        let (done, is_full) = self.receive(Inlet::Pipe { fd: self.fd() }, pieces, true, room)?;
+        // Only a pipe that is larger than a part can have more that was there at the same time.
+        if is_full && done == longest_pin() && done < total && self.goes_on(&Channel::Pipe, done) {
+            return self.run_in_parts(&Channel::Pipe, pieces, total, done);
+        }
+        Ok(done)
     }
 
     fn fd(&self) -> usize {
@@ -145,12 +228,11 @@ impl Transfer<'_> {
         !self.fills && (is_asked || status() as i32 & O_APPEND != 0)
     }
 
-    /// Which file the descriptor names. Another thread may close it between two parts, and open another in its place.
     fn identity(&self) -> Option<(u64, u64)> {
         if self.call.number == SYS_getrandom {
             return None;
         }
-        file_status(self.fd()).map(|status| (status.st_dev, status.st_ino))
+        file_identity(self.fd())
     }
 
     /// Where in its file the transfer begins, unless that is the descriptor's position.
@@ -170,24 +252,37 @@ impl Transfer<'_> {
         let is_hasty = matches!(self.call.number, SYS_preadv2 | SYS_pwritev2)
             && self.call.args[5] as i32 & RWF_NOWAIT != 0;
         let flags = self.flags | if is_hasty { MSG_DONTWAIT } else { 0 };
+        let socket = || {
+            Stream::new(self.fd(), self.fills, flags, self.began).map_or(Channel::Records, Channel::Stream)
+        };
+        if self.call.number == SYS_getrandom {
+            return Channel::Generator;
+        } else if self.is_socket_call() {
+            return socket();
+        }
         match file_kind(self.fd()) {
-            _ if self.call.number == SYS_getrandom => Channel::File,
             Some((S_IFREG | S_IFBLK, _)) => Channel::File,
-            Some((S_IFCHR, device)) if major(device) == MEMORY_DEVICES => Channel::File,
-            Some((S_IFIFO, _)) => Channel::Pipe,
-            Some((S_IFSOCK, _)) => {
-                Stream::new(self.fd(), self.fills, flags).map_or(Channel::Other, Channel::Stream)
+            Some((S_IFCHR, device)) if major(device) == MEMORY_DEVICES && minor(device) != KERNEL_LOG => {
+                Channel::Generator
             }
+            Some((S_IFCHR, _)) if is_terminal(self.fd()) => Channel::Terminal,
+            Some((S_IFIFO, _)) => Channel::Pipe,
+            Some((S_IFSOCK, _)) => socket(),
             _ => Channel::Other,
         }
     }
 
-    fn run_in_parts(&self, channel: &Channel, pieces: &[Piece], total: usize) -> Answer {
+    /// Moves what follows the first `done` bytes.
+    fn run_in_parts(&self, channel: &Channel, pieces: &[Piece], total: usize, mut done: usize) -> Answer {
         let identity = self.identity();
-        let mut done = 0;
+        let is_nudged = || self.thread.signals.is_only_nudged();
         loop {
-            if done > 0 && self.identity() != identity {
-                return Ok(done);
+            self.thread.pins.unpin_all();
+            if done > 0 {
+                nudges::attend(self.thread);
+                if self.identity() != identity {
+                    return Ok(done);
+                }
             }
             let len = longest_pin().min(total - done);
             let _visit = match *channel {
@@ -197,15 +292,19 @@ impl Transfer<'_> {
             };
             // A signal that comes between parts does not cut a file's transfer short, as it would not have cut
             // the whole.
-            let is_interruptible = done == 0 || matches!(channel, Channel::Pipe);
+            let is_interruptible = done == 0 || matches!(channel, Channel::Pipe | Channel::Terminal);
             match self.part(&slice(pieces, done, len), done, is_interruptible) {
                 Ok(count) if count == len && done + len < total && self.goes_on(channel, done + len) => {
                     done += len
                 }
+                Ok(count) if (1..len).contains(&count) && self.moves_all(channel) && is_nudged() => {
+                    done += count
+                }
                 Ok(count) => return Ok(done + count),
-                Err(error) => return if done > 0 { Ok(done) } else { Err(error) },
+                Err(refusal) if done == 0 => return Err(refusal),
+                Err(refusal) if nudges::is_cause_of(self.thread, refusal) => {}
+                Err(_) => return Ok(done),
             }
-            self.thread.pins.unpin_all();
         }
     }
 
@@ -229,22 +328,40 @@ impl Transfer<'_> {
         }
     }
 
-    fn run_on_stream(&self, mut stream: Stream, pieces: &[Piece], total: usize) -> Answer {
+    /// How much of `wanted` bytes a part on a stream is for.
+    fn room_on_stream(&self, wanted: usize) -> usize {
+        let wanted = wanted.min(longest_pin());
+        if self.fills { arrival::room_for_stream(self.fd(), wanted) } else { wanted }
+    }
+
+    fn run_on_stream(&self, stream: Stream, pieces: &[Piece], total: usize) -> Answer {
+        let (done, is_full) = if self.fills {
+            let asks_for_name = self.call.number == SYS_recvfrom && self.call.args[4] != 0;
+            let is_bare = self.call.number != SYS_recvmsg && !asks_for_name;
+            self.receive(self.socket(), pieces, is_bare, |_| self.room_on_stream(total))?
+        } else {
+            let first = self.room_on_stream(total);
+            let done = self.part(&slice(pieces, 0, first), 0, true)?;
+            (done, done == first)
+        };
+        let may_be_cut = done > 0 && stream.waits() && self.thread.signals.is_only_nudged();
+        let goes_on = done < total && (is_full || may_be_cut);
+        Ok(if goes_on { self.finish_on_stream(stream, pieces, total, done) } else { done })
+    }
+
+    /// Moves what follows the first `done` bytes, and returns the count with those.
+    fn finish_on_stream(&self, mut stream: Stream, pieces: &[Piece], total: usize, mut done: usize) -> usize {
         let identity = self.identity();
-        let first = longest_pin().min(total);
-        let mut done = self.part(&slice(pieces, 0, first), 0, true)?;
-        if done < first {
-            return Ok(done);
-        }
         while done < total && self.identity() == identity && self.may_read_on(&mut stream) {
+            nudges::attend(self.thread);
             self.thread.pins.unpin_all();
             let Some(is_ready) = stream.is_ready() else { break };
-            let part = slice(pieces, done, longest_pin().min(total - done));
+            let part = slice(pieces, done, self.room_on_stream(total - done));
             let answer = if is_ready { self.later_part(&part) } else { Err(error(EAGAIN)) };
             match answer {
                 Ok(0) => break,
                 Ok(count) if count < buffers::total(&part) && !stream.waits() => {
-                    return Ok(done + count);
+                    return done + count;
                 }
                 Ok(count) => done += count,
                 Err(refusal) if refusal != error(EAGAIN) => break,
@@ -257,7 +374,7 @@ impl Transfer<'_> {
                 }
             }
         }
-        Ok(done)
+        done
     }
 
     fn may_read_on(&self, stream: &mut Stream) -> bool {
@@ -331,6 +448,10 @@ impl Transfer<'_> {
         let copy = if self.is_kept { Some(FreshCopy::of(pieces)?) } else { None };
         self.pin(if self.is_kept { &[] } else { pieces });
         let pieces = copy.as_ref().map_or(pieces, |copy| std::slice::from_ref(&copy.0));
+        self.pinned_part(pieces, done, is_interruptible)
+    }
+
+    fn pinned_part(&self, pieces: &[Piece], done: usize, is_interruptible: bool) -> Answer {
         let list = Piece { start: pieces.as_ptr() as usize, len: pieces.len() };
         let call = self.offset().map_or(self.call, |offset| self.call.with(3, offset.wrapping_add(done)));
         let mut message = Message::default();

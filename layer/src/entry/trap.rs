@@ -62,7 +62,14 @@ fn on_signal_in_layer(thread: &Thread, info: &Info, context: &mut Context) {
     }
     if let Some(carried) = carrier::unpack(info) {
         thread.signals.note_carried(&carried);
-        thread.signals.was_rewound.set(context.has_rewound_call());
+        // A second carrier finds the thread on its detour already.
+        if context.has_rewound_call() {
+            thread.signals.was_rewound.set(true);
+        }
+        // The call goes on after a nudge, and what its mask keeps out must not come in between.
+        if thread.signals.waits_with_mask.get() {
+            context.mask |= !RESERVED;
+        }
     } else if is_parents_end(thread, info) {
         thread.memory().note_owners_end();
     } else if was_waiting(info, context) {

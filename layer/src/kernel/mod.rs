@@ -1,13 +1,18 @@
 //! The layer's own use of the kernel. Its calls are made from this library's text, which is exempt from trapping.
 
 pub mod access;
+mod clock;
 pub mod dispatch;
 mod files;
 mod signal;
 mod syscall;
 mod tasks;
 
-pub use self::files::{file_kind, file_status};
+pub use self::clock::Moment;
+pub use self::files::{
+    file_identity, file_kind, is_blocking, is_terminal, queued_bytes, socket_option, socket_timeout,
+    terminal_timeout,
+};
 pub use self::signal::{Action, bit, change_mask, end_by};
 pub(crate) use self::syscall::call;
 pub use self::syscall::{Answer, Call, error};

@@ -71,6 +71,11 @@ impl Stack {
         top / SIZE * SIZE + GUARD..top
     }
 
+    /// An address that can be neither read nor written.
+    pub fn guard(&self) -> usize {
+        self.room().start - GUARD
+    }
+
     pub fn has(&self, pointer: usize) -> bool {
         (self.room().start - GUARD..=self.room().end).contains(&pointer)
     }

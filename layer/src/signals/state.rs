@@ -43,6 +43,8 @@ pub struct Signals {
     pub was_rewound: Cell<bool>,
     /// The mask of a call such as `sigsuspend` that a noted signal has ended.
     pub temporary_mask: Cell<Option<u64>>,
+    /// Such a call is under way.
+    pub waits_with_mask: Cell<bool>,
     pub stack: Cell<AltStack>,
 }
 
@@ -144,7 +146,12 @@ impl Signals {
         self.pending.fetch_or(NUDGED, SeqCst);
     }
 
-    pub(super) fn forget_nudge(&self) {
+    /// Whether a nudge is due, and no signal.
+    pub fn is_only_nudged(&self) -> bool {
+        self.pending.load(SeqCst) & !self.blocked.get() == NUDGED
+    }
+
+    pub fn forget_nudge(&self) {
         self.pending.fetch_and(!NUDGED, SeqCst);
     }
 

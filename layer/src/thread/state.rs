@@ -144,6 +144,11 @@ impl Thread {
         self.group.borrow().is_departing.load(SeqCst)
     }
 
+    /// Does what a nudge asks for. The thread has no lock and no call's pins, though its call may be unfinished.
+    pub fn attend(&self) {
+        self.signals.forget_nudge();
+    }
+
     /// A child of `vfork` watches for its parent's end for as long as it is under the layer. Others never do.
     pub fn watch_parent(&self, watches: bool) {
         if self.is_awaited.get() {
