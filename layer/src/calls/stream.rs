@@ -12,7 +12,7 @@ use libc::*;
 
 use super::buffers::{Message, Piece};
 use super::nudges;
-use crate::kernel::{Moment, access, call, is_blocking, queued_bytes, socket_option, socket_timeout};
+use crate::kernel::{Moment, access, call, error, is_blocking, queued_bytes, socket_option, socket_timeout};
 use crate::thread::Thread;
 
 /// Not all that wakes a transfer wakes `poll`: a peer's `shutdown` of its reading does not, nor do bytes that are
@@ -62,7 +62,11 @@ impl Stream {
     pub fn is_ready(&self) -> Option<bool> {
         let mut wanted = self.wanted();
         // SAFETY: the kernel writes the local.
-        unsafe { call!(SYS_poll, &raw mut wanted, 1, 0).make() }.ok()?;
+        let answer = unsafe { call!(SYS_poll, &raw mut wanted, 1, 0).make() };
+        // With no event and a signal waiting, `poll` is interrupted even though it would not have slept.
+        if answer.is_err_and(|refusal| refusal != error(EINTR)) {
+            return None;
+        }
         // An error on a connection comes with its end.
         if wanted.revents & POLLHUP != 0 && !(self.fills && self.has_queued_bytes()) {
             return None;
