@@ -115,6 +115,7 @@ scenarios! {
     readers_of_one_descriptor_get_whole_records: "competing_readers",
     a_batch_of_messages_is_received_as_the_kernel_would: "received_batches",
     nudges_neither_lengthen_nor_end_a_wait: "nudged_timeouts" "nudged_descriptor_timeouts" "signal_among_nudges",
+    a_stopped_process_survives_the_nudges_that_have_gathered: "backlog_of_nudges",
     nudges_cut_no_transfer_short: "nudged_transfers",
     a_call_brings_in_little_of_the_room_that_it_is_given: "ample_room" "request_in_a_linked_heap",
     a_refused_lock_of_all_memory_reads_nothing_back: "refused_mlockall",

@@ -7,7 +7,7 @@ use crate::calls;
 use crate::kernel::dispatch::is_trap;
 use crate::kernel::{Call, RESTART, bit, change_mask, error};
 use crate::runtime::threads::answer_echo;
-use crate::signals::{RESERVED, actions, carrier};
+use crate::signals::{CARRIER, RESERVED, actions, carrier};
 use crate::thread::{Thread, resume};
 
 /// Takes over the signals of a process, and the system calls of its only thread.
@@ -22,6 +22,10 @@ extern "C" fn on_signal(_: i32, info: &Info, context: &mut Context) {
     if thread.stack.has(context.stack_pointer()) {
         on_signal_in_layer(thread, info, context);
     } else {
+        // This handler may go on to wait for a lock, which a nudge must be able to end.
+        if info.signal == CARRIER {
+            change_mask(libc::SIG_UNBLOCK, bit(CARRIER));
+        }
         on_signal_in_program(thread, info, context);
         resume(context);
     }

@@ -6,7 +6,7 @@ use libc::{SA_NOCLDSTOP, SA_NOCLDWAIT, SA_NODEFER, SA_ONSTACK, SA_RESETHAND, SA_
 use pagetide::internals::lock::{Mutex, MutexGuard};
 use pagetide::internals::lock_order::SIGNAL_ACTIONS;
 
-use super::reserved::{RESERVED, RESERVED_SIGNALS, UNBLOCKABLE};
+use super::reserved::{CARRIER, RESERVED, RESERVED_SIGNALS, UNBLOCKABLE};
 use crate::arch::sigreturn;
 use crate::kernel::{Action, bit, error};
 
@@ -34,8 +34,13 @@ fn stand_in(action: Action, signal: i32) -> Action {
         handler: *HANDLER.get().expect("it is set first"),
         flags: (passed_on | SA_SIGINFO | SA_ONSTACK | SA_NODEFER | SA_RESTORER) as u64,
         restorer: sigreturn::restorer as *const () as usize,
-        // A trapped call must be as open to signals as the program is.
-        mask: if signal == libc::SIGSYS { 0 } else { !RESERVED },
+        mask: match signal {
+            // A trapped call must be as open to signals as the program is.
+            libc::SIGSYS => 0,
+            // Carriers queue up, and would each put a frame on top of the last until the stack ran out.
+            CARRIER => !RESERVED | bit(CARRIER),
+            _ => !RESERVED,
+        },
     }
 }
 

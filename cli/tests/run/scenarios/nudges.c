@@ -19,10 +19,14 @@
         CHECK(now() - start >= (MILLISECONDS - 10) / 1000.0); \
     } while (0)
 
+static void nudge(pid_t process) {
+    siginfo_t info = {.si_signo = 33, .si_code = -0x7074};
+    CHECK(syscall(SYS_rt_tgsigqueueinfo, process, process, info.si_signo, &info) == 0);
+}
+
 static void *nudge_for_ever(void *unused) {
-    siginfo_t nudge = {.si_signo = 33, .si_code = -0x7074};
     for (double deadline = now() + PATIENCE;; usleep(300)) {
-        CHECK(syscall(SYS_rt_tgsigqueueinfo, getpid(), getpid(), nudge.si_signo, &nudge) == 0);
+        nudge(getpid());
         CHECK(now() < deadline);
     }
     return unused;
@@ -145,6 +149,27 @@ SCENARIO(signal_among_nudges) {
     pthread_t sender = start_without_signals(send_while_masked, NULL);
     for (handled = 0; !handled;) CHECK(ppoll(NULL, 0, SPAN, &mask) == 0);
     CHECK(pthread_join(sender, NULL) == 0);
+}
+
+// The nudges for a stopped process all come at once when it goes on, whether it was in a call or not.
+SCENARIO(backlog_of_nudges) {
+    for (int sleeps = 0; sleeps < 2; sleeps++) {
+        int ready[2];
+        atomic_bool *is_over = mmap(NULL, sizeof *is_over, RW, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+        CHECK(pipe(ready) == 0);
+        pid_t child = fork();
+        if (child == 0) {
+            send_go(ready);
+            while (!*is_over) CHECK(!sleeps || usleep(1000) == 0);
+            _exit(0);
+        }
+        await_go(ready);
+        CHECK(kill(child, SIGSTOP) == 0 && waitpid(child, NULL, WUNTRACED) == child);
+        for (int count = 0; paging_limit() && count < 400; count++) nudge(child);
+        *is_over = true;
+        CHECK(kill(child, SIGCONT) == 0);
+        reap(child);
+    }
 }
 
 struct peer {
