@@ -15,7 +15,7 @@ pub use crate::store::redis::proxy::Proxy;
 pub use crate::store::{Handle, Inheritance};
 pub use crate::sys::fault_signal::right_needed;
 pub use crate::sys::fork::install_fork_hooks;
-pub use crate::sys::limits::{Attempt, limit_behind};
+pub use crate::sys::limits::{Attempt, data_limit, limit_behind};
 pub use crate::sys::memory::page_size as system_page_size;
 pub use crate::sys::process::{REPORTER, address_limit, die, memory_file, random_key, report};
 pub use crate::sys::sched::{lock, now};
@@ -29,10 +29,17 @@ pub mod control_block {
     pub use crate::control_block::*;
 }
 
+/// The job's account of its memory.
+pub mod credit {
+    pub use crate::base::tuning::{LEAST_GRANT, LEAST_PAGED, LEFT_FOR_SMALL, SUPERVISION_LAPSE};
+    pub use crate::credit::*;
+}
+
 /// A process's address space under `pagetide run --memory`.
 pub mod process {
     pub use crate::process::*;
     pub use crate::sys::mm::{MapCalls, SystemCalls};
+    pub use crate::sys::usage;
 }
 
 /// Such a process as one of a job.

@@ -43,6 +43,7 @@ pub mod bounce;
 mod budget;
 mod control;
 mod control_block;
+mod credit;
 mod engine;
 mod evict;
 mod handover;

@@ -8,8 +8,19 @@ const CORE: [&str; 13] = [
     "base", "sys", "vm", "store", "budget", "tier", "table", "policy", "control", "evict", "prefetch",
     "engine", "runtime",
 ];
-const ABOVE: [&str; 10] =
-    ["api", "heap", "allocator", "bounce", "handover", "control_block", "process", "job", "internals", "sim"];
+const ABOVE: [&str; 11] = [
+    "api",
+    "heap",
+    "allocator",
+    "bounce",
+    "handover",
+    "credit",
+    "control_block",
+    "process",
+    "job",
+    "internals",
+    "sim",
+];
 
 /// The same for the layer. docs/layer.md has this list.
 const LAYER: [&str; 11] = [

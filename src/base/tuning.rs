@@ -54,6 +54,8 @@ pub const SPARE_ADDRESSES: usize = 4 * EXTENT;
 
 /// A move takes a TLB shootdown, and protecting it another. Copying this much is quicker.
 pub const LARGEST_COPIED: usize = 16 * KIB;
+/// Neighbours that are paged by protection leave this many bytes at a time, through a buffer that is not charged.
+pub const DETACHED_AT_ONCE: usize = 128 * KIB;
 /// Checking and fingerprinting this much at a time keeps it in the cache between the two.
 pub const CHECK_STRIP: usize = 32 * KIB;
 /// Freeing page tables takes a TLB shootdown, so a region waits until it has this many empty.
@@ -270,7 +272,7 @@ pub const MOST_EXAMINED: usize = 256;
 pub const SAMPLES_AT_ONCE: usize = 16;
 
 /// Evictions pay for sampling, so there is none without pressure. The unit is the cost of sampling a page.
-pub mod credit {
+pub mod sampling_credit {
     /// Times what sampling the unit costs, so that the hand stays ahead of eviction.
     pub const EVICTION: isize = 2;
     /// For each batch that another region gives.
@@ -373,13 +375,74 @@ pub fn young_bytes(budget: usize) -> usize {
 pub const LEAST_SPARSE: usize = 64 * MIB;
 /// Memory is adopted this much at a time, so that the lists of its pages stay small.
 pub const ADOPTION_STEP: usize = 32 * EXTENT;
-/// A write to a shared unit copies this much of it at once, which takes about as long as the fault.
-pub const COPIED_FOR_WRITE: usize = 64 * KIB;
-/// A supervisor that runs at all renews the throttle many times in this long.
-pub const THROTTLE_LAPSE: u64 = 2_000 * MILLISECOND;
 /// How often the supervisor is told a pager's figures. A busy one's change by megabytes in this time.
 pub const BUSY_REPORTS: Duration = Duration::from_millis(5);
+/// While it is freeing memory that others wait for, of which it refunds a batch or so each time.
+pub const UNSETTLED_REPORTS: Duration = Duration::from_millis(1);
 pub const IDLE_REPORTS: Duration = Duration::from_secs(5);
+
+// ---- Credit.
+
+/// The simulation's processes are far smaller than real ones.
+const fn sized(real: usize, simulated_pages: usize) -> usize {
+    if cfg!(test) { simulated_pages * 4 * KIB } else { real }
+}
+
+/// A process with less memory that could be paged is left alone, as a pager would save it little.
+pub const LEAST_PAGED: usize = sized(6 * MIB, 16);
+/// No pager of a process has a smaller budget.
+pub const LEAST_GRANT: usize = sized(2 * MIB, LEAST_BUDGET_PAGES);
+/// What a pager's threads and first tables take, until that has been measured.
+pub const PAGER_OVERHEAD: usize = sized(3 * MIB / 2, 2);
+/// The kernel's stack and records for a thread, and for a process beside its threads and page tables.
+pub const THREAD_KERNEL_BYTES: usize = sized(28 * KIB, 0);
+pub const PROCESS_KERNEL_BYTES: usize = sized(32 * KIB, 0);
+/// What a new thread or fork touches of its stacks and of the layer's state, until that has been measured.
+pub const FIRST_TOUCHES: usize = sized(48 * KIB, 1);
+/// No process takes more than this share of the free credit for a mapping that it has not touched.
+pub const EAGER_SHARE: usize = 4;
+/// A fault opens this share of the free credit, so that threads which fault together leave each other some.
+pub const CHUNK_SHARE: usize = 16;
+/// A fault costs about a fifth of what touching this much does.
+pub const LEAST_CHUNK: usize = sized(64 * KIB, 2);
+/// A huge page, unless the job is so large that chunks of this size could use up `vm.max_map_count`.
+pub const USUAL_CHUNK: usize = sized(EXTENT, 16);
+pub const MOST_CHUNKS: usize = 4096;
+/// Each takes two VMAs, so this many take half of the usual `vm.max_map_count`.
+pub const MOST_OPEN_RUNS: usize = if cfg!(test) { 16 } else { 16384 };
+/// With less than this share of the room free, a fault opens no more than the second share of its hole. Credit then
+/// goes as fast as memory does, even to thousands of buffers that grow side by side.
+pub const SCARCE_SHARE: usize = 8;
+pub const HOLE_SHARE: usize = 4;
+/// A fork opens shared pages by this share of what it has of its own, so one that writes little is charged little.
+pub const COPY_CHUNK_SHARE: usize = 8;
+pub const LEAST_COPY_CHUNK: usize = sized(16 * KIB, 1);
+/// Less than this is not worth asking another process for, and a pager moves its budget by no less.
+pub const LEAST_RELIEF: usize = sized(512 * KIB, 4);
+/// A pager leaves this much free, so that the small processes beside it seldom wait.
+pub const LEFT_FOR_SMALL: usize = sized(2 * MIB, 0);
+/// An audit gives back this share of the job's room if it can, so that the next is far off.
+pub const AUDIT_GOAL_SHARE: usize = 16;
+/// Measuring a process takes about as long as touching a two-hundredth of it, so it waits for this share of growth.
+pub const MEASURING_SHARE: usize = 16;
+/// An audit that leaves less than this share of the job's room free would soon be followed by another.
+pub const WORTHWHILE_AUDIT_SHARE: usize = 256;
+/// A pager has a process without one start to page if that has this share of what the pager has.
+pub const RIVAL_SHARE: usize = 4;
+/// Memory is charged twice while it is adopted, so that is done by this share of the budget.
+pub const ADOPTION_SHARE: usize = 256;
+/// A process that waits for credit looks this often for others that have died, which nobody announces.
+pub const DEATH_POLL: Duration = Duration::from_millis(10);
+/// A process that has given nothing for this long since it was asked is not waited for. A busy machine delays it less.
+pub const CREDIT_PATIENCE: u64 = 10_000 * MILLISECOND;
+/// How often a busy pager measures its own overhead, and looks for credit that others are not using.
+pub const PAGER_AUDITS: u64 = 50 * MILLISECOND;
+/// A process's low watermark is what it moves in this long, which outlasts a write, so that little of the limit is
+/// kept free for a program that faults on single pages.
+pub const LOW_MARK_TIME: u64 = 8 * MILLISECOND;
+pub const LEAST_LOW_MARK: usize = 512 * KIB;
+/// A supervisor that runs at all renews its decisions several times in this long.
+pub const SUPERVISION_LAPSE: u64 = 1_000 * MILLISECOND;
 
 // ---- The evictor's timers.
 

@@ -198,6 +198,12 @@ impl Frames {
         self.pool.lock().warm_bytes
     }
 
+    /// Whether `fit_budget` has anything to do.
+    pub fn exceed_budget(&self) -> bool {
+        let pool = self.pool.lock();
+        pool.warm_bytes > 0 && pool.warm_bytes as isize > self.budget.idle(0)
+    }
+
     /// Frees the warm frames that a smaller budget has no room for.
     pub fn fit_budget(&self) {
         let mut pool = self.pool.lock();

@@ -2,8 +2,6 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use super::throttle::Throttle;
-
 /// Decides a budget's size. It is asked at every tick of the controller, and must not block.
 ///
 /// An idle pager does not tick, so a grant that changes by itself has to request one.
@@ -14,9 +12,9 @@ pub trait Grant: Send + Sync {
     /// The size until the next call. The pager keeps more if its pins and minimums take more.
     fn renew(&self) -> usize;
 
-    /// The throttle of the job that the process belongs to, engaged or not.
-    fn throttle(&self) -> Option<&Throttle> {
-        None
+    /// Whether the program's faults are to wait, while other processes of its job have their turn.
+    fn is_suspended(&self) -> bool {
+        false
     }
 }
 

@@ -4,13 +4,11 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use super::commitments::{Commitments, capacity};
 use super::grant::Grant;
-use super::throttle::Throttle;
 use crate::base::error::Result;
 use crate::base::tuning::tier::PLAIN_SHARE;
-use crate::base::tuning::{BYTES_PER_UNIT, FAULT_RESERVE_PAGES, low_watermark};
+use crate::base::tuning::{BYTES_PER_UNIT, FAULT_RESERVE_PAGES, TABLE_SHARE, low_watermark};
 use crate::sys::lock::Mutex;
 use crate::sys::lock_order::LEDGER;
-use crate::sys::sched::now;
 
 /// Leaves room for sums and differences.
 const LARGEST: usize = isize::MAX as usize / 4;
@@ -46,12 +44,16 @@ pub struct Budget {
     /// It changes only under the lock.
     size: AtomicUsize,
     chosen_marks: Option<Watermarks>,
+    /// The most that the low mark may be, unless it was chosen.
+    low_mark_bound: AtomicUsize,
     block_size: usize,
     units: AtomicUsize,
     /// The allocator keeps what the tables have freed, so their largest size so far is what counts.
     most_units: AtomicUsize,
     /// What the compressed tier takes.
     aside: AtomicUsize,
+    /// What is charged for memory that the kernel serves, and that cannot be evicted until it has been adopted.
+    prepaid: AtomicUsize,
     ledger: Mutex<Ledger, LEDGER>,
 }
 
@@ -85,10 +87,12 @@ impl Budget {
             grant,
             size: size.into(),
             chosen_marks,
+            low_mark_bound: LARGEST.into(),
             block_size,
             units,
             most_units,
             aside: 0.into(),
+            prepaid: 0.into(),
             ledger: Mutex::new(ledger),
         }
     }
@@ -141,9 +145,14 @@ impl Budget {
 
     pub fn marks(&self) -> Watermarks {
         let size = self.size();
-        let low = low_watermark(self.size());
+        let low = low_watermark(size).min(self.low_mark_bound.load(Relaxed));
         let Watermarks { low, high } = self.chosen_marks.unwrap_or(Watermarks { low, high: 2 * low });
         Watermarks { low: low.min(size / 2), high: high.min(size / 2) }
+    }
+
+    /// Keeps less free than a budget of this size usually does, for a pager that loads slowly.
+    pub fn bound_low_mark(&self, bytes: usize) {
+        self.low_mark_bound.store(bytes, Relaxed);
     }
 
     /// A table that had `before` units now has `after`.
@@ -154,7 +163,7 @@ impl Budget {
 
     /// The bytes that the compressed tier and the pages that can be evicted have between them.
     pub fn room_with_tier(&self) -> usize {
-        let unevictable = self.ledger.lock().commitments.unevictable();
+        let unevictable = self.ledger.lock().commitments.unevictable() + self.prepaid();
         self.capacity_with_tier().saturating_sub(self.marks().high + unevictable)
     }
 
@@ -190,24 +199,15 @@ impl Budget {
         self.ledger.lock().used
     }
 
-    /// What is charged, and what the tables and the compressed tier take.
+    /// What is charged, and what the tables and the compressed tier take of the budget.
     pub fn footprint(&self) -> usize {
-        self.used() + self.aside.load(Relaxed) + self.most_units.load(Relaxed) * BYTES_PER_UNIT
+        let tables = (self.most_units.load(Relaxed) * BYTES_PER_UNIT).min(self.size() / TABLE_SHARE);
+        self.used() + self.aside.load(Relaxed) + tables
     }
 
-    /// The throttle, while the process shares pages with others.
-    pub fn throttle(&self) -> Option<&Throttle> {
-        self.grant.throttle().filter(|throttle| throttle.is_engaged(now()))
-    }
-
-    /// Counts a load against the throttle, even while that is not engaged.
-    ///
-    /// The supervisor allows what was free at its last look, and a fork may engage the throttle at any time before the
-    /// next. Whatever the parent has loaded since that look is no longer free for its children.
-    pub fn note_load(&self, bytes: usize) {
-        if let Some(throttle) = self.grant.throttle() {
-            throttle.take(bytes);
-        }
+    /// See [`Grant::is_suspended`].
+    pub fn is_suspended(&self) -> bool {
+        self.grant.is_suspended()
     }
 
     pub fn is_exceeded(&self) -> bool {
@@ -252,6 +252,21 @@ impl Budget {
         ledger.promised += frame;
         let wants_evictor = self.free(&ledger) + self.coming(&ledger) < self.marks().low as isize;
         Verdict { is_granted: true, wants_evictor }
+    }
+
+    pub fn prepaid(&self) -> usize {
+        self.prepaid.load(Relaxed)
+    }
+
+    /// Charges for `bytes` of a process's young memory in all, even beyond the budget. Returns whether that is more than
+    /// before. One thread at a time may call this.
+    pub fn prepay(&self, bytes: usize) -> bool {
+        let before = self.prepaid.swap(bytes, Relaxed);
+        if before != bytes {
+            let mut ledger = self.ledger.lock();
+            ledger.used = ledger.used + bytes - before;
+        }
+        bytes > before
     }
 
     /// Ends the charge for pages that have been freed.

@@ -9,11 +9,9 @@ mod frames;
 mod grant;
 mod ledger;
 mod quota;
-mod throttle;
 
 pub use commitments::Commitments;
 pub use frames::{Frame, Frames};
 pub use grant::{Fixed, Grant};
 pub use ledger::{Budget, Urgency, Watermarks};
 pub use quota::{Quota, Residency};
-pub use throttle::Throttle;

@@ -7,8 +7,8 @@ use std::hash::{BuildHasher, Hash};
 use std::sync::atomic::{AtomicU8, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
-use super::futex::Futex;
 use crate::sys::sched::now;
+use crate::sys::shared_futex::Futex;
 
 const BUFFERS: usize = 16;
 const LONGEST: usize = 1016;
@@ -89,6 +89,11 @@ impl Notices {
             let Some(left) = deadline.checked_sub(now()) else { return !buffer.advance(posted, 2) };
             self.printed.wait(sequence, Duration::from_nanos(left));
         }
+    }
+
+    /// Whether any line is to be printed.
+    pub fn waiting(&self) -> bool {
+        self.buffers.iter().any(|buffer| buffer.state.load(SeqCst) & STAGE == POSTED)
     }
 
     /// For the supervisor: gives each waiting line to `print`.

@@ -1,40 +1,20 @@
 //! How one process of a job gets at another's memory, with `process_vm_readv` or through /proc.
 //!
 //! The kernel does not fault for such an access, so the pager would never hear of it. A *visitor* therefore
-//! posts the range first, and then looks for the target's *host*. A pager announces its host first, and then
-//! reads the visits before it adopts anything. So either the visitor sees the host, and waits until that has
-//! given the range back to the kernel, or the pager sees the visit, and leaves the range alone.
+//! posts the range first, and then looks at the target's account. A process says there that it pages first, and then
+//! reads the visits before it adopts anything. So either the visitor sees that, and summons it to give the range back
+//! to the kernel, or the process sees the visit, and leaves the range alone. A closed gate stops only a write, so a
+//! process without a pager is summoned only for those.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::SeqCst};
 
-use super::futex::Futex;
+use crate::sys::shared_futex::Futex;
 
 const MOST_VISITS: usize = 128;
 const MOST_BIRTHS: usize = 128;
 /// No process id has this bit.
 const UNBORN: u32 = 1 << 31;
-
-/// The thread that grants the visits to one process.
-#[repr(C)]
-pub struct Host {
-    ids: AtomicU64,
-    /// Woken by a visitor.
-    pub futex: Futex,
-}
-
-impl Host {
-    /// `thread` of `process` does so from now on.
-    pub fn announce(&self, process: u32, thread: u32) {
-        self.ids.store(u64::from(process) << 32 | u64::from(thread), SeqCst);
-    }
-
-    /// The process and the thread, which may have ended.
-    pub fn ids(&self) -> (u32, u32) {
-        let ids = self.ids.load(SeqCst);
-        ((ids >> 32) as u32, ids as u32)
-    }
-}
 
 /// One thread's use of a range of some process's memory.
 #[repr(C)]
@@ -48,7 +28,7 @@ pub struct Visit {
     /// Counts the entry's visits, so that a late grant is not taken for the next one's.
     ticket: AtomicU32,
     granted: AtomicU32,
-    /// Woken by the host.
+    /// Woken by the target.
     pub futex: Futex,
 }
 
@@ -64,7 +44,7 @@ impl Visit {
         self.granted.load(SeqCst) == self.ticket.load(SeqCst)
     }
 
-    /// For a host. `prepare` gets the target and the range, and returns whether it has made them ready.
+    /// For the target. `prepare` gets the target and the range, and returns whether it has made them ready.
     pub fn grant(&self, prepare: impl FnOnce(u32, Range<usize>) -> bool) {
         let ticket = self.ticket.load(SeqCst);
         if !self.is_granted() && self.wish().is_some_and(|(target, range)| prepare(target, range)) {
@@ -93,7 +73,7 @@ impl Birth<'_> {
         let _ = self.cell.compare_exchange(self.unborn, child, SeqCst, SeqCst);
     }
 
-    /// For the child, once it has a host or needs none.
+    /// For the child, once its account shows whether it pages.
     pub fn end(self) {
         self.cell.store(0, SeqCst);
     }

@@ -81,8 +81,7 @@ pub fn serve(parts: &Parts, area: &Arc<Area>, fault: &mut Fault, urgency: Urgenc
     let mut state = area.lock(parts);
     let waiter = Waiter { offset: fault.offset, since: fault.since };
     let may_wait = fault.thread != 0 && urgency != Urgency::Overdraft;
-    if state.is_closed || may_wait && parts.budget.throttle().is_some_and(|throttle| throttle.is_exhausted())
-    {
+    if state.is_closed || may_wait && parts.budget.is_suspended() {
         return Outcome::Blocked(Obstacle::Paused);
     }
     if let Some((start, _)) = state.resident.unit_at(fault.offset) {
@@ -251,10 +250,7 @@ fn serve_minor(parts: &Parts, area: &Area, mut state: Locked<'_>, start: usize, 
     if read_only && fault.protected && claim.frame.is_none() {
         return refuse_write(parts, area, claim, fault);
     }
-    let was_trapped = fault.protected && claim.frame.is_none() && claim.dirty_state().is_dirty();
-    if let Some(throttle) = parts.budget.throttle().filter(|_| was_trapped) {
-        throttle.take(mapper.unshare(&claim, fault.offset));
-    } else if fault.intent.writes() && !read_only {
+    if fault.intent.writes() && !read_only {
         let was_clean = !claim.dirty_state().is_dirty();
         mapper.make_writable(&mut claim, fault.intent);
         if was_clean {

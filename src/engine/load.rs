@@ -134,7 +134,6 @@ impl Load {
         let accounted = state.accounted_bytes();
         state.feedback.note_miss(&range, accounted, !merged.is_empty() && !purpose.streamed);
         area.count(parts, Counter::Loaded, added);
-        parts.budget.note_load(added);
         parts.loads_in_flight.fetch_add(1, Relaxed);
         Ok(Self {
             area: area.clone(),

@@ -8,6 +8,7 @@
 //! of its pages is known to be in the region, and the other way round. A mapped unit thus has no hole
 //! but those that the program makes.
 
+use std::convert::Infallible;
 use std::ops::Range;
 
 use super::backing::Backing;
@@ -15,7 +16,7 @@ use super::client::Client;
 use super::parts::{Claim, Parts};
 use super::placement::Placement;
 use crate::base::mechanism::Mechanism;
-use crate::base::tuning::{COPIED_FOR_WRITE, LARGEST_COPIED};
+use crate::base::tuning::{DETACHED_AT_ONCE, LARGEST_COPIED};
 use crate::budget::{Frame, Frames};
 use crate::sys::memory::page_size;
 use crate::sys::process::die;
@@ -29,13 +30,23 @@ pub struct Mapper<'a> {
     backing: &'a Backing,
     placement: &'a Placement,
     protects: bool,
+    by_protection: bool,
 }
 
 impl<'a> Mapper<'a> {
     pub fn new(parts: &'a Parts, backing: &'a Backing, placement: &'a Placement) -> Self {
         // A file's write-back cannot rest on soft-dirty hints.
         let protects = backing.source().is_some() || !parts.mechanisms.contains(Mechanism::SoftDirty);
-        Self { vm: &*parts.vm, client: &*parts.client, frames: &parts.frames, backing, placement, protects }
+        let by_protection = parts.mechanisms.contains(Mechanism::SignalFaults);
+        Self {
+            by_protection,
+            vm: &*parts.vm,
+            client: &*parts.client,
+            frames: &parts.frames,
+            backing,
+            placement,
+            protects,
+        }
     }
 
     /// Whether clean pages are write-protected.
@@ -132,6 +143,47 @@ impl<'a> Mapper<'a> {
         self.detach_if(claim, !self.client.shares_pages())
     }
 
+    /// Detaches those of `claims`, which are in order, that are wanted and are small neighbours, as far as that is easy.
+    ///
+    /// Paging by protection splits and joins VMAs three times for each unit that it detaches, which takes far longer than
+    /// copying one.
+    pub fn detach_runs(&self, claims: &mut [Claim], is_wanted: impl Fn(&Claim) -> bool) {
+        let may_join = |claim: &Claim| {
+            claim.frame.is_none() && !claim.is_pinned() && claim.bytes() <= LARGEST_COPIED && is_wanted(claim)
+        };
+        let are_joined = |before: &Claim, after: &Claim| {
+            before.range().end == after.offset()
+                && !after.offset().is_multiple_of(DETACHED_AT_ONCE)
+                && may_join(before)
+                && may_join(after)
+        };
+        if self.by_protection {
+            claims.chunk_by_mut(are_joined).filter(|run| run.len() > 1).for_each(|run| self.detach_run(run));
+        }
+    }
+
+    fn detach_run(&self, run: &mut [Claim]) {
+        let from = self.placement.addresses(run[0].offset()..run[run.len() - 1].range().end);
+        let Some(_exclusion) = self.client.try_exclude(from.clone()) else { return };
+        // No write may race with the copy.
+        self.vm.protect(from.clone(), true);
+        let mut bytes = vec![0; from.len()];
+        if self.vm.copy_out(&mut bytes, from.start).is_err() {
+            return run.iter().for_each(|claim| self.thaw(claim));
+        }
+        // SAFETY: see the module's comment. We have the bytes, and each frame is about to.
+        unsafe { self.vm.release(vec![from]) };
+        let mut rest = &bytes[..];
+        for claim in run {
+            let own = rest.split_off(..claim.bytes()).expect("it has them all");
+            let Ok(frame) = self.frames.copy_in(own.len(), |frame| {
+                frame.bytes_mut().copy_from_slice(own);
+                Ok::<_, Infallible>(())
+            });
+            claim.frame = Some(frame);
+        }
+    }
+
     fn detach_if(&self, claim: &mut Claim, unshares: bool) -> Result<(), Cause> {
         if claim.frame.is_some() {
             return Ok(());
@@ -226,34 +278,10 @@ impl<'a> Mapper<'a> {
 
     /// Lets writes to a mapped unit through.
     pub fn make_writable(&self, claim: &mut Claim, intent: Intent) {
-        // Where pages are shared, `trap_writes` may have protected any unit.
-        if claim.frame.is_none() && (self.watches(claim) || self.client.shares_pages()) {
+        if claim.frame.is_none() && self.watches(claim) {
             self.vm.protect(self.addresses(claim), false);
         }
         claim.dirty.note_intent(intent);
-    }
-
-    /// Protects a mapped unit although it is dirty, until the next write.
-    pub fn trap_writes(&self, claim: &Claim) {
-        if claim.frame.is_none()
-            && !claim.is_pinned()
-            && let Ok(_exclusion) = self.exclude(claim)
-        {
-            self.vm.protect(self.addresses(claim), true);
-        }
-    }
-
-    /// Lets writes through around `offset`, after `trap_writes`. The kernel copies those pages at once, and not
-    /// later, when nobody would count them. Returns their bytes.
-    pub fn unshare(&self, claim: &Claim, offset: usize) -> usize {
-        let len = claim.bytes().min(COPIED_FOR_WRITE.max(page_size()));
-        let piece = self.placement.addresses(offset / len * len..offset / len * len + len);
-        self.vm.protect(piece.clone(), false);
-        // An adopted extent may have holes, and faulting on one would wait for our own claim.
-        if self.vm.suspected_holes(piece.clone()).is_empty() {
-            self.vm.fault_in_writable(piece);
-        }
-        len
     }
 
     /// A copy of the unit's bytes. If it is mapped, writes to it wait until `thaw`.

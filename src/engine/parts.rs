@@ -11,7 +11,6 @@ use super::token::Token;
 use super::write_errors::WriteErrors;
 use crate::base::mechanism::Mechanisms;
 use crate::base::stats::{Counters, Waited};
-use crate::base::tuning::MOST_WRITES;
 use crate::budget::{Budget, Frames};
 use crate::prefetch::Odometer;
 use crate::store::Doorbell;
@@ -43,11 +42,4 @@ pub struct Parts {
     /// The areas whose standing the evictor has to look up again.
     pub changed: Inbox<AreaId>,
     pub evictor: Arc<Doorbell>,
-}
-
-impl Parts {
-    /// Batches to write at once. A page that is shared with another process takes a copy to leave.
-    pub fn most_writes(&self) -> usize {
-        if self.budget.throttle().is_some() { 1 } else { MOST_WRITES }
-    }
 }

@@ -4,14 +4,13 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::area::{Area, State};
-use super::parts::{Claim, Parts};
+use super::parts::Parts;
 use super::registry::Registry;
 use super::requests::AreaId;
 use super::tiering::{self, SamplingBreak};
 use super::write_back::{self, Fate, WriteBack};
 use crate::base::EXTENT;
-use crate::base::tuning::SAMPLES_AT_ONCE;
-use crate::budget::Throttle;
+use crate::base::tuning::{MOST_WRITES, SAMPLES_AT_ONCE};
 use crate::control::Replacement;
 use crate::evict::{Donors, Shield};
 use crate::store::queue::Jobs;
@@ -57,7 +56,7 @@ impl<'a> Reclaimer<'a> {
         self.look_up_changes();
         self.sampling_break.update(self.parts);
         tiering::follow_budget(self.parts);
-        if jobs.pending() >= self.parts.most_writes() {
+        if jobs.pending() >= MOST_WRITES {
             return Effort::Writing;
         }
         let effort = self.relieve_quotas(jobs, urgent);
@@ -182,11 +181,9 @@ fn evict(
 /// Takes some mapped units to standby, to learn whether they are still in use.
 fn sample(parts: &Parts, area: &Area, is_bystander: bool) {
     let token_pages = parts.token.pages_in(area.id());
-    let throttle = parts.budget.throttle();
     let mut locked = area.lock(parts);
     let state = &mut *locked;
-    // The sample of a shared page may be a copy, while the others keep the original.
-    if state.is_closed || throttle.is_some_and(Throttle::is_exhausted) {
+    if state.is_closed {
         return;
     }
     let is_in_window = |range: &_, now| state.prefetcher.is_in_window(range, now);
@@ -195,9 +192,8 @@ fn sample(parts: &Parts, area: &Area, is_bystander: bool) {
     drop(locked);
     while !samples.is_empty() {
         let mut few: Vec<_> = samples.drain(..samples.len().min(SAMPLES_AT_ONCE)).collect();
+        area.mapper(parts).detach_runs(&mut few, |_| true);
         few.iter_mut().for_each(|claim| _ = area.mapper(parts).detach_sample(claim));
-        let detached = few.iter().filter(|claim| claim.frame.is_some()).map(Claim::bytes);
-        throttle.inspect(|throttle| throttle.take(detached.sum()));
         let mut state = area.lock(parts);
         let State { replacer, resident, .. } = &mut *state;
         few.into_iter().for_each(|claim| replacer.settle_sample(resident, claim));

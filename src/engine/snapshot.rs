@@ -15,7 +15,7 @@ use super::ticket::Ticket;
 use super::whole::Engine;
 use super::write_back::{self, Fate, WriteBack};
 use crate::base::error::Result;
-use crate::base::tuning::BATCH_UNITS;
+use crate::base::tuning::{BATCH_UNITS, MOST_WRITES};
 use crate::base::{EXTENT, extent_of};
 use crate::store::queue::Jobs;
 use crate::store::{Handle, Lease};
@@ -53,11 +53,12 @@ impl Frozen {
         Ok(())
     }
 
-    /// The stored pages of a sparse area. The child gets the others from the kernel. `None` if those are all.
-    pub fn sparse_image(&self) -> io::Result<Option<(Carried, Lease)>> {
+    /// The stored pages of a sparse area. The child gets the others from the kernel. `None` if those are all,
+    /// and it `may_share` them.
+    pub fn sparse_image(&self, may_share: bool) -> io::Result<Option<(Carried, Lease)>> {
         let parts = self.engine.parts();
         let area = &self.areas[0];
-        let has_stored = !area.lock(parts).handles.is_empty();
+        let has_stored = !may_share || !area.lock(parts).handles.is_empty();
         if has_stored {
             self.store_changes()?;
         }
@@ -96,10 +97,7 @@ impl Drop for Frozen {
         let parts = self.engine.parts();
         for area in &self.areas {
             for claim in claim_changed(parts, area) {
-                match parts.budget.throttle() {
-                    Some(_) if claim.dirty_state().is_dirty() => area.mapper(parts).trap_writes(&claim),
-                    _ => area.mapper(parts).thaw(&claim),
-                }
+                area.mapper(parts).thaw(&claim);
                 area.lock(parts).resident.settle(claim);
             }
             area.lock(parts).is_closed = false;
@@ -135,11 +133,10 @@ fn clean(parts: &Parts, area: &Arc<Area>, jobs: &mut Jobs<WriteBack>) {
         bytes += claim.bytes();
         batch.push(claim);
         if bytes >= EXTENT || batch.len() == BATCH_UNITS || claims.peek().is_none() {
-            // The evictor cannot work on a closed area, and what an earlier fork shares would stay as a copy.
-            let has_room = !parts.budget.is_exceeded() && parts.budget.throttle().is_none();
-            let fate = if has_room { Fate::Cleaned } else { Fate::Released };
+            // The evictor cannot work on a closed area.
+            let fate = if parts.budget.is_exceeded() { Fate::Released } else { Fate::Cleaned };
             write_back::start(parts, area, std::mem::take(&mut batch), &fate, Some(&ticket), jobs);
-            finish_writes(parts, jobs, parts.most_writes());
+            finish_writes(parts, jobs, MOST_WRITES);
             bytes = 0;
         }
     }

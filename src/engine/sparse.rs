@@ -85,28 +85,6 @@ fn admit_mapped(parts: &Parts, state: &mut Locked<'_>, unit: Range<usize>) {
     state.resident.settle(claim);
 }
 
-/// Has the next write to each mapped unit trap, unless it is pinned. Any thread may call this.
-pub fn trap_writes(parts: &Parts, area: &Area) {
-    let mut cursor = 0;
-    loop {
-        let mut state = area.lock(parts);
-        let units: Vec<_> = state.resident.units_in(cursor..SPAN).take(DISCARD_BATCH).collect();
-        let Some((last, unit)) = units.last().filter(|_| !state.is_closed) else { return };
-        cursor = last + unit.bytes();
-        let writable = units.iter().filter(|(_, unit)| unit.is_mapped() && unit.dirty_state().is_dirty());
-        let starts = writable.map(|&(start, _)| start).collect();
-        let claims = state.resident.claim_each(starts);
-        drop(state);
-        for claim in &claims {
-            area.mapper(parts).trap_writes(claim);
-        }
-        let mut state = area.lock(parts);
-        for claim in claims {
-            state.resident.settle(claim);
-        }
-    }
-}
-
 /// The first page of `range` that has a copy in the store.
 pub fn first_stored(parts: &Parts, area: &Area, range: Range<usize>) -> Option<usize> {
     area.lock(parts).handles.offsets_in(range).next()

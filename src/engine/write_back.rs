@@ -77,6 +77,7 @@ pub fn start(
     let mut exclusions = Vec::new();
     let wanted =
         if *fate == Fate::Replaced { Wanted::among(parts, area, &claims) } else { Wanted::default() };
+    mapper.detach_runs(&mut claims, |claim| claim.dirty_state() != DirtyState::Clean);
     for mut claim in claims {
         if claim.frame.is_none() {
             match mapper.exclude(&claim) {

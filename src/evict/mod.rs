@@ -23,7 +23,7 @@ pub use self::drop_behind::Pass;
 pub use self::resident::ResidentSet;
 use self::sampler::Sampler;
 pub use self::shield::Shield;
-use crate::base::tuning::{BATCH_UNITS, MOST_EXAMINED, TICKS_PER_TURNOVER, credit};
+use crate::base::tuning::{BATCH_UNITS, MOST_EXAMINED, TICKS_PER_TURNOVER, sampling_credit};
 use crate::table::Claim;
 
 /// Makes one region's decisions, on the [`ResidentSet`] that it is given.
@@ -156,7 +156,7 @@ impl Replacer {
         shield: &Shield,
         is_bystander: bool,
     ) -> Vec<Claim<F>> {
-        self.sampler.earn(if is_bystander { credit::BYSTANDER } else { 0 });
+        self.sampler.earn(if is_bystander { sampling_credit::BYSTANDER } else { 0 });
         self.sampler.take(set, shield)
     }
 

@@ -6,7 +6,9 @@
 use super::resident::ResidentSet;
 use super::shield::Shield;
 use crate::base::EXTENT;
-use crate::base::tuning::{LONG_IDLE, LONGEST_EXTENT_REST, MOST_EXAMINED, MOST_HEAT, STANDBY_SHARE, credit};
+use crate::base::tuning::{
+    LONG_IDLE, LONGEST_EXTENT_REST, MOST_EXAMINED, MOST_HEAT, STANDBY_SHARE, sampling_credit,
+};
 use crate::table::Claim;
 
 pub struct Sampler {
@@ -19,7 +21,11 @@ impl Sampler {
     pub fn new(has_huge_pages: bool) -> Self {
         Self {
             credit: 0,
-            extent_cost: if has_huge_pages { credit::HUGE_SAMPLE } else { credit::EXTENT_SAMPLE },
+            extent_cost: if has_huge_pages {
+                sampling_credit::HUGE_SAMPLE
+            } else {
+                sampling_credit::EXTENT_SAMPLE
+            },
         }
     }
 
@@ -28,16 +34,16 @@ impl Sampler {
         if bytes == EXTENT {
             self.extent_cost
         } else {
-            (credit::EXTENT_SAMPLE * bytes as isize / EXTENT as isize).max(1)
+            (sampling_credit::EXTENT_SAMPLE * bytes as isize / EXTENT as isize).max(1)
         }
     }
 
     pub fn note_eviction(&mut self, bytes: usize) {
-        self.earn(credit::EVICTION * self.cost(bytes).min(credit::HUGE_SAMPLE));
+        self.earn(sampling_credit::EVICTION * self.cost(bytes).min(sampling_credit::HUGE_SAMPLE));
     }
 
     pub fn earn(&mut self, amount: isize) {
-        self.credit = (self.credit + amount).min(credit::MOST);
+        self.credit = (self.credit + amount).min(sampling_credit::MOST);
     }
 
     /// The unit at `start` has come back from standby, so it is sampled half as often.
@@ -45,7 +51,7 @@ impl Sampler {
         let usage = set.usage_mut(start);
         usage.heat = (usage.heat + 1).min(MOST_HEAT);
         usage.rest = (1 << usage.heat) - 1;
-        self.credit -= credit::RETURN;
+        self.credit -= sampling_credit::RETURN;
     }
 
     /// Claims mapped units to go on standby.

@@ -6,25 +6,28 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
 use super::membership::Membership;
 use super::slot::{self, Granted};
 use super::visit;
-use super::watcher::Watcher;
 use crate::base::mechanism::Mechanism;
-use crate::control_block::{LEAST_GRANT, LEAST_PAGED, Slot};
+use crate::control_block::Slot;
+use crate::credit::{Account, Credit, Peers};
 use crate::engine::Platform;
 use crate::heap::Runner;
 use crate::heap::worker::{Worker, leave_descriptors};
-use crate::process::{Job, PagerParts, PagerRequest, ProcessClient, ProcessPager};
+use crate::process::{Job, Keeper, PagerParts, PagerRequest, ProcessClient, ProcessPager};
 use crate::runtime::machine::{Wanted, cannot_start};
 use crate::sys::lock::Mutex;
 use crate::sys::lock_order::LEAF;
 use crate::sys::mm::Linux;
 use crate::sys::process::die;
-use crate::sys::sched::now;
 use crate::sys::thread::allowed_cpus;
 use crate::vm::protection::Protection;
+
+/// A supervisor looks several times in this while. One that does not has ended, or is stopped.
+const SUPERVISOR_PATIENCE: Duration = Duration::from_secs(1);
 
 /// What only the system-call layer can do for a member. Methods that [`Job`] has too are as described there.
 #[allow(missing_docs, clippy::missing_safety_doc)]
@@ -46,38 +49,27 @@ pub struct Member {
     membership: Membership,
     layer: Arc<dyn Layer>,
     process: u32,
-    watcher: Mutex<Option<Watcher>, LEAF>,
     /// From the pager's start until it settles in.
     place: Mutex<Option<Place>, LEAF>,
 }
 
-/// Where a pager reads its budget.
+/// Where a pager tells the supervisor of itself.
 struct Place {
     slot: &'static Slot,
     /// It keeps the slot, and is in the pager's table of descriptors. Without it the slot is not in the control block,
-    /// and the budget stays as it is.
+    /// and the pager gets an equal part.
     file: io::Result<File>,
 }
 
 impl Member {
     /// For the calling process.
     pub fn new(membership: Membership, layer: Arc<dyn Layer>) -> Self {
-        Self {
-            membership,
-            layer,
-            process: std::process::id(),
-            watcher: Mutex::default(),
-            place: Mutex::default(),
-        }
+        Self { membership, layer, process: std::process::id(), place: Mutex::default() }
     }
 
-    /// Ends the watching thread, for a call that needs the process to have no other. It comes back with the next
-    /// review. The caller must not hold the mmap lock.
-    pub fn dismiss_watcher(&self) {
-        let watcher = self.watcher.lock().take();
-        if let Some(watcher) = watcher {
-            watcher.dismiss();
-        }
+    /// Its place in the job.
+    pub fn membership(&self) -> &Membership {
+        &self.membership
     }
 
     fn take_place(&self) -> Place {
@@ -100,8 +92,7 @@ impl Member {
             let domain = client.domain(Arc::new(Linux::default()));
             Ok(Protection::new(domain, Arc::new(Linux::for_filling()), has_huge_pages))
         })?;
-        let throttle = &self.membership.control_block.throttle;
-        Ok(Platform { grant: Box::new(Granted { slot, client: client.clone(), throttle }), ..platform })
+        Ok(Platform { grant: Box::new(Granted::new(slot)), ..platform })
     }
 
     /// Only `worker`'s thread may call this.
@@ -124,18 +115,18 @@ impl Member {
         let parts = PagerParts {
             platform: self.open_platform(request.client, slot)?,
             mm: Arc::new(mm),
-            budget: control_block.limit.load(SeqCst).max(LEAST_GRANT),
+            budget: request.budget,
+            limit: control_block.limit.load(SeqCst),
             cpus: allowed_cpus(),
             runner: worker,
         };
         let pager = ProcessPager::start(request.client, parts)?;
+        let account = self.credit().account();
         pager.engine().parts().regulation.listen(Box::new(|demand| {
             slot.post(demand);
-            slot.futex.wake_all();
+            account.bell.wake_all();
         }));
-        if place.file.is_ok() {
-            visit::start_host(control_block, &slot.host, request.admit_visitor).map_err(cannot_start)?;
-        }
+        visit::start_attending(account, request.attend).map_err(cannot_start)?;
         self.layer.note_pager_thread();
         Ok((pager, place))
     }
@@ -150,22 +141,23 @@ impl Member {
     }
 }
 
+impl Peers for Member {
+    fn close_dead_accounts(&self) -> bool {
+        self.membership.neighbours.close_dead_accounts()
+    }
+
+    fn nudge(&self, account: &Account) -> bool {
+        self.membership.neighbours.nudge(account)
+    }
+
+    fn is_stopped(&self, account: &Account) -> bool {
+        self.membership.neighbours.is_stopped(account)
+    }
+}
+
 impl Job for Member {
-    fn least_paged(&self) -> usize {
-        LEAST_PAGED
-    }
-
-    fn is_tight(&self, young: usize) -> bool {
-        self.membership.is_tight(young)
-    }
-
-    fn is_watching(&self) -> bool {
-        self.membership.estrangement.is_some() || self.watcher.lock().is_some()
-    }
-
-    fn watch(&self, on_tight: Box<dyn FnOnce() + Send>) {
-        let watcher = Watcher::start(self.membership.control_block, on_tight).ok();
-        *self.watcher.lock() = watcher;
+    fn credit(&self) -> Credit {
+        self.membership.credit
     }
 
     fn start_pager(&self, request: PagerRequest<'_>) -> io::Result<ProcessPager> {
@@ -177,26 +169,18 @@ impl Job for Member {
             unsafe { libc::close(fd) };
         }
         // There may be no supervisor to print it, and this thread is the likelier to have standard error.
-        if let Err(cause) = &place.file {
+        if let Some(cause) = place.file.as_ref().err().filter(|_| !self.membership.shares_limit()) {
             self.say_alone(cause);
         }
         *self.place.lock() = Some(place);
         Ok(pager)
     }
 
-    // Until the supervisor grants it a budget, the pager gets what it has and some of the spare memory.
-    fn settle_in(&self, pager: &ProcessPager) {
+    fn settle_in(&self, pager: &ProcessPager, keeper: Keeper) {
         let Place { slot, file } = self.place.lock().take().expect("the pager has just been started");
         let control_block = self.membership.control_block;
-        let grant = if self.membership.shares_limit() {
-            pager.run(|| slot::figures(pager.engine())).kept() + control_block.spare.load(SeqCst) / 4
-        } else {
-            control_block.limit.load(SeqCst)
-        };
-        slot.grant.store(grant, SeqCst);
-        pager.trap_writes_if_throttled();
         let name = self.process_name();
-        let kept = pager.run(|| slot::keep(pager.engine().clone(), slot, file.ok(), &name));
+        let kept = pager.run(|| slot::keep(keeper, control_block, slot, file.ok(), &name));
         kept.unwrap_or_else(|cause| die(cannot_start(cause)));
     }
 
@@ -204,15 +188,19 @@ impl Job for Member {
         visit::visited(self.membership.control_block, self.process)
     }
 
-    fn note_sharing(&self) {
-        if self.membership.shares_limit() {
-            self.membership.control_block.throttle.engage(now());
+    fn grant_visits(&self, admit: &dyn Fn(Range<usize>)) {
+        visit::grant_all(self.membership.control_block, admit);
+    }
+
+    fn announce_overdraft(&self) {
+        let control_block = self.membership.control_block;
+        if control_block.is_supervised() {
+            // The supervisor has its own say before it takes a line.
+            control_block.notices.deliver("", SUPERVISOR_PATIENCE);
         }
     }
 
     unsafe fn end_threads(&self) {
-        let watcher = self.watcher.lock().take();
-        drop(watcher);
         // SAFETY: the caller makes the same promise.
         unsafe { self.layer.end_threads() };
     }

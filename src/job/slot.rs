@@ -2,47 +2,52 @@
 
 use std::fs::File;
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
-use crate::base::tuning::{BUSY_REPORTS, IDLE, IDLE_REPORTS};
-use crate::budget::{Grant, Throttle};
-use crate::control_block::{Figures, LEAST_GRANT, Slot};
+use crate::base::tuning::{BUSY_REPORTS, IDLE, IDLE_REPORTS, SUPERVISION_LAPSE, UNSETTLED_REPORTS};
+use crate::budget::{Fixed, Grant};
+use crate::control_block::{ControlBlock, Figures, Slot};
 use crate::engine::Engine;
-use crate::process::ProcessClient;
+use crate::process::Keeper;
 use crate::sys::sched::now;
 use crate::sys::thread::spawn;
 
-/// What the supervisor gives, or what the pinned pages take if that is more.
+/// The size that the keeper has asked for, and the supervisor's load control.
 pub struct Granted {
-    pub slot: &'static Slot,
-    pub client: ProcessClient,
-    pub throttle: &'static Throttle,
+    size: Fixed,
+    slot: &'static Slot,
+}
+
+impl Granted {
+    pub fn new(slot: &'static Slot) -> Self {
+        Self { size: Fixed::default(), slot }
+    }
 }
 
 impl Grant for Granted {
     fn request(&self, bytes: usize) {
-        self.slot.grant.store(bytes, SeqCst);
+        self.size.request(bytes);
     }
 
     fn renew(&self) -> usize {
-        let pinned = self.client.pinned_bytes();
-        self.slot.grant.load(SeqCst).max(LEAST_GRANT + pinned + pinned / 2)
+        self.size.renew()
     }
 
-    fn throttle(&self) -> Option<&Throttle> {
-        Some(self.throttle)
+    fn is_suspended(&self) -> bool {
+        let until = self.slot.suspended_until.load(SeqCst);
+        // A process in another time namespace may find the time far ahead.
+        until != 0 && until.wrapping_sub(now()) <= SUPERVISION_LAPSE
     }
 }
 
-pub fn figures(engine: &Engine) -> Figures {
+fn figures(engine: &Engine) -> Figures {
     let parts = engine.parts();
     let stats = engine.stats(None);
     let budget = parts.budget.size();
     Figures {
         name: [0; 32],
         budget,
-        overhead: budget.saturating_sub(parts.budget.steady_capacity()),
+        overhead: budget.saturating_sub(parts.budget.steady_capacity()) + parts.budget.prepaid(),
         footprint: parts.budget.footprint() + parts.frames.warm_bytes(),
         resident: stats.resident_bytes as usize,
         working_set: stats.working_set_bytes as usize,
@@ -56,31 +61,37 @@ pub fn figures(engine: &Engine) -> Figures {
     }
 }
 
-/// Publishes the figures and follows the grant from now on. `lock` keeps the slot.
-pub fn keep(engine: Arc<Engine>, slot: &'static Slot, lock: Option<File>, process: &str) -> io::Result<()> {
+/// Publishes the figures and takes the keeper's steps from now on. `lock` keeps the slot.
+pub fn keep(
+    mut keeper: Keeper,
+    control_block: &'static ControlBlock,
+    slot: &'static Slot,
+    lock: Option<File>,
+    process: &str,
+) -> io::Result<()> {
     let mut name = [0; 32];
     let len = process.len().min(name.len());
     name[..len].copy_from_slice(&process.as_bytes()[..len]);
     let work = move || {
         let _lock = lock;
-        let parts = engine.parts();
+        let bell = &keeper.account().bell;
         let mut last = Figures::default();
         let mut changed_at = 0;
         loop {
-            let sequence = slot.futex.sequence();
-            let before = parts.budget.size();
-            let figures = Figures { name, ..figures(&engine) };
+            let sequence = bell.sequence();
+            let target = Some(slot.target.load(SeqCst)).filter(|&it| it > 0 && control_block.is_supervised());
+            let is_unsettled = keeper.step(target);
+            let figures = Figures { name, ..figures(keeper.engine()) };
             if std::mem::replace(&mut last, figures) != figures {
                 slot.publish(figures);
                 changed_at = now();
             }
-            parts.budget.renew();
-            if parts.budget.size() != before {
-                parts.frames.fit_budget();
-                parts.evictor.ring();
-                continue;
-            }
-            slot.futex.wait(sequence, if now() - changed_at < IDLE { BUSY_REPORTS } else { IDLE_REPORTS });
+            let patience = match now() - changed_at < IDLE {
+                true if is_unsettled => UNSETTLED_REPORTS,
+                false if !is_unsettled => IDLE_REPORTS,
+                _ => BUSY_REPORTS,
+            };
+            bell.wait(sequence, patience);
         }
     };
     spawn("pagetide-share", work).map(drop)

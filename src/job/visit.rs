@@ -6,12 +6,17 @@
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use super::membership::Membership;
 use super::threads;
-use crate::control_block::{self, ControlBlock, Host};
+use crate::base::tuning::CREDIT_PATIENCE;
+use crate::control_block::{self, ControlBlock};
+use crate::credit::{Account, Peers, Relief, Role, Summons};
 use crate::process::{AddressSpace, growth};
 use crate::sys::memory::page_size;
+use crate::sys::sched::now;
 use crate::sys::thread::spawn;
 
 /// A visitor looks this often whether the process that it waits for has ended or been stopped.
@@ -33,30 +38,32 @@ pub fn visited(control_block: &ControlBlock, process: u32) -> Vec<Range<usize>> 
     own.map(|(_, range)| whole_pages(range)).filter(|range| !range.is_empty()).collect()
 }
 
-/// Has `admit` called for each visit to this process. The calling thread must last as long as the pager.
-pub fn start_host(
-    control_block: &'static ControlBlock,
-    host: &'static Host,
-    admit: impl Fn(Range<usize>) + Send + 'static,
-) -> io::Result<()> {
-    let admit_if_ours = move |target, range| {
-        let is_ours = threads::is_own(target);
-        if is_ours {
-            admit(whole_pages(range));
-        }
-        is_ours
-    };
-    spawn("pagetide-visits", move || {
-        loop {
-            let sequence = host.futex.sequence();
-            for visit in control_block.visits.all() {
-                visit.grant(&admit_if_ours);
+/// Has `admit` called for each visit to this process that is waiting.
+pub fn grant_all(control_block: &ControlBlock, admit: &dyn Fn(Range<usize>)) {
+    for visit in control_block.visits.all() {
+        visit.grant(|target, range| {
+            let is_ours = threads::is_own(target);
+            if is_ours {
+                admit(whole_pages(range));
             }
-            host.futex.wait(sequence, IDLE);
+            is_ours
+        });
+    }
+}
+
+/// Starts the thread of a pager's that calls `attend` for each summons. The calling one must last as long as the pager.
+pub fn start_attending(account: &'static Account, attend: impl Fn() + Send + 'static) -> io::Result<()> {
+    account.attendant.store(threads::own_id(), SeqCst);
+    let work = move || {
+        loop {
+            let sequence = account.summons_bell.sequence();
+            if account.is_summoned() {
+                attend();
+            }
+            account.summons_bell.wait(sequence, IDLE);
         }
-    })?;
-    host.announce(std::process::id(), threads::own_id());
-    Ok(())
+    };
+    spawn("pagetide-attend", work).map(drop)
 }
 
 /// While this lasts, a range of some process's memory is the kernel's.
@@ -69,13 +76,16 @@ impl Visit {
     /// The most that one visit covers.
     pub const LONGEST: usize = 8 << 20;
 
-    /// `target` is any thread of that process. It may be the calling one, whose memory is `own`.
+    /// `target` is any thread of that process. It may be the calling one, whose memory is `own`. A visit
+    /// `needs_write_access` if it writes, and keeps to the pages' protection.
     pub fn begin(
-        control_block: &'static ControlBlock,
+        membership: &Membership,
         own: &Arc<AddressSpace>,
         target: u32,
         range: Range<usize>,
+        needs_write_access: bool,
     ) -> Self {
+        let control_block = membership.control_block;
         let entry = loop {
             match control_block.visits.post(threads::own_id(), target, range.clone(), threads::has_ended) {
                 Some(entry) => break entry,
@@ -86,7 +96,7 @@ impl Visit {
         if threads::is_own(target) {
             growth::give_back(own, &whole_pages(range));
         } else {
-            visit.await_host(control_block, target);
+            visit.await_target(membership, own, target, needs_write_access);
         }
         visit
     }
@@ -96,20 +106,39 @@ impl Visit {
         self.is_in_vain
     }
 
-    fn await_host(&mut self, control_block: &ControlBlock, target: u32) {
-        let serves_target = |host: &&Host| {
-            let (process, thread) = host.ids();
-            threads::is_thread_of(process, target) && threads::is_thread_of(process, thread)
+    fn await_target(
+        &mut self,
+        membership: &Membership,
+        own: &Arc<AddressSpace>,
+        target: u32,
+        needs_write_access: bool,
+    ) {
+        let Membership { control_block, neighbours, .. } = membership;
+        let bank = &control_block.bank;
+        let is_targets = |account: &&Account| {
+            neighbours.id_of(account).is_some_and(|process| threads::is_thread_of(process, target))
         };
+        let deadline = now() + CREDIT_PATIENCE;
         loop {
             let sequence = self.entry.futex.sequence();
-            // A birth ends only once there is a host, so it is looked at first.
+            // A birth ends only once the account shows the role, so it is looked at first.
             let is_being_born = control_block.visits.is_being_born(target);
-            let host = control_block.hosts().find(serves_target);
-            match host {
-                Some(host) => host.futex.wake_all(),
+            // An older one may be that of the program which it ran before.
+            let accounts = bank.accounts().map(|(_, account)| account);
+            let account = accounts.filter(is_targets).max_by_key(|account| account.opened_at.load(SeqCst));
+            let is_needed = |account: &&Account| match account.role() {
+                Role::Paging => true,
+                Role::Gated | Role::Starting => needs_write_access,
+                Role::Unbounded => false,
+            };
+            match account.filter(is_needed) {
+                Some(account) => Relief::new(bank, None, neighbours).summon(account, Summons::Visit),
                 None if is_being_born && !threads::has_ended(target) => {}
                 None => return,
+            }
+            // The target may be waiting to visit us.
+            if own.is_summoned() {
+                growth::attend(own);
             }
             if !self.entry.is_granted() {
                 self.entry.futex.wait(sequence, LOOK_AGAIN);
@@ -117,10 +146,15 @@ impl Visit {
             if self.entry.is_granted() {
                 return;
             }
-            // A tracer may have stopped the target alone, and the pager then goes on.
-            let state = threads::state_of(host.map_or(target, |host| host.ids().1));
-            self.is_in_vain = matches!(state, Some(b'T' | b't'));
-            if self.is_in_vain || is_being_born && state == Some(b'Z') {
+            neighbours.close_dead_accounts();
+            // A tracer may have stopped the target alone, and a pager then goes on.
+            let pager = account.filter(|it| it.role() == Role::Paging).map(|it| it.attendant.load(SeqCst));
+            let state = threads::state_of(pager.unwrap_or(target));
+            self.is_in_vain = matches!(state, Some(b'T' | b't')) || pager.is_none() && now() > deadline;
+            if self.is_in_vain
+                || pager.is_some_and(threads::has_ended)
+                || is_being_born && state == Some(b'Z')
+            {
                 return;
             }
         }

@@ -1,32 +1,35 @@
 //! An address space, what any of its threads may do with it at any time, and the lock for changing it.
 
-use std::cell::Cell;
 use std::io;
 use std::ops::{Deref, DerefMut, Range};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
 
 use super::client::ProcessClient;
+use super::gates::{Gate, GateTable};
 use super::job::Job;
 use super::kernel::Kernel;
+use super::overhead::Overhead;
 use super::pager::{Origin, ProcessPager};
 use super::vma::{Vma, VmaTable};
 use crate::base::within;
+use crate::credit::{Credit, Role};
 use crate::sys::limits::{Attempt, limit_behind};
 use crate::sys::lock::{Monitor, Mutex, MutexGuard};
 use crate::sys::lock_order::{LEAF, MMAP};
 use crate::sys::process::die;
-use crate::sys::sched::yield_now;
+use crate::sys::usage::Usage;
 use crate::vm::Exclusion;
-use crate::vm::protection::effective;
 
 /// The memory of one process. Children that it has made with `CLONE_VM` use it too.
 pub struct AddressSpace {
-    pub(super) kernel: Box<dyn Kernel>,
+    pub(super) kernel: Arc<dyn Kernel>,
     pub(super) job: Arc<dyn Job>,
     /// The process whose threads run the pager.
     owner: u32,
-    /// The VMAs and the pins, which guard themselves.
+    /// The anonymous memory beside its VMAs that it has from its parent, which is charged for it.
+    pub(super) inherited: usize,
+    /// The VMAs, the gates and the pins, which guard themselves.
     pub(super) client: ProcessClient,
     /// Both are set under the mmap lock, the pager first and before any VMA is paged. They are read without it.
     pager: OnceLock<ProcessPager>,
@@ -36,17 +39,29 @@ pub struct AddressSpace {
     pub(super) replacements: AtomicU64,
     /// How many threads of other processes run in this memory.
     pub(super) borrowers: Monitor<usize, LEAF>,
+    /// How many of its threads are about to run another program.
+    pub(super) seclusions: AtomicUsize,
+    /// Answers its summonses. It is set before the program runs.
+    attendant: Arc<OnceLock<Attendant>>,
 }
 
-/// What decides whether new memory is adopted. The mmap lock guards it.
+type Attendant = Box<dyn Fn() + Send + Sync>;
+
+/// What decides how new memory is admitted. The mmap lock guards it.
 #[derive(Default)]
 pub(super) struct Growth {
     /// It will never page, and has said why.
     pub is_refused: bool,
     /// After `mlockall(MCL_FUTURE)`.
     pub locks_future: bool,
-    /// Nothing is adopted unless this is zero.
+    /// Nothing has gates or is adopted unless this is zero.
     pub pauses: usize,
+    /// It has had an io_uring, so no gate may close.
+    pub has_rings: bool,
+    /// How many chunks have been opened beside no open one since the last audit. Each costs the kernel two VMAs.
+    pub scattered_openings: usize,
+    /// The account's untouched credit when that was last measured.
+    pub measured_untouched: usize,
 }
 
 impl AddressSpace {
@@ -56,20 +71,32 @@ impl AddressSpace {
         job: Arc<dyn Job>,
         vmas: impl IntoIterator<Item = (Range<usize>, Vma)>,
     ) -> Arc<Self> {
+        Self::inheriting(kernel, job, vmas, 0)
+    }
+
+    pub(super) fn inheriting(
+        kernel: Box<dyn Kernel>,
+        job: Arc<dyn Job>,
+        vmas: impl IntoIterator<Item = (Range<usize>, Vma)>,
+        inherited: usize,
+    ) -> Arc<Self> {
         let client = ProcessClient::default();
         for (range, vma) in vmas {
             client.vmas.set(range, Some(vma));
         }
         Arc::new(Self {
             owner: kernel.process_id(),
-            kernel,
+            kernel: kernel.into(),
             job,
+            inherited,
             client,
             pager: OnceLock::new(),
             is_paging: AtomicBool::new(false),
             mmap_lock: Mutex::default(),
             replacements: AtomicU64::new(0),
             borrowers: Monitor::default(),
+            seclusions: AtomicUsize::new(0),
+            attendant: Arc::default(),
         })
     }
 
@@ -79,6 +106,26 @@ impl AddressSpace {
 
     pub(crate) fn pager(&self) -> Option<&ProcessPager> {
         self.pager.get().filter(|_| self.is_paging())
+    }
+
+    /// The pager that it has or has had, if that takes its faults by `SIGSEGV`.
+    pub(super) fn pager_by_signals(&self) -> Option<&ProcessPager> {
+        self.pager.get().filter(|pager| pager.hears_signals())
+    }
+
+    pub(super) fn set_attendant(&self, attendant: Attendant) {
+        self.attendant.get_or_init(|| attendant);
+    }
+
+    /// Calls the attendant, once there is one.
+    pub(super) fn attendant(&self) -> Box<dyn Fn() + Send> {
+        let attendant = self.attendant.clone();
+        Box::new(move || attendant.get().iter().for_each(|attend| attend()))
+    }
+
+    /// Whether one of the program's threads is to call [`attend`](super::growth::attend). It takes no lock.
+    pub fn is_summoned(&self) -> bool {
+        self.job.credit().account().is_summoned() && !self.is_paging() && self.is_owner()
     }
 
     /// False in a child that only borrows the memory, as after `vfork`.
@@ -96,22 +143,16 @@ impl AddressSpace {
         self.is_paging() && self.vmas().has_paged(range)
     }
 
+    /// What counts against `ulimit -d` as the program sees it, given the `counted` bytes that are writable to the kernel.
+    pub fn data_size(&self, counted: usize) -> usize {
+        let gates = &self.client.gates;
+        let closed = gates.bytes(Gate::Empty) + gates.bytes(Gate::Shared) + gates.bytes(Gate::Own);
+        closed + counted.max(self.vmas().paged_bytes() + gates.bytes(Gate::Open) + gates.bytes(Gate::Copying))
+    }
+
     /// Whether the page at `address` is paged, or may come to be.
     pub fn may_page(&self, address: usize) -> bool {
         self.vmas().at(address).is_some_and(|vma| !vma.is_kept)
-    }
-
-    /// Has the pages of `range` stay in RAM until `unpin`, and writable if the kernel `writes`. No lock may be held.
-    ///
-    /// The pin comes first. Either the range is adopted later, and the pager sees the pin, or it is paged by now, and
-    /// we see that.
-    pub fn pin(&self, range: &Range<usize>, writes: bool) {
-        self.client.pins.pin(range);
-        if self.is_paging() {
-            for part in self.vmas().paged_parts(range) {
-                self.kernel.touch(part, writes);
-            }
-        }
     }
 
     /// Ends one pin of exactly this range.
@@ -119,37 +160,9 @@ impl AddressSpace {
         self.client.pins.unpin(range);
     }
 
-    /// For a `SIGSEGV` at `address`, on an access that needs the `PROT_` bit `access`. Waits for the page if the fault
-    /// is the pager's, and returns whether the access is to be tried again. False means that the signal is the program's.
-    ///
-    /// The table may show nothing paged there although the pager has caused the fault, in two ways. The range may have
-    /// been given back to the kernel since the fault. Or `mremap` has moved hidden pages over memory that this thread
-    /// is using, and has yet to record that. So a fault is the program's only if no such move is under way, and
-    /// neither thing has happened since the thread's last fault that was not the pager's. `seen_epoch` is the thread's
-    /// own record of that, and starts at zero in each process.
-    pub fn serve_fault(
-        &self,
-        address: usize,
-        access: i32,
-        thread: impl FnOnce() -> u32,
-        seen_epoch: &Cell<u64>,
-    ) -> bool {
-        let Some(pager) = self.pager.get().filter(|pager| pager.hears_signals()) else { return false };
-        let is_allowed = |vma: Vma| vma.is_paged() && effective(vma.prot) & access != 0;
-        if self.vmas().at(address).is_some_and(is_allowed) {
-            return pager.raise(address, access, thread());
-        }
-        if self.replacements.load(SeqCst) % 2 == 1 {
-            yield_now();
-            return true;
-        }
-        let epoch = self.fault_epoch();
-        seen_epoch.replace(epoch) != epoch
-    }
-
-    /// Changes whenever memory stops being paged, or is replaced by `mremap`.
+    /// Changes whenever memory stops being paged or closed, or is replaced by `mremap`.
     pub(crate) fn fault_epoch(&self) -> u64 {
-        self.vmas().epoch() + self.replacements.load(SeqCst)
+        self.vmas().epoch() + self.client.gates.epoch() + self.replacements.load(SeqCst)
     }
 }
 
@@ -168,8 +181,49 @@ impl<'a> MmapGuard<'a> {
         self.space.vmas()
     }
 
+    pub fn gates(&self) -> &'a GateTable {
+        &self.space.client.gates
+    }
+
     pub fn pager(&self) -> Option<&'a ProcessPager> {
         self.space.pager()
+    }
+
+    pub fn credit(&self) -> Credit {
+        self.space.job.credit()
+    }
+
+    /// Charges what the gates say, to the account or to the pager's budget. It is done as the lock is given up too.
+    pub fn settle(&self) {
+        if self.is_refused {
+            return;
+        }
+        match self.pager() {
+            Some(pager) => pager.prepay(self.gates().charged()),
+            None => self.credit().set_granted(self.gates().charged()),
+        }
+        self.credit().lower_shared(self.gates().shared());
+    }
+
+    /// So many more bytes are charged that may have no page.
+    pub fn note_untouched(&self, bytes: usize) {
+        self.credit().account().untouched.fetch_add(bytes, SeqCst);
+    }
+
+    /// For a process without a pager. No more than `absent` bytes behind its open gates may lack a page, or as much of
+    /// the overhead is missed.
+    pub fn measure_overhead(&self, usage: Option<Usage>, absent: usize) {
+        let gated = self.gates().charged() - absent + self.gates().bytes(Gate::Shared);
+        if let Some(overhead) = usage.map(|usage| Overhead::of(usage, gated + self.space.inherited)) {
+            self.credit().set_overhead(overhead.unpaged, overhead.kernel);
+        }
+    }
+
+    /// Lets other processes nudge this one, if that is the only way to its attention.
+    pub fn open_door(&self) {
+        if self.credit().account().role() == Role::Gated {
+            self.credit().account().open_door();
+        }
     }
 
     /// A process has one pager at most, in all its life.
@@ -221,6 +275,12 @@ impl<'a> MmapGuard<'a> {
             self.give_back(&within(&pinned, range));
         }
         exclusion
+    }
+}
+
+impl Drop for MmapGuard<'_> {
+    fn drop(&mut self) {
+        self.settle();
     }
 }
 

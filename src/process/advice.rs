@@ -6,6 +6,7 @@ use std::sync::Arc;
 use nix::errno::Errno;
 
 use super::address_space::{AddressSpace, MmapGuard};
+use super::gating;
 use super::growth::review_locked;
 use super::kernel::Answer;
 use super::pager::Outcome;
@@ -20,7 +21,14 @@ pub fn dontneed(
     const GAP: Answer = Err(Errno::ENOMEM);
     let guard = MmapGuard::lock(space);
     let _exclusion = guard.exclude_pins(&range);
-    let Some(pager) = guard.pager() else { return call(&range) };
+    let empty = |part: &Range<usize>| {
+        let answer = call(part);
+        if answer.is_ok() || answer == GAP {
+            guard.note_untouched(guard.gates().note_emptied(part));
+        }
+        answer
+    };
+    let Some(pager) = guard.pager() else { return empty(&range) };
     // Only what is not paged can refuse. So each part begins with such memory, and is emptied whole or has no paged
     // memory emptied.
     let starts = guard.vmas().unpaged_parts(&range).into_iter().map(|part| part.start);
@@ -29,7 +37,7 @@ pub fn dontneed(
     let mut answer = Ok(0);
     for end in ends {
         let locks = pager.lock(&(start..end));
-        let emptied = call(&(start..end));
+        let emptied = empty(&(start..end));
         if emptied.is_err() && emptied != GAP {
             pager.unlock(locks, Outcome::Unchanged);
             return emptied;
@@ -71,10 +79,9 @@ pub fn keep_for_kernel(
 ) -> Answer {
     let mut guard = MmapGuard::lock(space);
     guard.give_back(&range);
+    gating::remove(&guard, &range);
     let answer = call();
-    if answer != Err(Errno::EINVAL) {
-        guard.vmas().update(&range, |vma| vma.is_kept = true);
-    }
+    guard.vmas().update(&range, |vma| vma.is_kept |= answer != Err(Errno::EINVAL));
     review_locked(&mut guard, None);
     answer
 }
@@ -115,6 +122,10 @@ pub fn mlock(
     let answer = call();
     if answer.is_ok() {
         guard.locks_future = locks_future.unwrap_or(guard.locks_future);
+        if locks {
+            // The kernel fills what is locked as it becomes writable.
+            gating::remove(&guard, &range);
+        }
         guard.vmas().update(&range, |vma| vma.is_locked = locks);
     }
     review_locked(&mut guard, None);

@@ -1,10 +1,11 @@
-//! A process's VMAs and pins, which its own threads and its pager both look at.
+//! A process's VMAs, gates and pins, which its own threads and its pager both look at.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use rangemap::RangeSet;
 
+use super::gates::GateTable;
 use super::vma::VmaTable;
 use crate::engine::Client;
 use crate::sys::mm::Mm;
@@ -15,6 +16,7 @@ use crate::vm::{Exclusion, Pins, Stage, Vmas};
 #[derive(Clone, Default)]
 pub struct ProcessClient {
     pub(super) vmas: Arc<VmaTable>,
+    pub(super) gates: Arc<GateTable>,
     pub(super) pins: Arc<Pins>,
 }
 

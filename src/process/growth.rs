@@ -1,114 +1,200 @@
-//! Decides when the pager gets the program's memory.
+//! Lets a process's memory grow, and no further than its credit.
 //!
-//! Memory is left to the kernel while the job fits. Then the pager starts and adopts all of it. From then on new VMAs
-//! are *young*, and are adopted together before they are a noticeable part of the budget.
+//! New VMAs are *young*: the kernel serves their faults, behind gates that open as they are written to. A process that
+//! runs out of credit starts a pager, which adopts them. From then on its budget pays for the young VMAs too, and they
+//! are adopted together before they are a noticeable part of it.
 
 use std::fmt::Display;
-use std::io;
 use std::ops::Range;
 use std::sync::Arc;
-
-use rangemap::RangeSet;
+use std::sync::atomic::Ordering::SeqCst;
 
 use super::address_space::{AddressSpace, MmapGuard};
-use super::job::PagerRequest;
-use super::pager::{Origin, ProcessPager};
-use crate::base::EVERYTHING;
-use crate::sys::limits::{Attempt, limit_behind};
+use super::adoption::{self, Sharing};
+use super::gates::Gate;
+use super::{audit, gating, shortage};
+use crate::base::tuning::{
+    CHUNK_SHARE, COPY_CHUNK_SHARE, EAGER_SHARE, FIRST_TOUCHES, HOLE_SHARE, LEAST_CHUNK, LEAST_COPY_CHUNK,
+    MOST_CHUNKS, SCARCE_SHARE, THREAD_KERNEL_BYTES, USUAL_CHUNK,
+};
+use crate::base::{EVERYTHING, within};
+use crate::credit::{Priority, Role, Summons};
+use crate::sys::memory::page_size;
 
-/// Starts paging, or adopts the young VMAs, if it is time to.
-pub fn review(space: &Arc<AddressSpace>) {
-    review_locked(&mut MmapGuard::lock(space), None);
+/// For a process whose program is about to run, and whose signals the layer has. `is_forked` says that its parent has
+/// taken the credit for it.
+pub fn begin(space: &Arc<AddressSpace>, is_forked: bool) {
+    let attended = Arc::downgrade(space);
+    space.set_attendant(Box::new(move || attended.upgrade().iter().for_each(attend)));
+    // A pager that the child of a fork has started may have been summoned before that.
+    space.job.credit().account().summons_bell.wake_all();
+    let mut guard = MmapGuard::lock(space);
+    guard.open_door();
+    if !is_forked {
+        // The loader has done its work already, but the program waits until there is room for that.
+        guard.measure_overhead(space.kernel.usage(), 0);
+        drop(shortage::obtain(&mut guard, 0));
+    }
+    review_locked(&mut guard, None);
 }
 
-/// `fresh` is a large VMA that the call under way has made.
+/// Does what other processes have asked of this one. Only the owner's threads may call this, and hold no lock.
+pub fn attend(space: &Arc<AddressSpace>) {
+    if space.job.credit().account().take_summons(Summons::Visit) {
+        space.job.grant_visits(&|range| give_back(space, &range));
+    }
+    shortage::answer(&mut MmapGuard::lock(space));
+}
+
+/// Gives gates to the VMAs that have become young, or has the pager adopt them. `fresh` is a large VMA that the call
+/// under way has made.
 pub(super) fn review_locked(guard: &mut MmapGuard<'_>, fresh: Option<&Range<usize>>) {
+    let newly_young = guard.vmas().take_newly_young();
     if guard.pauses > 0 || guard.is_refused {
         return;
     }
-    let young = guard.vmas().young_bytes();
-    if let Some(pager) = guard.pager() {
-        if young > pager.most_young() {
-            adopt_young(guard, pager, fresh);
-            pager.wait_for_room();
-        }
-        return;
-    }
-    let space = guard.space;
-    if young < space.job.least_paged() {
-        return;
-    }
-    // Threads that a borrower started would be its own, and end with it.
-    if space.job.is_tight(young) {
-        if space.is_owner() {
-            start_paging(guard, fresh);
-        }
-    } else if !space.job.is_watching() && space.is_owner() {
-        watch(space);
-    }
-}
-
-/// Has paging start when the limit comes near, whatever the program is doing then.
-fn watch(space: &Arc<AddressSpace>) {
-    let watched = Arc::downgrade(space);
-    space.job.watch(Box::new(move || {
-        let Some(space) = watched.upgrade() else { return };
-        let mut guard = MmapGuard::lock(&space);
-        if guard.pager().is_none() && guard.pauses == 0 && !guard.is_refused {
-            start_paging(&mut guard, None);
-        }
-    }));
-}
-
-fn start_paging(guard: &mut MmapGuard<'_>, fresh: Option<&Range<usize>>) {
-    match start_pager(guard, None) {
-        Ok(pager) => {
-            adopt_young(guard, pager, fresh);
-            guard.space.job.settle_in(pager);
-        }
-        Err(cause) => {
-            guard.space.job.say_not_paged(format_args!("{cause}"));
-            guard.is_refused = true;
-        }
-    }
-}
-
-/// The caller has it adopt what there is, and then settle in. See [`PagerRequest`] for `inherited`.
-pub(super) fn start_pager<'a>(
-    guard: &MmapGuard<'a>,
-    inherited: Option<&[i32]>,
-) -> io::Result<&'a ProcessPager> {
-    let visited = Arc::downgrade(guard.space);
-    let admit_visitor = Box::new(move |range| {
-        if let Some(space) = visited.upgrade() {
-            give_back(&space, &range);
-        }
-    });
-    let request = PagerRequest { client: &guard.space.client, inherited, admit_visitor };
-    Ok(guard.begin_paging(guard.space.job.start_pager(request)?))
-}
-
-/// Adopts the young VMAs, less what is being visited. One that the kernel will not register is left to it for good.
-pub(super) fn adopt_young(guard: &MmapGuard<'_>, pager: &ProcessPager, fresh: Option<&Range<usize>>) {
-    let job = &guard.space.job;
-    let adoptable = || -> Vec<_> {
-        let visited = RangeSet::from_iter(job.visited());
-        guard.vmas().young().iter().flat_map(|young| visited.gaps(young)).collect()
+    let ungated = |guard: &MmapGuard<'_>| -> Vec<_> {
+        let young = newly_young.iter().flat_map(|range| guard.vmas().young_parts(range));
+        young.flat_map(|part| guard.gates().gaps(&part)).collect()
     };
-    loop {
-        let result = pager.adopt(&adoptable(), Origin::Young { fresh });
-        let Err(refusal) = result.unwrap_or_else(|cause| guard.cannot_page(cause)) else { return };
-        // All that came before it has been adopted.
-        let Some(refused) = adoptable().into_iter().next() else { return };
-        guard.vmas().update(&refused, |vma| vma.is_kept = true);
-        let remedy = limit_behind(Attempt::Mapping, &refusal);
-        job.say_once(format_args!("has some memory that cannot be paged: {refusal}; {remedy}"));
+    let size = |ranges: &[Range<usize>]| ranges.iter().map(Range::len).sum::<usize>();
+    let mut ranges = ungated(guard);
+    if ranges.is_empty() {
+        return;
+    }
+    if guard.pager().is_none() {
+        if admit(guard, &ranges) {
+            return;
+        }
+        shortage::start_paging(guard);
+        ranges = ungated(guard);
+    }
+    let Some(pager) = guard.pager() else { return };
+    if guard.gates().charged() + size(&ranges) > pager.most_young() {
+        adoption::adopt_young(guard, pager, Sharing::Kept, fresh);
+        ranges = ungated(guard);
+    }
+    pager.make_room(guard.gates().charged() + size(&ranges));
+    for range in ranges {
+        guard.gates().set(range, Some(Gate::Open));
     }
 }
 
-/// Brings `range` back into RAM and leaves it to the kernel. It stays so while it is visited or adoption is paused.
+/// Gives gates to `ranges`, in a process without a pager. They stay open if they are small beside the free credit, which
+/// spares most mappings every fault of ours. False if they have to stay open, and there is no credit for that.
+fn admit(guard: &mut MmapGuard<'_>, ranges: &[Range<usize>]) -> bool {
+    let credit = guard.credit();
+    let bytes: usize = ranges.iter().map(Range::len).sum();
+    let surplus = credit.balance().surplus().max(0) as usize;
+    let stays_open = guard.has_rings || bytes <= surplus / EAGER_SHARE;
+    let hold = if stays_open { credit.try_hold(bytes, Priority::Optional) } else { None };
+    if hold.is_none() && guard.has_rings && guard.space.is_owner() {
+        return false;
+    }
+    for range in ranges {
+        match hold {
+            Some(_) => guard.gates().set(range.clone(), Some(Gate::Open)),
+            None => gating::close_and_survey(guard, range),
+        }
+    }
+    guard.settle();
+    if let Some(hold) = hold {
+        drop(hold);
+        guard.note_untouched(bytes);
+        audit::measure_if_due(guard, surplus - bytes.min(surplus));
+    }
+    true
+}
+
+/// Opens the gates of `range`, once there is credit for them.
+pub(super) fn open(guard: &mut MmapGuard<'_>, range: &Range<usize>) {
+    let gates = guard.gates();
+    let cost = gates.cost(range);
+    let _hold = if cost > 0 { shortage::obtain_for_gates(guard, cost) } else { None };
+    if let Some(pager) = guard.pager() {
+        if gates.charged() + gates.cost(range) > pager.most_young() {
+            adoption::adopt_young(guard, pager, Sharing::Kept, None);
+        }
+        pager.make_room(gates.charged() + gates.cost(range));
+    }
+    gating::open(guard, range);
+}
+
+/// For a write that has faulted at `address`. False if no gate is closed there.
+pub(super) fn open_for_fault(guard: &mut MmapGuard<'_>, address: usize) -> bool {
+    let gates = guard.gates();
+    let Some((_, gate)) = gates.at(address).filter(|(_, gate)| gate.is_closed()) else { return false };
+    let balance = guard.credit().balance();
+    let surplus = balance.surplus().max(0) as usize;
+    audit::measure_if_due(guard, surplus);
+    if gate == Gate::Shared && guard.pager().is_none() {
+        audit::take_over_shared(guard);
+    }
+
+    let (run, gate) = gates.at(address).expect("an audit removes no gate");
+    let available = guard.pager().map_or(surplus / CHUNK_SHARE, |pager| pager.most_young());
+    let largest = available.clamp(LEAST_CHUNK, USUAL_CHUNK.max(balance.room / MOST_CHUNKS));
+    let is_scarce = surplus < balance.room / SCARCE_SHARE;
+    let aligned = |len: usize| {
+        let len = 1 << len.ilog2();
+        address / len * len..address / len * len + len
+    };
+    let chunk = match gate {
+        // These cost nothing, and their neighbours have been closed for good reason unless they cost little.
+        Gate::Own if run.len() >= LEAST_CHUNK || gates.cost(&aligned(LEAST_CHUNK)) > LEAST_CHUNK / 2 => run,
+        Gate::Own => aligned(LEAST_CHUNK),
+        Gate::Shared if guard.pager().is_none() => {
+            aligned((gates.charged() / COPY_CHUNK_SHARE).clamp(LEAST_COPY_CHUNK, largest))
+        }
+        Gate::Empty if is_scarce && run.len() / HOLE_SHARE < largest => {
+            within(&aligned(page_size().max(run.len() / HOLE_SHARE)), &run)
+        }
+        _ => aligned(largest),
+    };
+    let chunk = within(&chunk, &guard.vmas().bounds(address).expect("only VMAs have gates"));
+    let is_open = |address| gates.at(address).is_some_and(|(_, gate)| !gate.is_closed());
+    guard.scattered_openings += usize::from(!is_open(chunk.start - 1) && !is_open(chunk.end));
+    open(guard, &chunk);
+    true
+}
+
+/// For a call that is about to start a thread.
+pub fn admit_thread(space: &Arc<AddressSpace>) {
+    let mut guard = MmapGuard::lock(space);
+    if !guard.is_refused {
+        let hold = shortage::obtain(&mut guard, FIRST_TOUCHES + THREAD_KERNEL_BYTES);
+        guard.credit().add_overhead(FIRST_TOUCHES, THREAD_KERNEL_BYTES);
+        drop(hold);
+        // Nothing is refunded as a thread ends.
+        let surplus = guard.credit().balance().surplus();
+        audit::measure_if_due(&mut guard, surplus.max(0) as usize);
+    }
+}
+
+/// Makes a `call` that may put up to `bytes` in a file that lives in RAM. It says how many it has put there.
+pub fn admit_file_pages<T>(space: &Arc<AddressSpace>, bytes: usize, call: impl FnOnce() -> (T, usize)) -> T {
+    let _hold = shortage::obtain(&mut MmapGuard::lock(space), bytes);
+    let (result, added) = call();
+    space.job.credit().disown(added);
+    result
+}
+
+/// For a process that is about to set up an io_uring, which writes to any memory at any time. No gate closes again.
+pub fn admit_rings(space: &Arc<AddressSpace>) {
+    let mut guard = MmapGuard::lock(space);
+    guard.has_rings = true;
+    let cost = guard.gates().cost(&EVERYTHING);
+    let hold = guard.credit().try_hold(cost, Priority::Needed).filter(|_| guard.pager().is_none());
+    if hold.is_none() && space.is_owner() {
+        shortage::shed(&mut guard);
+    }
+    gating::open(&guard, &EVERYTHING);
+}
+
+/// Brings `range` back into RAM, and leaves it to the kernel with its gates open. It stays so while it is visited.
 pub fn give_back(space: &Arc<AddressSpace>, range: &Range<usize>) {
     let mut guard = MmapGuard::lock(space);
+    open(&mut guard, range);
     guard.give_back(range);
     review_locked(&mut guard, None);
 }
@@ -121,21 +207,51 @@ pub fn give_back(space: &Arc<AddressSpace>, range: &Range<usize>) {
 pub fn stop_paging(space: &Arc<AddressSpace>, reason: impl Display) {
     let mut guard = MmapGuard::lock(space);
     space.job.say_not_paged(format_args!("{reason}"));
+    guard.credit().account().close_door();
     guard.give_back(&EVERYTHING);
-    guard.end_paging();
+    adoption::give_up(&mut guard);
     // SAFETY: nothing is paged any more. The program's threads still need the mmap lock, the pins' and the table's, and
     // we hold all three. They take the pager's other locks only under the mmap lock, and only while there is a pager.
+    // The pager's threads take that of the gates only under the mmap lock.
     let end_threads = || unsafe { space.job.end_threads() };
     space.client.pins.outlive(|| space.vmas().outlive(end_threads));
+    // The keeper may have taken one more step.
+    guard.credit().become_unbounded(0);
+    guard.credit().forget_requests();
 }
 
-/// Keeps the pager from adopting anything. Whoever drops it must not hold the mmap lock.
+/// Keeps others from nudging the process, for a call that runs another program. It must last until that has failed.
+pub struct Seclusion<'a>(&'a AddressSpace);
+
+impl<'a> Seclusion<'a> {
+    /// `None` in a borrower, which nobody nudges. A nudge that has been sent already is pending afterwards.
+    pub fn new(space: &'a AddressSpace) -> Option<Self> {
+        space.is_owner().then(|| {
+            space.seclusions.fetch_add(1, SeqCst);
+            space.job.credit().account().close_door();
+            Self(space)
+        })
+    }
+}
+
+impl Drop for Seclusion<'_> {
+    fn drop(&mut self) {
+        let account = self.0.job.credit().account();
+        if self.0.seclusions.fetch_sub(1, SeqCst) == 1 && account.role() == Role::Gated {
+            account.open_door();
+        }
+    }
+}
+
+/// Leaves the memory without gates, and keeps the pager from adopting any. Whoever drops it must not hold the mmap lock.
 pub struct Pause(Arc<AddressSpace>);
 
 impl Pause {
     /// Pauses may overlap.
     pub fn new(space: &Arc<AddressSpace>) -> Self {
-        MmapGuard::lock(space).pauses += 1;
+        let mut guard = MmapGuard::lock(space);
+        guard.pauses += 1;
+        gating::remove(&guard, &EVERYTHING);
         Self(space.clone())
     }
 }
@@ -144,6 +260,7 @@ impl Drop for Pause {
     fn drop(&mut self) {
         let mut guard = MmapGuard::lock(&self.0);
         guard.pauses -= 1;
+        guard.vmas().note_all_young();
         review_locked(&mut guard, None);
     }
 }

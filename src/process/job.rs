@@ -5,45 +5,43 @@ use std::io;
 use std::ops::Range;
 
 use super::client::ProcessClient;
+use super::keeper::Keeper;
 use super::pager::ProcessPager;
+use crate::credit::{Credit, Peers};
 
 /// What a pager is started with.
 pub struct PagerRequest<'a> {
     /// What it is to page.
     pub client: &'a ProcessClient,
+    /// Its first one.
+    pub budget: usize,
     /// In a forked child that cannot do without a pager, the descriptors of which that needs copies.
     pub inherited: Option<&'a [i32]>,
-    /// Gives a range back to the kernel, for another process that is about to use it. It takes the mmap lock.
-    pub admit_visitor: Box<dyn Fn(Range<usize>) + Send>,
+    /// For one of its threads to call whenever the account is summoned. It takes the mmap lock.
+    pub attend: Box<dyn Fn() + Send>,
 }
 
-/// The seam between an address space and whoever shares out the limit. It is called under the mmap lock.
-pub trait Job: Send + Sync {
-    /// A process with less memory that could be paged is left alone.
-    fn least_paged(&self) -> usize;
+/// The seam between an address space and the machine that its job runs on.
+pub trait Job: Peers {
+    /// The address space's own.
+    fn credit(&self) -> Credit;
 
-    /// Whether a process that could page `young` bytes is to start.
-    fn is_tight(&self, young: usize) -> bool;
-
-    /// Whether `watch` would add nothing.
-    fn is_watching(&self) -> bool;
-
-    /// Has another thread call `on_tight` once that becomes so.
-    fn watch(&self, on_tight: Box<dyn FnOnce() + Send>);
-
-    /// Starts a pager whose budget is the whole limit.
+    /// Starts a pager. It is called under the mmap lock.
     fn start_pager(&self, request: PagerRequest<'_>) -> io::Result<ProcessPager>;
 
-    /// The pager has adopted all that there was, and is to make do with its share from now on.
-    fn settle_in(&self, pager: &ProcessPager);
+    /// Has one of the pager's threads take the keeper's steps from now on.
+    fn settle_in(&self, pager: &ProcessPager, keeper: Keeper);
 
-    /// What other processes are using of this one's memory, and so must not be adopted.
+    /// What other processes are using of this one's memory, and so must be neither adopted nor closed.
     fn visited(&self) -> Vec<Range<usize>>;
 
-    /// A fork is about to share the pager's pages with a child.
-    fn note_sharing(&self);
+    /// Lets the waiting visitors in, each once `admit` has made its range ready.
+    fn grant_visits(&self, admit: &dyn Fn(Range<usize>));
 
-    /// Ends the pager's threads and the watching one, wherever they are.
+    /// The job has gone beyond its room for the first time. Returns once the supervisor has had its say, if it can.
+    fn announce_overdraft(&self);
+
+    /// Ends the pager's threads, wherever they are.
     ///
     /// # Safety
     /// Nothing may be paged, and they may hold no lock that another thread will take.

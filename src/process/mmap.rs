@@ -6,6 +6,8 @@ use std::sync::Arc;
 use nix::errno::Errno;
 
 use super::address_space::{AddressSpace, MmapGuard};
+use super::gates::Gate;
+use super::gating::closed_prot;
 use super::growth::review_locked;
 use super::kernel::Answer;
 use super::pager::Outcome;
@@ -40,6 +42,7 @@ impl<'a> Unmapping<'a> {
             pager.unlock(self.locks, if is_unmapped { Outcome::Unmapped } else { Outcome::Unchanged });
         }
         if is_unmapped {
+            guard.gates().set(self.range.clone(), None);
             guard.vmas().set(self.range, None);
         }
     }
@@ -56,6 +59,7 @@ pub(super) fn unmap(guard: &MmapGuard<'_>, range: Range<usize>, call: impl FnOnc
 /// Records a new mapping, which has no `vma` if it cannot be paged.
 fn add(guard: &mut MmapGuard<'_>, range: Range<usize>, vma: Option<Vma>) {
     let vma = vma.map(|vma| Vma { is_locked: vma.is_locked || guard.locks_future, ..vma });
+    guard.gates().set(range.clone(), None);
     guard.vmas().set(range.clone(), vma);
     review_locked(guard, Some(&range).filter(|range| range.len() >= threshold(LEAST_SPARSE)));
 }
@@ -115,8 +119,8 @@ pub unsafe fn mprotect(
                 // SAFETY: the caller makes the same promise.
                 unsafe { pager.mprotect(&part, prot) }?;
             } else {
-                call(&part)?;
-                guard.vmas().update(&part, |vma| vma.set_prot(prot));
+                // SAFETY: as above.
+                unsafe { mprotect_unpaged(&guard, &part, prot, &call) }?;
             }
             done = part.end;
         }
@@ -126,4 +130,24 @@ pub unsafe fn mprotect(
     drop(exclusion);
     review_locked(&mut guard, None);
     answer
+}
+
+/// As `mprotect`, for part of one VMA. Its closed gates stay closed.
+unsafe fn mprotect_unpaged(
+    guard: &MmapGuard<'_>,
+    range: &Range<usize>,
+    prot: i32,
+    call: impl Fn(&Range<usize>) -> Answer,
+) -> nix::Result<()> {
+    let closed = guard.gates().select(range, Gate::is_closed);
+    for part in closed.gaps(range) {
+        call(&part)?;
+        guard.vmas().update(&part, |vma| vma.set_prot(prot));
+    }
+    for part in closed {
+        // SAFETY: it is what the program has asked for, until a write opens the gate.
+        unsafe { guard.space.kernel.calls().mprotect(&part, closed_prot(prot)) }?;
+        guard.vmas().update(&part, |vma| vma.set_prot(prot));
+    }
+    Ok(())
 }

@@ -9,6 +9,8 @@ use libc::{MREMAP_DONTUNMAP, MREMAP_FIXED, MREMAP_MAYMOVE};
 use nix::errno::Errno;
 
 use super::address_space::{AddressSpace, MmapGuard};
+use super::gates::Gate;
+use super::gating;
 use super::growth::review_locked;
 use super::kernel::Answer;
 use super::mmap::{Unmapping, unmap};
@@ -98,7 +100,7 @@ pub unsafe fn mremap(space: &Arc<AddressSpace>, request: Mremap, call: impl FnOn
     answer
 }
 
-/// Whether the kernel may have several VMAs for `range` only because we, or a parent, have paged it.
+/// Whether the kernel may have several VMAs for `range` only because we, or a parent, have paged or gated it.
 fn may_be_cut(guard: &MmapGuard<'_>, range: &Range<usize>) -> bool {
     guard.space.is_paged(range) || matches!(&guard.vmas().parts(range)[..], [(part, _)] if part == range)
 }
@@ -117,11 +119,39 @@ unsafe fn resize_in_place(guard: &mut MmapGuard<'_>, request: &Mremap) -> Answer
     let added = old.end..old.start + new_len;
     if let Some(vma) = guard.vmas().at(last_page.start).filter(|_| !added.is_empty()) {
         // The kernel has given the new part the registration or the protection of the last page.
+        guard.gates().set(added.clone(), gate_for_growth(guard, last_page.start));
         let paged = record_moved(guard, [(added, vma)]);
         guard.adopt_again(&paged, Origin::Paged(&[]));
         review_locked(guard, None);
     }
     Ok(old.start)
+}
+
+/// What a VMA that ends with `last_page` grows by has that page's protection. If it is writable, it gets its gates as
+/// any new mapping does.
+fn gate_for_growth(guard: &MmapGuard<'_>, last_page: usize) -> Option<Gate> {
+    guard.gates().at(last_page).filter(|(_, gate)| gate.is_closed()).map(|_| Gate::Empty)
+}
+
+/// Moves the gates of `kept` to the start of `new`. The old place is `left_mapped` after `MREMAP_DONTUNMAP`.
+fn move_gates(guard: &MmapGuard<'_>, kept: &Range<usize>, new: Range<usize>, left_mapped: bool) {
+    let gates = guard.gates();
+    let moved = gates.parts(kept);
+    let grown = gate_for_growth(guard, kept.end - page_size());
+    if left_mapped {
+        // What is open there is charged anew.
+        for (part, gate) in &moved {
+            gates.set(part.clone(), gate.is_closed().then_some(Gate::Empty));
+        }
+    } else {
+        gates.set(kept.clone(), None);
+    }
+    gates.set(new.clone(), None);
+    let shift = |address: usize| address - kept.start + new.start;
+    for (part, gate) in moved {
+        gates.set(shift(part.start)..shift(part.end), Some(gate));
+    }
+    gates.set(shift(kept.end)..new.end, grown);
 }
 
 /// Records VMAs in their new places, and returns those places that must be adopted again.
@@ -152,6 +182,7 @@ fn exclude_pins_of_target<'a>(guard: &MmapGuard<'a>, request: &Mremap) -> Exclus
     for pinned in pins.pinned_pages(replaced) {
         let pinned = within(&pinned, replaced);
         let source = old.start + (pinned.start - replaced.start)..old.start + (pinned.end - replaced.start);
+        gating::open(guard, &within(&source, old));
         guard.give_back(&within(&source, old));
     }
     exclusion
@@ -182,6 +213,9 @@ fn relocate(guard: &MmapGuard<'_>, request: &Mremap, call: impl FnOnce() -> Answ
     let new_place =
         |part: &Range<usize>| shift(part.start)..if part.end == kept.end { new_end } else { shift(part.end) };
     let mut places: Vec<_> = vmas.iter().map(|(part, vma)| (new_place(part), *vma)).collect();
+    if answer.is_ok() {
+        move_gates(guard, &kept, new_start..new_end, request.has(MREMAP_DONTUNMAP));
+    }
     if new_start != kept.start && request.has(MREMAP_DONTUNMAP) {
         // The old place stays mapped, and reads as zeros.
         places.extend(vmas);

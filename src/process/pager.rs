@@ -13,8 +13,10 @@ use super::client::ProcessClient;
 use super::vma::VmaTable;
 use crate::base::error::{Error, Result};
 use crate::base::mechanism::Mechanism;
-use crate::base::tuning::{ADOPTION_STEP, LONGEST_RUN, URGENT_POLL, young_bytes};
-use crate::base::{extent_of, within};
+use crate::base::tuning::{
+    ADOPTION_SHARE, ADOPTION_STEP, LEAST_GRANT, LEAST_LOW_MARK, LONGEST_RUN, URGENT_POLL, young_bytes,
+};
+use crate::base::{EXTENT, extent_of, within};
 use crate::engine::snapshot::Frozen;
 use crate::engine::sparse::{self, Carried, RangeLock};
 use crate::engine::{Area, Engine, Parts, Platform, Settings};
@@ -25,7 +27,7 @@ use crate::store::{Handle, Inheritance, Lease};
 use crate::sys::limits::{Attempt, limit_behind};
 use crate::sys::memory::page_size;
 use crate::sys::mm::Mm;
-use crate::sys::process::address_limit;
+use crate::sys::process::{address_limit, die};
 use crate::sys::sched::{sleep, threshold};
 use crate::vm::{Adoption, Registration, Stage};
 
@@ -34,6 +36,8 @@ pub struct PagerParts {
     pub(crate) platform: Platform,
     pub(crate) mm: Arc<dyn Mm>,
     pub(crate) budget: usize,
+    /// The most that the budget may come to be.
+    pub(crate) limit: usize,
     pub(crate) cpus: Vec<usize>,
     pub(crate) runner: &'static dyn Runner,
 }
@@ -86,18 +90,20 @@ fn runs(pages: &[usize]) -> Vec<Range<usize>> {
 impl ProcessPager {
     /// Only the thread of `parts.runner` may call this.
     pub(crate) fn start(client: &ProcessClient, parts: PagerParts) -> Result<Self> {
-        let PagerParts { platform, mm, budget, cpus, runner } = parts;
+        let PagerParts { platform, mm, budget, limit, cpus, runner } = parts;
         let adoption: Arc<dyn Adoption> = platform.backend.clone();
         let platform = Platform { client: Arc::new(client.clone()), ..platform };
-        let settings = Settings { budget, ..Settings::default() };
+        let settings = Settings { budget: limit.max(budget), ..Settings::default() };
         let runtime = Runtime::start(&settings, platform, &cpus).map_err(cannot_start)?;
         let area = sparse::open(runtime.engine())?;
         let pager = Self { runtime, area, client: client.clone(), adoption, mm, runner };
         pager.parts().storage.store().expect_leases();
         if address_limit().is_some() {
             // The program may leave none for later. If it has left none already, frames are got as they can be.
-            let _ = pager.parts().frames.reserve_addresses(budget / 2);
+            let _ = pager.parts().frames.reserve_addresses(limit / 2);
         }
+        pager.parts().budget.request(budget)?;
+        pager.parts().budget.bound_low_mark(LEAST_LOW_MARK);
         Ok(pager)
     }
 
@@ -121,6 +127,12 @@ impl ProcessPager {
     /// How much the program may map before that has to be adopted.
     pub(super) fn most_young(&self) -> usize {
         young_bytes(self.parts().budget.size())
+    }
+
+    /// How many of the pages that are in RAM it adopts at a time.
+    pub(super) fn adoption_step(&self) -> usize {
+        let budget = self.parts().budget.size();
+        (budget / ADOPTION_SHARE).max(EXTENT.min(budget / 4)).next_multiple_of(page_size())
     }
 
     /// See [`Hearing::raise`](crate::vm::Hearing::raise). Any thread may call this, and holds no lock.
@@ -177,7 +189,19 @@ impl ProcessPager {
         }
         let how =
             Registration { prot, huge: self.parts().mechanisms.contains(Mechanism::HugePages), is_fresh };
-        self.adoption.register(range.clone(), how, &|| self.vmas().set_stage(range, Stage::Surveying))
+        self.adoption.register(range.clone(), how, &|| self.vmas().set_stage(range, Stage::Surveying))?;
+        // Paging by protection has taken the place of the gates by now.
+        if !self.hears_signals() && self.client.gates.has_closed(range) {
+            // SAFETY: it is the program's protection, and the faults come to us.
+            let opened = unsafe { self.adoption.mprotect(range.clone(), prot, &|| ()) };
+            if let Err(cause) = opened.map_err(io::Error::from) {
+                die(format_args!(
+                    "cannot open memory for paging: {cause}; {}",
+                    limit_behind(Attempt::Mapping, &cause)
+                ));
+            }
+        }
+        Ok(())
     }
 
     /// Has the kernel map the pages of an unpaged range, writable where it can.
@@ -225,18 +249,47 @@ impl ProcessPager {
         Ok(())
     }
 
-    /// Returns once what has been adopted is within the budget, or cannot be brought within it.
-    pub(super) fn wait_for_room(&self) {
-        while self.parts().budget.is_exceeded() && !self.parts().write_errors.is_active() {
+    /// Says that these paged ranges were closed before they had a page, which left them without a lineage.
+    pub(super) fn note_never_written(&self, ranges: Vec<Range<usize>>) {
+        if self.hears_signals() && !ranges.is_empty() {
+            let parts = ranges.iter().flat_map(|range| self.vmas().paged_parts(range));
+            self.run(|| parts.for_each(|part| self.adoption.settle_fresh(part)));
+        }
+    }
+
+    /// Has the budget pay for `bytes` of gates in all, from now on.
+    pub(super) fn prepay(&self, bytes: usize) {
+        let Parts { budget, frames, evictor, .. } = self.parts();
+        if budget.prepay(bytes)
+            && (budget.deficit(false) > 0 || budget.is_exceeded() || frames.exceed_budget())
+        {
+            self.run(|| {
+                frames.fit_budget();
+                evictor.ring();
+            });
+        }
+    }
+
+    /// As `prepay`, and returns once all is within the budget, or cannot be brought within it.
+    pub(super) fn make_room(&self, bytes: usize) {
+        self.prepay(bytes);
+        let parts = self.parts();
+        let has_evictable =
+            || parts.budget.footprint() > bytes + self.client.pinned_bytes() + LEAST_GRANT / 2;
+        while parts.budget.is_exceeded() && !parts.write_errors.is_active() && has_evictable() {
             sleep(URGENT_POLL);
         }
     }
 
-    /// Has the next write to each mapped page trap, if the throttle is to count the copies that a fork has left to make.
-    pub(crate) fn trap_writes_if_throttled(&self) {
-        if self.parts().budget.throttle().is_some() {
-            self.run(|| sparse::trap_writes(self.parts(), &self.area));
-        }
+    /// What it has in RAM of the program's pages, and what its compressed tier takes.
+    pub(super) fn holdings(&self) -> (usize, usize) {
+        let stats = self.run(|| self.engine().stats(None));
+        (stats.resident_bytes as usize, stats.compressed_ram_bytes as usize)
+    }
+
+    /// Whether any page has a copy in the store.
+    pub(super) fn has_stored(&self) -> bool {
+        self.run(|| sparse::first_stored(self.parts(), &self.area, 0..sparse::SPAN).is_some())
     }
 
     /// Does what `mprotect` would, for part of one paged VMA.
@@ -365,14 +418,11 @@ impl ProcessPager {
     }
 
     /// Makes the pages ready for a fork. Threads that fault wait until the first result is given to `thaw`. The second
-    /// is `None` if the kernel has every page, and so will share them all with the child: `on_sharing` is then called.
-    pub(super) fn freeze(&self, on_sharing: impl FnOnce() + Send) -> io::Result<(Frozen, Option<Stored>)> {
+    /// is `None` if the kernel has every page, and `may_share` them all with the child.
+    pub(super) fn freeze(&self, may_share: bool) -> io::Result<(Frozen, Option<Stored>)> {
         self.run(|| {
             let frozen = Frozen::new(self.engine(), vec![self.area.clone()]);
-            let stored = frozen.sparse_image()?.map(|(carried, lease)| Stored { carried, lease });
-            if stored.is_none() {
-                on_sharing();
-            }
+            let stored = frozen.sparse_image(may_share)?.map(|(carried, lease)| Stored { carried, lease });
             self.adoption.prepare_fork();
             Ok((frozen, stored))
         })

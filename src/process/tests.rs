@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use libc::{MREMAP_DONTUNMAP, MREMAP_FIXED, MREMAP_MAYMOVE, PROT_NONE, PROT_READ};
@@ -10,8 +9,9 @@ use nix::errno::Errno;
 
 use super::growth::{self, Pause};
 use super::vfork::{self, Borrower};
-use super::{advice, mmap};
+use super::{access, advice, mmap};
 use crate::base::mechanism::Mechanism::{self, SignalFaults};
+use crate::base::tuning::FIRST_TOUCHES;
 use crate::sim::kernel::PAGE;
 use crate::sim::process::{Setting, Task, addresses};
 use crate::sim::seeds;
@@ -46,7 +46,7 @@ fn fill(task: &Task, pages: Range<usize>) {
 
 /// Fills `DATA`, of which some is then evicted.
 fn overflow(task: &Task) {
-    task.job.is_tight.store(true, Relaxed);
+    task.job.tree.tighten();
     fill(task, DATA);
     sleep(Duration::from_millis(10));
     assert!(task.space.pager().unwrap().engine().stats(None).stored_bytes > 0);
@@ -62,13 +62,67 @@ fn is_all_paged(task: &Task, pages: Range<usize>) -> bool {
 }
 
 #[test]
-fn memory_is_left_to_the_kernel_until_the_limit_is_near() {
+fn memory_is_left_to_the_kernel_until_the_credit_runs_out() {
     on_each_mechanism(|task| {
         fill(task, DATA);
         assert!(!task.space.is_paging());
-        task.job.is_tight.store(true, Relaxed);
-        sleep(Duration::from_millis(10));
+        task.job.tree.tighten();
+        sleep(Duration::from_millis(50));
         assert!(is_all_paged(task, DATA));
+    });
+}
+
+/// What the job is charged for the pages of its VMAs.
+fn charged(task: &Task) -> usize {
+    let bank = task.job.tree.bank;
+    (bank.balance(None).total - bank.accounts().count() * FIRST_TOUCHES) / PAGE
+}
+
+fn audit(task: &Task) {
+    super::audit::audit(&mut super::address_space::MmapGuard::lock(&task.space));
+}
+
+#[test]
+fn a_large_mapping_is_charged_as_it_is_written_to_and_an_audit_leaves_only_its_pages() {
+    on_each_mechanism(|task| {
+        task.mmap(Some(0), ROOM, READ_WRITE).unwrap();
+        (0..ROOM).for_each(|page| task.access(1, page, false));
+        assert_eq!(charged(task), 0);
+        task.dontneed(0..ROOM).unwrap();
+        (0..10).for_each(|index| task.access(1, index * 100, true));
+        assert!((11..=160).contains(&charged(task)));
+        audit(task);
+        assert_eq!(charged(task), 10);
+    });
+}
+
+#[test]
+fn a_fork_is_charged_for_its_copies_alone_and_they_are_refunded_at_its_end() {
+    on_each_mechanism(|task| {
+        fill(task, DATA);
+        let child = Arc::new(task.fork()());
+        assert_eq!(charged(task), DATA.len());
+        (0..30).for_each(|index| child.access(1, 5 * index, true));
+        audit(&child);
+        assert_eq!(charged(task), DATA.len() + 30);
+        child.check_all();
+        child.exit();
+        DATA.for_each(|page| task.access(1, page, true));
+        assert_eq!(charged(task), DATA.len());
+    });
+}
+
+#[test]
+fn a_pinned_buffer_stays_writable_through_an_audit_and_a_fork() {
+    on_each_mechanism(|task| {
+        task.mmap(Some(0), ROOM, READ_WRITE).unwrap();
+        let buffer = addresses(&(7..11));
+        access::pin(&task.space, &buffer, true);
+        audit(task);
+        task.fork()().exit();
+        assert_eq!(task.kernel.try_use_buffer(buffer.clone(), true), Ok(()));
+        assert_eq!(task.kernel.try_use_buffer(addresses(&(11..12)), true), Err(Errno::EFAULT));
+        task.space.unpin(&buffer);
     });
 }
 
@@ -183,7 +237,7 @@ fn pinned_pages_stay_while_the_rest_is_evicted() {
     on_each_mechanism(|task| {
         overflow(task);
         let buffer = addresses(&(0..4));
-        task.space.pin(&buffer, true);
+        access::pin(&task.space, &buffer, true);
         for _ in 0..2 {
             (4..DATA.end).for_each(|page| task.access(1, page, true));
         }

@@ -63,9 +63,10 @@ impl Vma {
 #[derive(Default)]
 struct Entries {
     all: RangeMap<usize, Vma>,
-    /// An index of `all`, and its size, so that no `mmap` has to walk the table.
+    /// An index of `all`, so that no `mmap` has to walk the table.
     young: RangeSet<usize>,
-    young_bytes: usize,
+    /// What has been recorded as young since this was last taken, and so may lack gates.
+    newly_young: RangeSet<usize>,
 }
 
 /// Any thread may read it, the handler of `SIGSEGV` included. It changes only under the mmap lock, and in two cases
@@ -86,6 +87,11 @@ impl VmaTable {
     /// The VMA that has `address`.
     pub(super) fn at(&self, address: usize) -> Option<Vma> {
         self.entries.read().all.get(&address).copied()
+    }
+
+    /// All of its addresses.
+    pub(super) fn bounds(&self, address: usize) -> Option<Range<usize>> {
+        self.entries.read().all.get_key_value(&address).map(|(whole, _)| whole.clone())
     }
 
     /// What `choose` makes of the part that `range` has of each VMA, in order.
@@ -152,8 +158,20 @@ impl VmaTable {
         self.entries.read().young.iter().cloned().collect()
     }
 
-    pub(super) fn young_bytes(&self) -> usize {
-        self.entries.read().young_bytes
+    /// What `range` has of that.
+    pub(super) fn young_parts(&self, range: &Range<usize>) -> Vec<Range<usize>> {
+        self.entries.read().young.overlapping(range).map(|young| within(young, range)).collect()
+    }
+
+    /// What may have become young since the last call.
+    pub(super) fn take_newly_young(&self) -> RangeSet<usize> {
+        std::mem::take(&mut self.entries.write().newly_young)
+    }
+
+    /// Has `take_newly_young` give all that is young.
+    pub(super) fn note_all_young(&self) {
+        let entries = &mut *self.entries.write();
+        entries.newly_young = entries.young.clone();
     }
 
     /// Changes whenever memory stops being paged.
@@ -170,9 +188,6 @@ impl VmaTable {
         let mut paged_bytes = self.paged_bytes();
         for (whole, old) in entries.all.overlapping(&range) {
             let len = within(whole, &range).len();
-            if old.is_young() {
-                entries.young_bytes -= len;
-            }
             if old.stage == Stage::Paged {
                 paged_bytes -= len;
             }
@@ -185,7 +200,7 @@ impl VmaTable {
         }
         self.paged_bytes.store(paged_bytes, SeqCst);
         if new.is_some_and(Vma::is_young) {
-            entries.young_bytes += range.len();
+            entries.newly_young.insert(range.clone());
             entries.young.insert(range.clone());
         } else {
             entries.young.remove(range.clone());
@@ -264,7 +279,6 @@ mod tests {
             }
             let is_paged = |address: &usize| cells[*address].is_some_and(|vma| vma.stage == Stage::Paged);
             let young: Vec<_> = (0..CELLS).filter(|&address| cells[address].is_some_and(Vma::is_young)).collect();
-            prop_assert_eq!(table.young_bytes(), young.len());
             prop_assert_eq!(Vec::from_iter(table.young().into_iter().flatten()), young);
             prop_assert_eq!(table.paged_bytes(), (0..CELLS).filter(is_paged).count());
             for (address, &cell) in cells.iter().enumerate().take(CELLS - 2).skip(2) {
@@ -282,7 +296,7 @@ mod tests {
         let table = VmaTable::default();
         table.set(0..10, Some(Vma::new(libc::PROT_NONE, false)));
         table.set(10..20, Some(Vma::new(PROT_READ | PROT_WRITE | PROT_EXEC, false)));
-        assert_eq!(table.young_bytes(), 0);
+        assert_eq!(table.young(), []);
         table.update(&(5..15), |vma| vma.set_prot(PROT_READ | PROT_WRITE));
         table.update(&(0..20), |vma| vma.set_prot(PROT_READ));
         assert_eq!(table.young(), Vec::from_iter(Some(5..15)));

@@ -44,7 +44,8 @@ pub struct Quirks {
     pub crashes_on_swap: bool,
     pub merges: bool,
     pub splits_and_joins: bool,
-    /// It refuses `process_vm_writev`, and writes through /proc to inaccessible pages.
+    /// It refuses `process_vm_writev`, the page map of a process without a pager, and writes through /proc to inaccessible
+    /// pages.
     pub is_sandboxed: bool,
     /// A program's call may fail with `ENOMEM`, before or after it has unmapped what it was to replace.
     pub refuses_calls: bool,
@@ -78,6 +79,10 @@ pub struct Page {
     pub is_swapped: bool,
     /// Merged by KSM, or in the swap cache, until it is next written to.
     pub is_shared: bool,
+    /// It has only been read, so it is the kernel's page of zeros.
+    pub is_zero_page: bool,
+    /// What tells it from others in each process that has it by a fork, until it is next written to.
+    pub forked_as: Option<u64>,
     /// Direct I/O under way.
     pub pins: u32,
 }
@@ -140,6 +145,15 @@ impl Tables {
         range.step_by(PAGE).any(|page| self.pages.get(&page).is_some_and(|page| page.pins > 0))
     }
 
+    /// Those of a whole process that take memory.
+    pub fn program_pages(&self) -> impl Iterator<Item = &Page> {
+        let zone = WINDOW.start..PAGERS_OWN.start;
+        self.pages
+            .iter()
+            .filter(move |(at, page)| zone.contains(at) && !page.is_zero_page)
+            .map(|(_, page)| page)
+    }
+
     /// Wherever the bytes at these addresses really are.
     pub fn bytes(&self, range: Range<usize>) -> &'static mut [u8] {
         let backing = self.window.as_ref().filter(|_| WINDOW.contains(&range.start));
@@ -172,7 +186,7 @@ impl Tables {
         };
         let Some(vma) = self.vma_of(&(page..page + PAGE)).filter(allows) else { return false };
         if !vma.is_registered {
-            self.pages.entry(page).or_default();
+            self.pages.entry(page).or_insert(Page { is_zero_page: !write, ..Page::default() });
         }
         if write {
             self.vmas.prepare_anon_vma(page);
@@ -200,6 +214,10 @@ impl Tables {
         let Some(page) = self.pages.get_mut(&address) else { return false };
         page.is_swapped = false;
         page.is_shared &= !write || page.is_protected;
+        if write && !page.is_protected {
+            page.is_zero_page = false;
+            page.forked_as = None;
+        }
         !(write && page.is_protected)
     }
 }

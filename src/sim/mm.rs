@@ -141,7 +141,11 @@ impl SimMm {
             for address in part.step_by(PAGE) {
                 let Some(page) = parent.pages.get_mut(&address) else { continue };
                 page.is_shared = true;
-                child.pages.insert(address, Page { is_shared: true, ..Page::default() });
+                page.forked_as.get_or_insert_with(|| random(|random| random.u64(..)));
+                let Page { is_zero_page, forked_as, .. } = *page;
+                child
+                    .pages
+                    .insert(address, Page { is_shared: true, is_zero_page, forked_as, ..Page::default() });
                 child.bytes(address..address + PAGE).copy_from_slice(parent.bytes(address..address + PAGE));
             }
         }

@@ -123,6 +123,14 @@ fn count_mappings() -> Option<u64> {
     Some(count)
 }
 
+/// What `ulimit -d` allows and what the kernel counts against it, in bytes, if there is such a limit.
+pub fn data_limit() -> Option<(usize, usize)> {
+    // Linux takes a soft limit of zero for none, for Valgrind's sake.
+    let most = soft_limit(Resource::RLIMIT_DATA).filter(|&most| most > 0)?;
+    // The file counts the first thread's stack too.
+    Some((most as usize, number_in("/proc/thread-self/statm", 5)? as usize * page_size()))
+}
+
 /// Of two limits on size, the one with less room is the first to refuse.
 fn limit_on_memory() -> Limit {
     let mappings = count_mappings().zip(number_in("/proc/sys/vm/max_map_count", 0));

@@ -50,10 +50,12 @@ ranks! {
     LAYOUT,
     /// The compressed tier's table and sizing.
     TIER,
-    /// What is charged to a budget. A process's grant counts its pins under it.
+    /// What is charged to a budget.
     LEDGER,
     /// A shard of the pins. A thread holds one at a time, but for `Pins::outlive`, which takes all in index order.
     PINS,
+    /// A process's table of gates. The mmap lock is held for each change.
+    GATES,
     /// A process's table of VMAs. Other locks are taken under it only to end the pager's threads.
     VMAS,
     /// The numbers for a remote store's values. More are fetched from the link under it.
@@ -68,7 +70,7 @@ ranks! {
     /// - In the engine: the registry, the stalled faults, the token, a ticket's outcome, the current write error, and
     ///   the fault tap. Beside it: a recording's state, and the engines that track soft-dirty bits.
     /// - In `vm`: the table of regions, the watchdog's state and its gate, and the extents that cannot be split.
-    /// - In a process: the count of borrowers, a worker's job, and a member's watcher and place.
+    /// - In a process: the count of borrowers, a worker's job, and a member's place.
     /// - In the stores: the tier's gauge; a source's calls and its watcher; a remote store's tally, key, idle
     ///   sessions, count of busy ones, and holder at the relay; a Redis job's state and its cluster's map.
     LEAF,

@@ -18,6 +18,8 @@ pub mod process;
 pub mod remap;
 #[cfg_attr(test, path = "sched_simulated.rs")]
 pub mod sched;
+pub mod shared_futex;
 pub mod soft_dirty;
 pub mod thread;
 pub mod uffd;
+pub mod usage;

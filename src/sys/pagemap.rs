@@ -49,6 +49,11 @@ impl Entry {
         self.0 >> 62 != 0
     }
 
+    /// Whether it is in RAM, and no other process has it.
+    pub fn is_exclusive(self) -> bool {
+        self.is_present() && self.0 & 1 << 56 != 0
+    }
+
     pub fn is_soft_dirty(self) -> bool {
         self.0 & 1 << 55 != 0
     }

@@ -99,6 +99,8 @@ fn write(directory: &Path, name: &str, bytes: &[u8]) -> io::Result<PathBuf> {
     }
     let mut file = tempfile::NamedTempFile::new_in(directory)?;
     file.write_all(bytes)?;
+    // Before Linux 6.13, a full cgroup with the multi-generational LRU may kill rather than write dirty pages.
+    file.as_file().sync_data()?;
     file.as_file().set_permissions(Permissions::from_mode(FILE_MODE))?;
     file.persist(&path)?;
     Ok(path)

@@ -40,6 +40,10 @@ fn ids_in<P: AsRef<Path>>(directory: P) -> impl Iterator<Item = u32> + use<P> {
         .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
 }
 
+pub fn threads(id: u32) -> impl Iterator<Item = u32> {
+    ids_in(format!("/proc/{id}/task"))
+}
+
 /// A process's `file` that has `wanted` in it. A first thread that has ended says nothing of the memory.
 pub fn of_live_thread(id: u32, file: &str, wanted: &str) -> Option<String> {
     of_live_thread_in(Path::new(&format!("/proc/{id}")), file, wanted)

@@ -96,6 +96,12 @@ pub fn spawn(words: &[OsString], overseer: &dyn Overseer) -> io::Result<Pid> {
     }
     let child = Pid::from_raw(command.spawn()?.id() as i32);
     release_descriptors();
+    // What we hold counts against the job's limit, and starting has left megabytes free.
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call frees no block.
+    unsafe {
+        libc::malloc_trim(0)
+    };
     Ok(child)
 }
 

@@ -6,13 +6,8 @@ use std::time::Duration;
 
 /// The lowest limit, and the least that the pagers are granted in all: a pager has fixed costs of its own.
 pub const LEAST_LIMIT: usize = 8 << 20;
-/// Paging begins this much and then a share below the limit: what a program can touch while its pager starts.
-pub const MARGIN: usize = 64 << 20;
-pub const MARGIN_SHARE: usize = 16;
-/// Of what is available, this much and then a share is kept clear. It takes up what the job overshoots by,
-/// its page tables and its code, and what others take before we notice.
-pub const LEAST_HEADROOM: usize = 24 << 20;
-pub const HEADROOM_SHARE: usize = 7;
+/// Page cache does not count, since the kernel drops it. But a read or a write needs some while it is under way.
+pub const PAGE_CACHE_ROOM: usize = 1 << 20;
 
 // When to look
 
@@ -24,7 +19,7 @@ pub const LONGEST_TICK: Duration = Duration::from_millis(200);
 pub const CALM_AFTER: Duration = Duration::from_secs(1);
 pub const CALM_DRIFT: usize = 1 << 20;
 /// The bytes a second that one core can touch for the first time, and the most cores that are taken to. The next
-/// look comes before the tree could reach the margin at that rate.
+/// look comes before the tree could reach the limit at that rate, with memory that takes no credit.
 pub const FASTEST_GROWTH: f64 = 4e9;
 pub const MOST_CORES: usize = 8;
 /// A look waits this many times as long as the last one took, so that a large tree costs a share of one core.
@@ -32,28 +27,37 @@ pub const TICK_SPACING: u32 = 10;
 
 // Measuring
 
-/// Each figure is read at a moment of its own, so differences of them are taken as the median of this many.
-pub const READINGS: usize = 5;
+/// Forks are measured exactly once their resident sizes come within this share of the limit.
+pub const ROUGH_SHARE: usize = 8;
 
 // Dividing
 
-/// A busy pager can have this share of the limit whatever else is in the way, or the job would stand still.
+/// The pagers can have this share of `--memory` whatever else is in the way, or the job would stand still.
 pub const LEAST_POOL_SHARE: usize = 12;
 /// A busy pager is offered this share more than it has, and at least this: what it can fill before we look again.
 pub const GROWTH_SHARE: usize = 4;
 pub const LEAST_GROWTH: usize = 16 << 20;
 /// A pager that has not faulted for this long is not busy.
 pub const BUSY_FOR: Duration = Duration::from_millis(200);
-/// A change of a grant wakes several of the pager's threads, so it must be more than this and a share of the grant.
-pub const LEAST_GRANT_CHANGE: usize = 128 << 10;
-pub const GRANT_CHANGE_SHARE: usize = 128;
+/// A change of a target wakes several of the pager's threads, so it must be more than this and a share of the target.
+pub const LEAST_TARGET_CHANGE: usize = 256 << 10;
+pub const TARGET_CHANGE_SHARE: usize = 128;
 
-// The throttle
+// Load control
 
-/// Pagers that have freed nothing for this long are not waited for.
-pub const THROTTLE_PATIENCE: Duration = Duration::from_secs(1);
-/// A tree that is at its limit may take this much, since its pagers free as they load. It lasts them about a tick.
-pub const LEAST_UNTHROTTLED: usize = 6 << 20;
+/// Long enough for thousands of faults, and short beside what refilling a working set takes.
+pub const LOAD_WINDOW: Duration = Duration::from_millis(50);
+/// A process is active if it runs or waits for pages for this share of a window, which it does on a busy machine too.
+pub const ACTIVE_SHARE: u32 = 20;
+/// It thrashes if it waits for this share, and its faults load less than this many bytes each.
+pub const THRASHING_SHARE: u32 = 3;
+pub const SCATTERED_LOAD: u64 = 32 << 10;
+/// No process waits for longer than a turn, in which many finish. Then all run for a while.
+pub const TURN: Duration = Duration::from_secs(10);
+pub const TURN_REST: Duration = Duration::from_secs(2);
+/// Processes that wait for each other lose a window each time that they are tried, which is this seldom.
+pub const REST: Duration = Duration::from_millis(250);
+pub const LONGEST_REST: Duration = Duration::from_secs(16);
 
 // What is said
 
@@ -61,6 +65,8 @@ pub const LEAST_UNTHROTTLED: usize = 6 << 20;
 pub const THRASHING: Duration = Duration::from_secs(4);
 /// The pagers take less than this to follow a cut, so a longer time above the limit is worth a line.
 pub const OVERSHOOT: Duration = Duration::from_millis(500);
+/// A job is warned of a kill once what cannot be paged leaves less than this share of the container.
+pub const PERIL_SHARE: usize = 8;
 /// Samples are this far apart, or a share of the job's age, so that a long job's stay few.
 pub const SHORTEST_SAMPLE_PERIOD: Duration = Duration::from_millis(20);
 pub const SAMPLES_PER_AGE: u32 = 200;
@@ -79,5 +85,5 @@ pub const BUDGET_ALLOWANCE: u64 = 64 << 20;
 
 /// A process's pager ends just after the supervisor has heard of the process's end, at the latest.
 pub const LAST_PAGERS: Duration = Duration::from_millis(200);
-/// Without a supervisor, a process that has no pager yet starts one within a few seconds.
+/// A job that goes on without its supervisor may start a pager at any time, and the relay cannot wait for ever.
 pub const NEXT_PAGER: Duration = Duration::from_secs(10);

@@ -4,6 +4,7 @@ mod binding;
 mod command;
 mod compare;
 mod control_block;
+mod credit;
 mod early;
 mod jobs;
 mod programs;

@@ -86,19 +86,6 @@ fn pss(id: u32) -> u64 {
         + children.split_whitespace().map(|child| pss(child.parse().unwrap())).sum::<u64>()
 }
 
-/// A supervisor keeps to a limit only if it gets a core when it needs one. So the command gets a higher priority
-/// than the tests beside it, if we may give it one.
-fn spawn_ahead_of_other_tests(command: &mut Command) -> Child {
-    // SAFETY: the calls take no pointers. They change only this thread, from which the child inherits.
-    unsafe {
-        let before = libc::getpriority(libc::PRIO_PROCESS, 0);
-        libc::setpriority(libc::PRIO_PROCESS, 0, before - 10);
-        let child = command.spawn();
-        libc::setpriority(libc::PRIO_PROCESS, 0, before);
-        child.unwrap()
-    }
-}
-
 /// The sandbox with the least privilege.
 pub fn sandbox() -> Sandbox {
     sandboxes().last().unwrap()
@@ -181,7 +168,7 @@ impl Sandbox {
 
     /// As `run`, and measures the memory from outside.
     pub fn watch(&self, command: &mut Command) -> Outcome {
-        let child = spawn_ahead_of_other_tests(command);
+        let child = command.spawn().unwrap();
         let mut recent = [0; 3];
         let mut peak_pss = 0;
         let id = child.id();
@@ -255,7 +242,7 @@ impl Outcome {
 
     #[track_caller]
     pub fn assert_within(&self, limit: u64) {
-        assert!(self.peak_pss <= limit + limit / 10 + 16 * MIB, "the limit was {limit}: {self:#?}");
+        assert!(self.peak_pss <= limit + limit / 50 + 8 * MIB, "the limit was {limit}: {self:#?}");
     }
 
     #[track_caller]

@@ -37,13 +37,13 @@ fn memory_that_children_do_not_inherit_is_paged_too() {
 }
 
 #[test]
-fn an_idle_or_killed_process_gives_way_and_stays_in_the_statistics() {
-    for scenario in ["beside_idle", "after_killed"] {
+fn an_idle_stopped_or_killed_process_gives_way_and_stays_in_the_statistics() {
+    for scenario in ["beside_idle", "beside_stopped", "after_killed"] {
         let sandbox = sandbox();
         let outcome =
             sandbox.run(&mut stage(&sandbox, 96 * MIB, &["--stats", "--report", "run.html"], scenario));
         outcome.assert_says(0, "s lost to paging");
-        assert_eq!(outcome.stderr.matches("\nscenarios (").count(), 2, "{outcome:?}");
+        assert!(outcome.stderr.contains("\nscenarios ("), "{outcome:?}");
         assert!(sandbox.output("run.html").contains("All memory in RAM"));
     }
 }

@@ -96,7 +96,9 @@ fn a_program_under_gdb_stops_only_at_its_breakpoint() {
     let plain = reference.finish(gdb);
     assert!(findings(&plain).last().is_some_and(|line| line == "$3 = 7"), "{plain}");
     for sandbox in all_ways() {
-        let paged = run_paged(&sandbox, &filler, &words);
+        sandbox.import(&filler, "filler");
+        // The program is not paged under a debugger, and would leave that too little of the usual limit.
+        let paged = sandbox.run(&mut sandbox.limited(4 * LIMIT, &words));
         assert!((paged.status, findings(&paged)) == (plain.status, findings(&plain)), "{sandbox} {paged}");
         // The debugger has other children traced too, to see what the kernel can do. Each may get its own line.
         let notices: Vec<_> = paged.stderr.lines().filter(|line| line.contains(NOTICE)).collect();

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use bytemuck::{Pod, Zeroable};
 use libc::{CLONE_CHILD_CLEARTID, CLONE_CHILD_SETTID, CLONE_FILES, CLONE_THREAD, CLONE_VFORK, CLONE_VM};
 use pagetide::internals::die;
-use pagetide::internals::process::growth::Pause;
+use pagetide::internals::process::growth::{self, Pause};
 use pagetide::internals::process::vfork;
 
 use super::forward::forward;
@@ -118,6 +118,9 @@ fn start_of(thread: &Thread) -> *mut Start {
 
 /// The child begins on a stack of the layer's, and leaves the layer as if it had made the call.
 fn share(thread: &Thread, request: Request, call: Call, context: &Context) -> Answer {
+    if request.has(CLONE_THREAD) {
+        growth::admit_thread(&thread.memory().space);
+    }
     let child = thread.child(request.flags)?;
     child.is_awaited.set(request.has(CLONE_VFORK) && !request.has(CLONE_THREAD));
     if request.has(CLONE_CHILD_SETTID) {
@@ -154,15 +157,19 @@ unsafe extern "C" fn begin() -> ! {
     let thread = Thread::current().expect("its parent has made its state");
     // SAFETY: `share` has put it there.
     let Start { context, flags } = unsafe { start_of(thread).read() };
-    trap_anew(thread, flags);
+    restore_handlers(thread, flags);
+    trap_anew(thread);
     thread.watch_parent(true);
     resume(context)
 }
 
-fn trap_anew(child: &Thread, flags: u64) {
+fn restore_handlers(child: &Thread, flags: u64) {
     if flags & CLONE_CLEAR_SIGHAND != 0 {
         child.signals.actions().clear();
     }
+}
+
+fn trap_anew(child: &Thread) {
     if let Err(error) = child.arm() {
         let cause = std::io::Error::from_raw_os_error(-error as i32);
         die(format_args!(
@@ -177,10 +184,12 @@ fn fork(thread: &'static Thread, request: Request, call: Call, context: &mut Con
     let mut changed = request;
     let answer = fork_under_locks(thread, changed.on_stack(call, None));
     if answer == Ok(0) {
+        // Other processes may nudge it as soon as it has its memory.
+        restore_handlers(thread, request.flags);
         let memory = Memory::of_child(prepared, thread.lasting_pin(LastingPin::Rseq));
         thread.begin_process(memory);
         request.prepare(thread, context);
-        trap_anew(thread, request.flags);
+        trap_anew(thread);
     } else {
         prepared.into_parent(answer.unwrap_or(0) as u32);
     }

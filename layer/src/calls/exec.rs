@@ -3,6 +3,7 @@
 use std::ffi::CString;
 
 use pagetide::internals::control_block::VARIABLE;
+use pagetide::internals::process::growth::Seclusion;
 
 use super::{buffers, children};
 use crate::job::{Job, PRELOAD, value_of};
@@ -10,7 +11,7 @@ use crate::kernel::{Answer, Call, access, bit, call, change_mask};
 use crate::memory::pins::ThreadPins;
 use crate::messages;
 use crate::runtime::threads;
-use crate::signals::CARRIER;
+use crate::signals::{CARRIER, carrier};
 use crate::thread::Thread;
 
 pub fn execute(thread: &Thread, mut call: Call) -> Answer {
@@ -23,6 +24,8 @@ pub fn execute(thread: &Thread, mut call: Call) -> Answer {
         thread.environment.replace(extended);
     }
     let _pause = children::prepare_to_end(thread);
+    let _seclusion = Seclusion::new(&thread.memory().space);
+    carrier::take_pending();
     // Nothing can fault from here on, so the kernel can have the reserved signals as the program sees them.
     if thread.is_alone() {
         thread.signals.actions().hand_back_ignored();

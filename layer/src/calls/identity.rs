@@ -31,14 +31,6 @@ pub fn change(thread: &Thread, call: Call) -> Answer {
     Ok(answer)
 }
 
-/// For a call that does something else, or fails, in a process that has several threads.
-pub fn without_watcher(thread: &Thread, call: Call) -> Answer {
-    thread.memory().dismiss_watcher();
-    let answer = forward(thread, call);
-    growth::review(&thread.memory().space);
-    answer
-}
-
 /// Only a process with one thread may enter a user or time namespace, and a pager has several.
 pub fn change_namespace(thread: &Thread, call: Call) -> Answer {
     const CLONE_NEWTIME: i32 = 0x80;
@@ -49,7 +41,7 @@ pub fn change_namespace(thread: &Thread, call: Call) -> Answer {
         (_, [fd, 0, ..]) => is_namespace(fd, libc::CLONE_NEWUSER | CLONE_NEWTIME),
         (_, [_, kinds, ..]) => kinds as i32 & (libc::CLONE_NEWUSER | CLONE_NEWTIME) != 0,
     };
-    let answer = without_watcher(thread, call);
+    let answer = forward(thread, call);
     let is_refused = answer == Err(error(libc::EINVAL)) || answer == Err(error(libc::EUSERS));
     if !(is_refused
         && needs_one_thread
@@ -107,8 +99,12 @@ pub fn depart(thread: &Thread, reason: Obstacle) -> Answer {
 }
 
 /// A ring's buffers pass us by, so it takes a kernel that waits for absent pages and shows which are pinned.
-pub fn may_use_rings() -> bool {
+pub fn set_up_ring(thread: &Thread, call: Call) -> Answer {
     // SAFETY: the call takes no pointers.
-    unsafe { call!(SYS_geteuid).make() }
-        .is_ok_and(|user| Job::get().control_block.ring_user.load(SeqCst) == user + 1)
+    let user = unsafe { call!(SYS_geteuid).make() }?;
+    if Job::get().control_block.ring_user.load(SeqCst) != user + 1 {
+        return Err(error(libc::ENOSYS));
+    }
+    growth::admit_rings(&thread.memory().space);
+    forward(thread, call)
 }

@@ -7,11 +7,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use libc::*;
 use nix::errno::Errno;
-use pagetide::internals::EVERYTHING;
-use pagetide::internals::control_block::LEAST_PAGED;
 use pagetide::internals::process::advice::{self, Locking};
 use pagetide::internals::process::mremap::{Mremap, mremap};
 use pagetide::internals::process::{self, Vma, mmap};
+use pagetide::internals::{EVERYTHING, data_limit};
 use rangemap::RangeSet;
 
 use super::buffers;
@@ -70,6 +69,13 @@ fn make_way(range: &Range<usize>) -> Result<(), isize> {
     Err(error(ENOMEM))
 }
 
+/// Refuses `len` more bytes of data where the kernel would have. It does not count what we have made unwritable, and
+/// would refuse us later, when we open that.
+fn check_data_limit(thread: &Thread, len: usize) -> Result<(), isize> {
+    let is_beyond = |(most, counted)| thread.memory().space.data_size(counted).saturating_add(len) > most;
+    if len > 0 && data_limit().is_some_and(is_beyond) { Err(error(ENOMEM)) } else { Ok(()) }
+}
+
 /// Makes a call that returns the address of `len` new bytes, and keeps our own memory away from those.
 fn make_mapping(call: Call, len: usize) -> process::Answer {
     let start = make(call)?;
@@ -84,11 +90,15 @@ pub fn map(thread: &Thread, mut call: Call) -> Answer {
         && len >= Job::get().control_block.threshold.load(Relaxed)
         && flags & (MAP_STACK | MAP_GROWSDOWN | MAP_HUGETLB) == 0
         && (flags & MAP_ANONYMOUS != 0 || file_kind(fd) == Some((S_IFCHR, DEV_ZERO)));
-    if is_pageable && len >= LEAST_PAGED {
+    // The pages would come before their credit.
+    if is_pageable {
         call.args[3] &= !(MAP_POPULATE as usize);
     }
     let replaced =
         if flags & (MAP_FIXED | MAP_FIXED_NOREPLACE) == MAP_FIXED { pages(start, len) } else { 0..0 };
+    if flags & MAP_TYPE == MAP_PRIVATE && prot as i32 & PROT_WRITE != 0 && replaced.is_empty() {
+        check_data_limit(thread, len)?;
+    }
     make_way(&replaced)?;
     let vma = is_pageable.then(|| Vma::new(prot as i32 & PROT_BITS, flags & MAP_LOCKED != 0));
     encode(mmap::mmap(&thread.memory().space, replaced, len, vma, || make_mapping(call, len)))
@@ -122,7 +132,9 @@ pub fn attach(thread: &Thread, call: Call) -> Answer {
 
 pub fn set_break(thread: &Thread, call: Call) -> Answer {
     let old = std::cell::Cell::new(None);
-    let move_break = |wanted| {
+    let move_break = |wanted: usize| {
+        let growth = old.get().map_or(0, |old| wanted.saturating_sub(old));
+        check_data_limit(thread, growth).map_err(|_| Errno::ENOMEM)?;
         let new = make(call.with(0, wanted))?;
         addresses::cede(&(old.replace(Some(new)).unwrap_or(new)..new));
         Ok(new)
@@ -149,6 +161,9 @@ pub fn remap(thread: &Thread, call: Call) -> Answer {
     let [start, old_len, new_len, flags, target, _] = call.args;
     let flags = flags as i32;
     let replaced = if flags & MREMAP_FIXED != 0 { pages(target, new_len) } else { 0..0 };
+    if thread.memory().space.may_page(start) && replaced.is_empty() {
+        check_data_limit(thread, new_len.saturating_sub(old_len))?;
+    }
     make_way(&replaced)?;
     let request = Mremap { old: pages(start, old_len), new_len: pages(0, new_len).len(), flags, replaced };
     // SAFETY: the program has asked for it.

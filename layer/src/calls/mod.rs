@@ -15,6 +15,7 @@ mod other_memory;
 mod signalling;
 mod stream;
 mod timeouts;
+mod tmpfs;
 mod transfer;
 
 use libc::*;
@@ -72,14 +73,11 @@ fn attempt(thread: &'static Thread, call: Call, began: Moment, context: &mut Con
         SYS_setuid | SYS_setgid | SYS_setreuid | SYS_setregid | SYS_setresuid | SYS_setresgid
         | SYS_setgroups => identity::change(thread, call),
         SYS_unshare | SYS_setns => identity::change_namespace(thread, call),
-        SYS_close_range if call.args[2] as u32 & CLOSE_RANGE_UNSHARE != 0 => {
-            identity::without_watcher(thread, call)
-        }
         SYS_seccomp | SYS_prctl => identity::control(thread, call),
         SYS_ptrace if call.args[0] == PTRACE_TRACEME as usize => identity::depart(thread, Obstacle::Tracer),
         // These work only at the address that a tracer has put them at.
         SYS_uretprobe | SYS_uprobe => identity::depart(thread, Obstacle::Tracer),
-        SYS_io_uring_setup if !identity::may_use_rings() => Err(error(ENOSYS)),
+        SYS_io_uring_setup => identity::set_up_ring(thread, call),
 
         SYS_open | SYS_openat | SYS_openat2 => other_memory::open(thread, call),
         SYS_lseek => other_memory::seek(thread, call),
@@ -89,6 +87,8 @@ fn attempt(thread: &'static Thread, call: Call, began: Moment, context: &mut Con
         SYS_mincore => listings::list_residence(thread, call),
 
         FIRST_UNKNOWN.. => Err(error(ENOSYS)),
-        _ => transfer::serve(thread, call, began).unwrap_or_else(|| forward(thread, call)),
+        _ => tmpfs::charge(thread, call, |call| {
+            transfer::serve(thread, call, began).unwrap_or_else(|| forward(thread, call))
+        }),
     }
 }

@@ -8,7 +8,6 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use super::buffers::{self, Piece};
 use super::forward::forward;
-use crate::job::Job;
 use crate::kernel::{Answer, Call, access, call, file_kind, is_own_thread};
 use crate::memory::pins::longest_pin;
 use crate::messages;
@@ -75,9 +74,11 @@ pub fn target(thread: &Thread, fd: usize, position: Option<usize>) -> Option<u32
     if MAY_HAVE_MEM_FILE.load(SeqCst) { owner(fd) } else { None }
 }
 
-/// Has `range` of the memory of `target`'s process be the kernel's, until the result is dropped.
-pub fn visit(thread: &Thread, target: u32, range: Range<usize>) -> Visit {
-    let visit = Visit::begin(Job::get().control_block, &thread.memory().space, target, range);
+/// Has `range` of the memory of `target`'s process be the kernel's, until the result is dropped. A `mem` file
+/// writes whatever the protection, and so never `needs_write_access`.
+pub fn visit(thread: &Thread, target: u32, range: Range<usize>, needs_write_access: bool) -> Visit {
+    let memory = thread.memory();
+    let visit = Visit::begin(memory.membership(), &memory.space, target, range, needs_write_access);
     if visit.is_in_vain() {
         messages::say_once(
             "uses the memory of a stopped process, and does not see the pages that are evicted there; let that \
@@ -108,7 +109,7 @@ pub fn copy(thread: &Thread, call: Call) -> Answer {
             thread.pins.pin(theirs.start, theirs.len, !reads);
             None
         } else {
-            Some(visit(thread, target as u32, theirs.range()))
+            Some(visit(thread, target as u32, theirs.range(), !reads))
         };
         for piece in &ours {
             thread.pins.pin(piece.start, piece.len, reads);

@@ -286,8 +286,9 @@ impl Transfer<'_> {
             }
             let len = longest_pin().min(total - done);
             let _visit = match *channel {
-                Channel::Memory(target) => (self.position(done).ok())
-                    .map(|start| other_memory::visit(self.thread, target, start..start.saturating_add(len))),
+                Channel::Memory(target) => (self.position(done).ok()).map(|start| {
+                    other_memory::visit(self.thread, target, start..start.saturating_add(len), false)
+                }),
                 _ => None,
             };
             // A signal that comes between parts does not cut a file's transfer short, as it would not have cut

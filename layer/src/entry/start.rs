@@ -69,9 +69,16 @@ fn enter(job: &Job, program: Option<Image>) {
     environment::set(job.directions.settings.clone());
     let _ = REPORTER.set(messages::print);
     std::panic::set_hook(Box::new(|panic| die(panic)));
-    let memory = Memory::at_start(program.iter().flat_map(Image::zeroed));
+    let memory = match Memory::at_start(program.iter().flat_map(Image::zeroed)) {
+        Ok(memory) => memory,
+        Err(cause) => {
+            return messages::say_not_paged(format_args!(
+                "it cannot join the job: {cause}; raise `ulimit -v`"
+            ));
+        }
+    };
     match trap::install(Thread::first(memory, Stack::current())) {
-        Ok(()) => growth::review(&memory.space),
+        Ok(()) => growth::begin(&memory.space, false),
         Err(error) => messages::say_not_paged(format_args!(
             "its system calls cannot be trapped: {}; allow prctl in its sandbox",
             std::io::Error::from_raw_os_error(-error as i32)

@@ -1,6 +1,7 @@
 //! Where every signal arrives, a trapped system call among them.
 
 use pagetide::internals::die;
+use pagetide::internals::process::access;
 
 use crate::arch::{self, Context, Info};
 use crate::calls;
@@ -94,7 +95,7 @@ fn is_parents_end(thread: &Thread, info: &Info) -> bool {
     thread.is_awaited.get() && carrier::is_parents_end(info)
 }
 
-/// Waits for the page, if the signal is a fault that page protection has raised in place of userfaultfd.
+/// Waits for the page or the credit, if the signal is a fault that a gate or paging by protection has raised.
 fn is_for_pager(thread: &Thread, info: &Info, context: &Context) -> bool {
     let is_page_fault = info.signal == libc::SIGSEGV && info.is_fault() && info.code != libc::SI_KERNEL;
     if !is_page_fault {
@@ -103,7 +104,13 @@ fn is_for_pager(thread: &Thread, info: &Info, context: &Context) -> bool {
     // The threads of a killed owner may have died with the table of VMAs locked.
     thread.memory().require_pager();
     let id = || crate::kernel::thread_id() as u32;
-    thread.memory().space.serve_fault(info.address(), context.prot_needed(), id, &thread.fault_epoch)
+    access::serve_fault(
+        &thread.memory().space,
+        info.address(),
+        context.prot_needed(),
+        id,
+        &thread.fault_epoch,
+    )
 }
 
 /// Whether a signal that was waiting has come as soon as it could, so that no instruction has raised it. Its code

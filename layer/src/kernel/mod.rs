@@ -10,8 +10,8 @@ mod tasks;
 
 pub use self::clock::Moment;
 pub use self::files::{
-    file_identity, file_kind, is_blocking, is_terminal, queued_bytes, socket_option, socket_timeout,
-    terminal_timeout,
+    file_identity, file_kind, file_status, is_blocking, is_terminal, queued_bytes, socket_option,
+    socket_timeout, terminal_timeout,
 };
 pub use self::signal::{Action, bit, change_mask, end_by};
 pub(crate) use self::syscall::call;

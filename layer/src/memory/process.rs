@@ -1,10 +1,12 @@
 //! Puts a process's address space together, and ends a child that has lost the pager of the memory that it runs in.
 
+use std::cell::OnceCell;
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
 use pagetide::internals::job::{Fork, Member, Membership};
-use pagetide::internals::process::{AddressSpace, Vma};
+use pagetide::internals::process::{AddressSpace, Vma, access, growth};
 use pagetide::internals::report;
 
 use super::seams::{OwnThreads, ProgramKernel};
@@ -21,29 +23,26 @@ pub struct Memory {
 }
 
 impl Memory {
-    fn new(make_space: impl FnOnce(Arc<Member>) -> Arc<AddressSpace>) -> &'static Self {
+    /// For a program whose only data so far is its `zeroed` variables.
+    pub fn at_start(zeroed: impl Iterator<Item = Range<usize>>) -> io::Result<&'static Self> {
         let job = Job::get();
-        let membership = Membership {
-            control_block: job.control_block,
-            directions: &job.directions,
-            estrangement: job.estrangement.as_ref(),
-        };
+        let membership = Membership::join(job.control_block, &job.directions, job.estrangement.as_ref())?;
         let threads = Arc::new(OwnThreads::default());
         let member = Arc::new(Member::new(membership, threads.clone()));
-        Box::leak(Box::new(Self { space: make_space(member.clone()), member, threads }))
-    }
-
-    /// For a program whose only data so far is its `zeroed` variables.
-    pub fn at_start(zeroed: impl Iterator<Item = Range<usize>>) -> &'static Self {
         let vmas =
             zeroed.map(|range| (range.start.next_multiple_of(PAGE)..range.end / PAGE * PAGE, Vma::data()));
-        Self::new(|member| AddressSpace::new(Box::new(ProgramKernel), member, vmas))
+        let space = AddressSpace::new(Box::new(ProgramKernel), member.clone(), vmas);
+        Ok(Box::leak(Box::new(Self { space, member, threads })))
+    }
+
+    pub fn membership(&self) -> &Membership {
+        self.member.membership()
     }
 
     /// Makes the memory ready for a fork, which fails as the result says. The child `shares_descriptors` with us
     /// after `CLONE_FILES`.
     pub fn prepare_fork(&'static self, shares_descriptors: bool) -> Result<Fork<'static>, isize> {
-        Fork::prepare(Job::get().control_block, &self.space, shares_descriptors).map_err(|cause| {
+        Fork::prepare(*self.membership(), &self.space, shares_descriptors).map_err(|cause| {
             let name = messages::process_name();
             report(format_args!(
                 "{name} cannot fork while its memory is paged: {cause}; mount /proc, allow more open files, and if \
@@ -55,13 +54,19 @@ impl Memory {
 
     /// For a forked child, in which the kernel goes on using the area `rseq`.
     pub fn of_child(fork: Fork<'_>, rseq: Range<usize>) -> &'static Self {
-        Self::new(|member| fork.into_child(Box::new(ProgramKernel), member, rseq))
+        let threads = Arc::new(OwnThreads::default());
+        let member = OnceCell::new();
+        let make_job = |membership| {
+            member.get_or_init(|| Arc::new(Member::new(membership, threads.clone()))).clone() as _
+        };
+        let space = fork.into_child(Box::new(ProgramKernel), make_job, rseq);
+        Box::leak(Box::new(Self { space, member: member.into_inner().expect("it has been made"), threads }))
     }
 
-    /// As [`AddressSpace::pin`].
+    /// As [`access::pin`].
     pub fn pin(&self, range: &Range<usize>, writes: bool) {
         if !range.is_empty() {
-            self.space.pin(range, writes);
+            access::pin(&self.space, range, writes);
             self.require_pager();
         }
     }
@@ -87,10 +92,10 @@ impl Memory {
         }
     }
 
-    /// As [`Member::dismiss_watcher`]. A borrower has none of its own.
-    pub fn dismiss_watcher(&self) {
-        if self.space.is_owner() {
-            self.member.dismiss_watcher();
+    /// Does what other processes have asked of this one, unless its pager does. The caller holds no lock.
+    pub fn attend(&self) {
+        if self.space.is_summoned() {
+            growth::attend(&self.space);
         }
     }
 }

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use nix::errno::Errno;
 use pagetide::internals::job::Layer;
+use pagetide::internals::process::usage::{self, Usage};
 use pagetide::internals::process::{Kernel, MapCalls, SystemCalls};
 
 use crate::kernel::{Call, access};
@@ -30,6 +31,18 @@ impl Kernel for ProgramKernel {
 
     fn touch(&self, range: Range<usize>, writes: bool) {
         access::touch(range, writes);
+    }
+
+    fn resident_runs(&self, range: &Range<usize>) -> Vec<Range<usize>> {
+        usage::resident_runs(range)
+    }
+
+    fn exclusive_runs(&self, ranges: &[Range<usize>]) -> Option<Vec<Range<usize>>> {
+        usage::exclusive_runs(ranges)
+    }
+
+    fn usage(&self) -> Option<Usage> {
+        Usage::read()
     }
 
     fn process_id(&self) -> u32 {

@@ -21,8 +21,9 @@ use crate::arch::{PAGE, WINDOW};
 use crate::kernel::{Answer, Call, call, error};
 
 const GIB: usize = 1 << 30;
-/// The heap grows up toward this, and the other mappings down toward it.
-const HEAP_END: usize = WINDOW.start + 512 * GIB;
+const LARGEST_HEAP: usize = 512 * GIB;
+/// What one page table maps.
+const PAGE_TABLE_SPAN: usize = PAGE / size_of::<usize>() * PAGE;
 
 /// Whoever has this lock may allocate.
 static MAPPINGS: Mutex<Option<Mappings>, LAYER_MAPPINGS> = Mutex::new(None);
@@ -40,9 +41,11 @@ struct Heap {
     ceiling: usize,
 }
 
-/// As random as the place of this library.
-fn offset() -> usize {
-    Image::own().addresses().start % (64 * GIB)
+/// The heap grows up from here, and the other mappings down. So a small process needs one page table for its heap and
+/// its stack, and every fork copies that. It is as random as the place of this library.
+fn origin() -> usize {
+    let offset = Image::own().addresses().start / PAGE * PAGE_TABLE_SPAN % (WINDOW.len() / 2);
+    WINDOW.end - LARGEST_HEAP - offset - PAGE_TABLE_SPAN / 2
 }
 
 fn overlaps(one: &Range<usize>, other: &Range<usize>) -> bool {
@@ -54,15 +57,12 @@ fn pages(start: usize, len: usize) -> Range<usize> {
 }
 
 fn with_heap<T>(work: impl FnOnce(&mut Heap) -> T) -> T {
-    let start = WINDOW.start + offset();
-    work(HEAP.lock().get_or_insert(Heap { used: start..start, ceiling: HEAP_END }))
+    let start = origin();
+    work(HEAP.lock().get_or_insert(Heap { used: start..start, ceiling: WINDOW.end }))
 }
 
 fn with_mappings<T>(work: impl FnOnce(&mut Mappings) -> T) -> T {
-    let new = || Mappings {
-        used: RangeSet::new(),
-        free: RangeSet::from_iter(Some(HEAP_END..WINDOW.end - offset())),
-    };
+    let new = || Mappings { used: RangeSet::new(), free: RangeSet::from_iter(Some(WINDOW.start..origin())) };
     work(MAPPINGS.lock().get_or_insert_with(new))
 }
 
@@ -180,7 +180,7 @@ pub fn cede(range: &Range<usize>) -> Vec<Range<usize>> {
             heap.used.clone()
         });
         mappings.free.remove(range.clone());
-        let used = std::iter::once(&heap).chain(mappings.used.overlapping(range));
+        let used = mappings.used.overlapping(range).chain([&heap]);
         used.filter(|used| overlaps(used, range)).map(|used| within(used, range)).collect()
     })
 }

@@ -35,6 +35,7 @@ forward! {
     ftruncate | ftruncate64: SYS_ftruncate,
     getcwd: SYS_getcwd,
     getpid: SYS_getpid,
+    getppid: SYS_getppid,
     getrandom: SYS_getrandom,
     getrlimit | getrlimit64: SYS_getrlimit,
     gettid: SYS_gettid,

@@ -5,19 +5,17 @@
 //! queued. The same signal with nothing inside is a *nudge*.
 
 use pagetide::internals::die;
+use pagetide::internals::job::NUDGE_CODE;
 
 use super::reserved::{CARRIER, RESERVED_SIGNALS};
 use crate::arch::Info;
-use crate::kernel::{Answer, call, error};
-
-/// The code by which ours are told from glibc's. A thread may send another any that is negative.
-const CARRIED: i32 = -0x7074;
+use crate::kernel::{Answer, bit, call, change_mask, error};
 
 /// Has `thread` take `info` as a signal that was sent to it.
 pub fn send(thread: usize, info: &Info) -> Answer {
     let mut parcel = Info::default();
     parcel.signal = CARRIER;
-    parcel.code = CARRIED;
+    parcel.code = NUDGE_CODE;
     parcel.errno = info.code << 8 | info.signal;
     parcel.fields[..4].copy_from_slice(&info.fields[..4]);
     // SAFETY: the kernel only reads the local.
@@ -31,6 +29,13 @@ pub fn nudge(thread: usize) {
     }
 }
 
+/// Has this thread take a nudge that is waiting for the process, whichever thread the kernel has chosen for it. That
+/// one may be about to end, and the next program would die of the signal.
+pub fn take_pending() {
+    change_mask(libc::SIG_BLOCK, bit(CARRIER));
+    change_mask(libc::SIG_UNBLOCK, bit(CARRIER));
+}
+
 /// What `send` was given, if `parcel` is one of ours. A nudge has no signal.
 pub fn unpack(parcel: &Info) -> Option<Info> {
     let mut info = *parcel;
@@ -38,7 +43,7 @@ pub fn unpack(parcel: &Info) -> Option<Info> {
     info.code = parcel.errno >> 8;
     info.errno = 0;
     let is_valid = info.signal == 0 || RESERVED_SIGNALS.contains(&info.signal);
-    (parcel.signal == CARRIER && parcel.code == CARRIED && is_valid).then_some(info)
+    (parcel.signal == CARRIER && parcel.code == NUDGE_CODE && is_valid).then_some(info)
 }
 
 /// Has the kernel send a carrier when this thread's parent ends, or no longer. One that the program has asked for in

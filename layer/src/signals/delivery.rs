@@ -7,7 +7,6 @@ use crate::kernel::{Action, Answer, bit, call, change_mask, thread_id};
 
 /// Changes `context` so that the program takes each signal that is due.
 pub fn deliver_due(signals: &Signals, context: &mut Context) {
-    signals.forget_nudge();
     let mut temporary = signals.temporary_mask.take();
     while let Some(info) = signals.take(!(temporary.unwrap_or(signals.blocked()) & RESERVED)) {
         deliver(signals, context, &info, temporary.take());

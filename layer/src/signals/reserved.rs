@@ -2,8 +2,8 @@
 
 use crate::kernel::bit;
 
-/// glibc keeps this one for `setuid`, so programs neither wait for it nor block it for long.
-pub const CARRIER: i32 = 33;
+/// Other processes of the job send it too.
+pub const CARRIER: i32 = pagetide::internals::job::NUDGE_SIGNAL;
 
 /// The layer cannot work without these, so the program only seems to block or ignore them.
 pub const RESERVED_SIGNALS: [i32; 4] = [libc::SIGBUS, libc::SIGSEGV, libc::SIGSYS, CARRIER];

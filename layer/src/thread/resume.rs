@@ -14,6 +14,8 @@ use crate::signals::{carrier, delivery};
 pub extern "C" fn resume(context: &mut Context) -> ! {
     let thread = Thread::current().expect("only the program's threads resume");
     let signals = &thread.signals;
+    // Another process may have asked for something while its nudge could not come, as during a fork or an `exec`.
+    thread.attend();
     delivery::deliver_due(signals, context);
     thread.member.refused.store(signals.blocked(), SeqCst);
     let heeded = if thread.is_departing() {

@@ -147,6 +147,7 @@ impl Thread {
     /// Does what a nudge asks for. The thread has no lock and no call's pins, though its call may be unfinished.
     pub fn attend(&self) {
         self.signals.forget_nudge();
+        self.memory().attend();
     }
 
     /// A child of `vfork` watches for its parent's end for as long as it is under the layer. Others never do.

@@ -1,23 +1,25 @@
-//! The job around a simulated process: a supervisor, and the parts that its pager is made of.
+//! The job around a simulated process: its account, and the parts that its pager is made of.
 
 use std::fmt::Arguments;
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, Weak};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
+use super::tree::{Limit, SimTree, Vitals};
 use crate::base::mechanism::{Mechanism, Mechanisms};
-use crate::budget::{Grant, Throttle};
-use crate::engine::{Engine, Platform, Regions};
+use crate::budget::Fixed;
+use crate::credit::{Account, Credit, Peers};
+use crate::engine::{Platform, Regions};
 use crate::heap::InPlace;
-use crate::process::{Job, PagerParts, PagerRequest, ProcessClient, ProcessPager};
+use crate::process::{Job, Keeper, PagerParts, PagerRequest, ProcessClient, ProcessPager};
 use crate::sim::kernel::{PAGE, Quirks, SimKernel};
 use crate::sim::mm::SimMm;
 use crate::sim::store::{Failures, SimStore};
 use crate::store::fingerprint::Fingerprinter;
 use crate::sys::flaws::Flaws;
-use crate::sys::sched::{self, now, random, sleep, wait};
+use crate::sys::sched;
 use crate::vm::Backend;
 use crate::vm::protection::Protection;
 use crate::vm::userfault::Userfault;
@@ -25,7 +27,7 @@ use crate::vm::userfault::Userfault;
 /// How a process is paged.
 #[derive(Clone, Copy)]
 pub struct Setting {
-    pub budget: usize,
+    pub limit: Limit,
     /// With `SignalFaults` it is paged by protection, and otherwise by userfaultfd.
     pub mechanisms: &'static [Mechanism],
     pub has_tier: bool,
@@ -37,7 +39,7 @@ impl Setting {
     /// A small budget, on a kernel and a store that behave.
     pub fn new(mechanisms: &'static [Mechanism]) -> Self {
         Self {
-            budget: 96 * PAGE,
+            limit: Limit::ForEach(96 * PAGE),
             mechanisms,
             has_tier: false,
             quirks: Quirks::default(),
@@ -46,81 +48,31 @@ impl Setting {
     }
 }
 
-/// Shrinks to the budget once the pager has settled in, and leaves room for pins, as a slot's grant does.
-struct Share {
-    bytes: Arc<AtomicUsize>,
-    client: ProcessClient,
-    throttle: Arc<Throttle>,
-}
-
-impl Grant for Share {
-    fn request(&self, bytes: usize) {
-        self.bytes.store(bytes, Relaxed);
-    }
-
-    fn renew(&self) -> usize {
-        let pinned = self.client.pinned_bytes();
-        self.bytes.load(Relaxed) + pinned + pinned / 2
-    }
-
-    fn throttle(&self) -> Option<&Throttle> {
-        Some(&self.throttle)
-    }
-}
-
 pub struct SimJob {
     setting: Setting,
     kernel: SimKernel,
     pub store: SimStore,
-    /// The whole tree has one.
-    pub throttle: Arc<Throttle>,
-    pub is_tight: Arc<AtomicBool>,
-    pub has_exited: Arc<AtomicBool>,
-    is_watching: AtomicBool,
-    share: Arc<AtomicUsize>,
-    engine: OnceLock<Weak<Engine>>,
+    pub tree: Arc<SimTree>,
+    credit: Credit,
+    pub vitals: Arc<Vitals>,
     visits: Mutex<Vec<Range<usize>>>,
 }
 
 impl SimJob {
-    pub fn new(setting: Setting, kernel: SimKernel, throttle: Arc<Throttle>) -> Self {
-        Self {
-            setting,
-            store: SimStore::new(kernel.clone(), setting.failures),
-            kernel,
-            throttle,
-            is_tight: Arc::default(),
-            has_exited: Arc::default(),
-            is_watching: AtomicBool::new(false),
-            share: Arc::default(),
-            engine: OnceLock::new(),
-            visits: Mutex::default(),
-        }
+    /// `enrolled` is what `tree` has given for it.
+    pub fn new(
+        setting: Setting,
+        kernel: SimKernel,
+        tree: Arc<SimTree>,
+        enrolled: (Credit, Arc<Vitals>),
+    ) -> Self {
+        let (credit, vitals) = enrolled;
+        let store = SimStore::new(kernel.clone(), setting.failures);
+        Self { setting, store, kernel, tree, credit, vitals, visits: Mutex::default() }
     }
 
     pub fn visits(&self) -> MutexGuard<'_, Vec<Range<usize>>> {
         self.visits.try_lock().expect("it is not held across a switch")
-    }
-
-    /// What its pager has loaded in all.
-    pub fn loaded_bytes(&self) -> usize {
-        let engine = self.engine.get().and_then(Weak::upgrade);
-        engine.map_or(0, |engine| engine.stats(None).loaded_bytes as usize)
-    }
-
-    /// One look of the supervisor's, and the wait for its next.
-    pub fn supervise(&self) {
-        if self.throttle.is_engaged(now()) && self.throttle.is_exhausted() {
-            self.kernel.tables().note("throttled");
-        }
-        let allowance = random(|random| random.usize(..self.setting.budget / 4));
-        self.throttle.allow(self.throttle.taken() + allowance);
-        if let Some(engine) = self.engine.get().and_then(Weak::upgrade) {
-            engine.parts().budget.renew();
-            engine.parts().frames.fit_budget();
-            engine.parts().evictor.ring();
-        }
-        sleep(Duration::from_millis(2));
     }
 
     fn backend(&self, client: &ProcessClient, mechanisms: Mechanisms) -> io::Result<Arc<dyn Backend>> {
@@ -138,30 +90,23 @@ impl SimJob {
     }
 }
 
+impl Peers for SimJob {
+    fn close_dead_accounts(&self) -> bool {
+        self.tree.close_dead_accounts()
+    }
+
+    fn nudge(&self, account: &Account) -> bool {
+        self.tree.nudge(account)
+    }
+
+    fn is_stopped(&self, account: &Account) -> bool {
+        self.tree.is_stopped(account)
+    }
+}
+
 impl Job for SimJob {
-    fn least_paged(&self) -> usize {
-        16 * PAGE
-    }
-
-    fn is_tight(&self, _: usize) -> bool {
-        self.is_tight.load(Relaxed)
-    }
-
-    fn is_watching(&self) -> bool {
-        self.is_watching.load(Relaxed)
-    }
-
-    fn watch(&self, on_tight: Box<dyn FnOnce() + Send>) {
-        self.is_watching.store(true, Relaxed);
-        let is_tight = self.is_tight.clone();
-        let has_exited = self.has_exited.clone();
-        let watch = move || {
-            wait(Duration::MAX, || is_tight.load(Relaxed) || has_exited.load(Relaxed));
-            if !has_exited.load(Relaxed) {
-                on_tight();
-            }
-        };
-        sched::start("watcher", watch).unwrap();
+    fn credit(&self) -> Credit {
+        self.credit
     }
 
     fn start_pager(&self, request: PagerRequest<'_>) -> io::Result<ProcessPager> {
@@ -169,16 +114,11 @@ impl Job for SimJob {
         for &mechanism in self.setting.mechanisms {
             mechanisms.set(mechanism, true);
         }
-        let share = Share {
-            bytes: self.share.clone(),
-            client: request.client.clone(),
-            throttle: self.throttle.clone(),
-        };
         let platform = Platform {
             backend: self.backend(request.client, mechanisms)?,
             store: Arc::new(self.store.clone()),
             tier: self.setting.has_tier.then(|| self.store.start_tier()),
-            grant: Box::new(share),
+            grant: Box::new(Fixed::default()),
             client: Arc::new(Regions),
             soft_dirty: None,
             mechanisms,
@@ -188,7 +128,8 @@ impl Job for SimJob {
         let parts = PagerParts {
             platform,
             mm: Arc::new(SimMm::for_pager(self.kernel.clone())),
-            budget: 2 * self.setting.budget,
+            budget: request.budget,
+            limit: self.tree.bank.room(),
             // Two handlers, on CPUs that do not exist.
             cpus: vec![usize::MAX; 2],
             runner: &InPlace,
@@ -196,18 +137,28 @@ impl Job for SimJob {
         Ok(ProcessPager::start(request.client, parts)?)
     }
 
-    fn settle_in(&self, pager: &ProcessPager) {
-        self.share.store(self.setting.budget, Relaxed);
-        pager.trap_writes_if_throttled();
-        self.engine.get_or_init(|| Arc::downgrade(pager.engine()));
+    fn settle_in(&self, _: &ProcessPager, mut keeper: Keeper) {
+        let vitals = self.vitals.clone();
+        let keep = move || {
+            let bell = &keeper.account().bell;
+            while !vitals.has_exited.load(Relaxed) {
+                let sequence = bell.sequence();
+                keeper.step(None);
+                bell.wait(sequence, Duration::from_millis(2));
+            }
+        };
+        sched::start("keeper", keep).unwrap();
     }
 
     fn visited(&self) -> Vec<Range<usize>> {
         self.visits().clone()
     }
 
-    fn note_sharing(&self) {
-        self.throttle.engage(now());
+    // A simulated visitor has the range given back itself.
+    fn grant_visits(&self, _: &dyn Fn(Range<usize>)) {}
+
+    fn announce_overdraft(&self) {
+        self.kernel.tables().note("overdrawn");
     }
 
     // Coroutines cannot be ended from outside. These have nothing left to do.

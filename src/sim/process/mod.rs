@@ -1,4 +1,4 @@
-//! A whole process under `pagetide run --memory`: its address space, its pager, its forks and the throttle.
+//! A whole process under `pagetide run --memory`: its address space, its pager, its forks and their credit.
 
 mod job;
 mod model;
@@ -6,6 +6,7 @@ mod program;
 mod task;
 #[cfg(test)]
 mod tests;
+mod tree;
 
 pub use self::job::Setting;
 pub use self::task::{Task, addresses};

@@ -31,6 +31,8 @@ pub struct Shape {
     pub steps: usize,
     /// It forks once in this many steps.
     pub fork_every: u32,
+    /// In the whole job.
+    pub most_forks: usize,
 }
 
 fn below(bound: usize) -> usize {
@@ -118,7 +120,9 @@ impl Thread {
             16 => self.replace(vma),
             _ => self.touch_some(pages, !chance(3)),
         }
-        if chance(self.shape.fork_every) {
+        if chance(self.shape.fork_every)
+            && self.task.job.tree.forks.fetch_add(1, Relaxed) < self.shape.most_forks
+        {
             self.fork();
         }
     }
@@ -219,7 +223,7 @@ pub fn run(task: &Arc<Task>, shape: Shape) {
         threads.extend([sched::start("program", map).unwrap(), sched::start("worker", work).unwrap()]);
     }
     sleep(Duration::from_micros(below(2000) as u64));
-    task.job.is_tight.store(true, Relaxed);
+    task.job.tree.tighten();
     threads.into_iter().for_each(|thread| thread.join().unwrap());
     task.job.store.contents().failures = Default::default();
     task.check_all();

@@ -9,19 +9,22 @@ use std::time::Duration;
 
 use libc::{MREMAP_DONTUNMAP, MREMAP_FIXED, PROT_NONE, PROT_READ, PROT_WRITE};
 use nix::errno::Errno;
+use rangemap::RangeSet;
 
 use super::job::{Setting, SimJob};
 use super::model::{Expected, Model, Use, encode};
-use crate::budget::Throttle;
+use super::tree::{SimTree, Vitals};
+use crate::credit::Credit;
 use crate::process::advice::{self, Locking};
 use crate::process::fork::{Child, Snapshot};
 use crate::process::mremap::{Mremap, mremap};
-use crate::process::{AddressSpace, Answer, Kernel, Vma, growth, mmap};
-use crate::sim::kernel::{PAGE, Signal, SimKernel, WINDOW};
+use crate::process::{AddressSpace, Answer, Job, Kernel, Vma, access, growth, mmap};
+use crate::sim::kernel::{PAGE, Page, Signal, SimKernel, WINDOW};
 use crate::sim::mm::SimMm;
 use crate::sim::stir::Stir;
 use crate::sys::mm::MapCalls;
-use crate::sys::sched::{self, chance, fail, random, sleep, slow};
+use crate::sys::sched::{self, chance, fail, random, sleep, slow, wait};
+use crate::sys::usage::Usage;
 
 /// The threads that fault for a pin are not told apart.
 const PINNING_THREAD: u32 = 99;
@@ -61,11 +64,21 @@ impl ProgramKernel {
                 Err(Signal::Segv) => slow("delivering a signal"),
                 result => return result,
             }
-            if !space.serve_fault(address, if write { PROT_WRITE } else { PROT_READ }, || thread, &seen_epoch)
-            {
+            let needed = if write { PROT_WRITE } else { PROT_READ };
+            if !access::serve_fault(&space, address, needed, || thread, &seen_epoch) {
                 return Err(Signal::Segv);
             }
+            if !space.is_paging() {
+                self.kernel.tables().note("stopped at a gate");
+            }
         }
+    }
+
+    fn runs(&self, range: &Range<usize>, is_wanted: impl Fn(&Page) -> bool) -> Vec<Range<usize>> {
+        slow("mincore");
+        let tables = self.kernel.tables();
+        let pages = range.clone().step_by(PAGE).filter(|page| tables.pages.get(page).is_some_and(&is_wanted));
+        RangeSet::from_iter(pages.map(|page| page..page + PAGE)).into_iter().collect()
     }
 }
 
@@ -82,6 +95,22 @@ impl Kernel for ProgramKernel {
                 return;
             }
         }
+    }
+
+    fn resident_runs(&self, range: &Range<usize>) -> Vec<Range<usize>> {
+        self.runs(range, |_| true)
+    }
+
+    fn exclusive_runs(&self, ranges: &[Range<usize>]) -> Option<Vec<Range<usize>>> {
+        self.kernel.tables().note("copies audited");
+        let is_exclusive = |page: &Page| page.forked_as.is_none() && !page.is_zero_page;
+        (!self.kernel.quirks.is_sandboxed)
+            .then(|| ranges.iter().flat_map(|range| self.runs(range, is_exclusive)).collect())
+    }
+
+    fn usage(&self) -> Option<Usage> {
+        slow("reading the status");
+        Some(Usage { anonymous: self.kernel.tables().program_pages().count() * PAGE, ..Usage::default() })
     }
 
     fn process_id(&self) -> u32 {
@@ -102,7 +131,9 @@ impl Task {
     /// One with nothing mapped, and room for `pages`.
     pub fn new(setting: Setting, pages: usize) -> Self {
         let kernel = SimKernel::with_window(setting.quirks);
-        Self::assemble(setting, kernel, Arc::default(), Model::new(pages), |kernel, job| {
+        let tree = SimTree::new(setting.limit, pages);
+        let enrolled = tree.enrol(None);
+        Self::assemble(setting, kernel, tree, enrolled, Model::new(pages), |kernel, job| {
             AddressSpace::new(Box::new(kernel), job, [])
         })
     }
@@ -110,29 +141,50 @@ impl Task {
     fn assemble(
         setting: Setting,
         kernel: SimKernel,
-        throttle: Arc<Throttle>,
+        tree: Arc<SimTree>,
+        enrolled: (Credit, Arc<Vitals>),
         model: Model,
         make_space: impl FnOnce(ProgramKernel, Arc<SimJob>) -> Arc<AddressSpace>,
     ) -> Self {
         let program_kernel = ProgramKernel::new(kernel.clone(), model.pages.len());
-        let job = Arc::new(SimJob::new(setting, kernel.clone(), throttle));
+        let job = Arc::new(SimJob::new(setting, kernel.clone(), tree, enrolled));
         let space = make_space(program_kernel.clone(), job.clone());
         program_kernel.space.get_or_init(|| Arc::downgrade(&space));
+        job.tree.watch(job.credit(), &kernel);
+        growth::begin(&space, job.credit().family() != job.credit().number());
         Self { space, job, kernel, program_kernel, setting, model: Mutex::new(model) }
     }
 
-    /// Has the supervisor look after it, and the kernel meddle with its pages, until it exits.
+    /// Has it answer its summonses, the supervisor look after it, and the kernel meddle with its pages, until it exits.
     pub fn start_supervisor(self: &Arc<Self>) -> sched::Thread {
+        let task = self.clone();
+        let attendant = sched::start("attendant", move || task.attend()).unwrap();
         let task = self.clone();
         let supervise = move || {
             let stir = Stir::new(task.kernel.clone());
             let all = addresses(&(0..task.model().pages.len()));
-            while !task.job.has_exited.load(Relaxed) {
-                task.job.supervise();
+            while !task.job.vitals.has_exited.load(Relaxed) {
+                task.job.tree.supervise();
+                sleep(Duration::from_millis(2));
                 (0..20).for_each(|_| stir.once(all.clone()));
             }
+            attendant.join().unwrap();
         };
         sched::start("supervisor", supervise).unwrap()
+    }
+
+    /// Stands for whichever thread takes a nudge, and for the pager's that is rung.
+    fn attend(&self) {
+        let Vitals { has_exited, is_nudged } = &*self.job.vitals;
+        let account = self.job.credit().account();
+        while !has_exited.load(Relaxed) {
+            if is_nudged.swap(false, Relaxed) {
+                self.note("nudged");
+            }
+            growth::attend(&self.space);
+            let is_rung = || self.space.is_paging() && account.is_summoned();
+            wait(Duration::MAX, || has_exited.load(Relaxed) || is_nudged.load(Relaxed) || is_rung());
+        }
     }
 
     pub fn model(&self) -> MutexGuard<'_, Model> {
@@ -169,6 +221,7 @@ impl Task {
             let value = [0, old, random(|random| random.u64(..))][random(|random| random.usize(..16)).min(2)];
             encode(memory, value);
             self.model().update(page..page + 1, |page| page.value = value);
+            self.job.tree.check_limit();
         }
     }
 
@@ -198,7 +251,7 @@ impl Task {
         let write = write && self.allows(pages.start, true);
         let buffer = addresses(&pages).start + 8..addresses(&pages).end - 8;
         self.note_paged(&pages, "pinned");
-        self.space.pin(&buffer, write);
+        access::pin(&self.space, &buffer, write);
         for page in pages {
             sleep(Duration::from_micros(if chance(8) { 3000 } else { 100 }));
             if self.kernel.try_use_buffer(addresses(&(page..page + 1)), write).is_err() {
@@ -356,30 +409,29 @@ impl Task {
 
     /// Returns what the child does first, which gives the child.
     pub fn fork(&self) -> impl FnOnce() -> Self + Send + use<> {
-        let snapshot = Snapshot::take(&self.space).unwrap();
-        if snapshot.is_paging() {
-            self.note(if snapshot.has_stored() {
-                "forked with stored pages"
-            } else {
-                "forked with shared pages"
-            });
-        }
+        let mut snapshot = Snapshot::take(&self.space).unwrap();
+        self.note(match (snapshot.is_paging(), snapshot.has_stored()) {
+            (false, _) => "forked behind gates",
+            (true, false) => "forked with shared pages",
+            (true, true) => "forked with stored pages",
+        });
         let files = snapshot.has_stored().then(|| snapshot.open_files().unwrap());
+        let tree = self.job.tree.clone();
+        let enrolled = tree.enrol(Some(self.job.credit().family()));
+        snapshot.endow(enrolled.0);
         slow("fork");
         let kernel = self.calls().fork();
+        // A real parent waits until a child that starts a pager has dropped its copies.
+        if !snapshot.has_stored() {
+            tree.watch(enrolled.0, &kernel);
+        }
         let model = self.model().fork();
         let heritage = snapshot.bequeath_copy();
         let setting = self.setting;
-        let throttle = self.job.throttle.clone();
-        let is_tight = self.job.is_tight.load(Relaxed);
         drop(snapshot);
         move || {
-            Self::assemble(setting, kernel, throttle, model, |kernel, job| {
-                job.is_tight.store(is_tight, Relaxed);
-                let space =
-                    heritage.into_address_space(Child { kernel: Box::new(kernel), job, files, in_use: 0..0 });
-                growth::review(&space);
-                space
+            Self::assemble(setting, kernel, tree, enrolled, model, |kernel, job| {
+                heritage.into_address_space(Child { kernel: Box::new(kernel), job, files, in_use: 0..0 })
             })
         }
     }
@@ -411,7 +463,9 @@ impl Task {
     pub fn exit(&self) {
         let all = 0..self.model().pages.len();
         while self.munmap(all.clone()).is_err() {}
-        self.job.has_exited.store(true, Relaxed);
+        let account = self.job.credit().account();
+        assert!(account.shared() == 0 && (account.granted() == 0 || self.space.is_paging()));
+        self.job.vitals.has_exited.store(true, Relaxed);
         let Some(pager) = self.space.pager() else { return };
         let stats = pager.engine().stats(None);
         for (count, event) in [(stats.evictions, "evicted"), (stats.decompressed_bytes, "hit in the tier")] {

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use super::job::Setting;
 use super::program::{self, EXTENT_PAGES, Shape};
 use super::task::Task;
+use super::tree::Limit;
 use crate::base::mechanism::Mechanism::{self, HugePages, PageMove, PageTableReclaim, SignalFaults};
-use crate::sim::kernel::Quirks;
-use crate::sim::seeds::{self, Events, Report};
-use crate::sys::sched::now;
+use crate::sim::kernel::{PAGE, Quirks};
+use crate::sim::seeds::{self, Report};
 
 /// What a job has in a default container.
 const PROTECTION: &[Mechanism] = &[SignalFaults, HugePages];
@@ -42,7 +42,15 @@ impl Scenario {
         let quirks = Quirks { refuses_calls: true, ..Quirks::default() };
         Self {
             setting: Setting { quirks, ..Setting::new(mechanisms) },
-            shape: Shape { pages: 640, longest: 64, longest_run: 64, threads: 3, steps: 60, fork_every: 100 },
+            shape: Shape {
+                pages: 640,
+                longest: 64,
+                longest_run: 64,
+                threads: 3,
+                steps: 60,
+                fork_every: 100,
+                most_forks: usize::MAX,
+            },
         }
     }
 
@@ -59,13 +67,22 @@ impl Scenario {
     fn extents(mechanisms: &'static [Mechanism]) -> Self {
         let Self { setting, shape } = Self::sparse(mechanisms);
         let shape = Shape { pages: 20 * EXTENT_PAGES, longest_run: shape.longest, steps: 40, ..shape };
-        Self { setting: Setting { budget: 20 << 20, ..setting }, shape }
+        Self { setting: Setting { limit: Limit::ForEach(20 << 20), ..setting }, shape }
     }
 
     /// Small mappings amid extents that have been filled and evicted whole, as under an allocator that decommits.
     fn parts_of_extents(mechanisms: &'static [Mechanism]) -> Self {
         let Self { setting, shape } = Self::extents(mechanisms);
         Self { setting, shape: Shape { pages: 24 * EXTENT_PAGES, longest: 256, longest_run: 256, ..shape } }
+    }
+
+    /// A few forks that grow together in `room` pages, with no supervisor.
+    fn bounded(mechanisms: &'static [Mechanism], room: usize) -> Self {
+        let Self { setting, shape } = Self::pages(mechanisms);
+        Self {
+            setting: Setting { limit: Limit::Fixed { room: room * PAGE, enforced: room * PAGE }, ..setting },
+            shape: Shape { steps: 96, fork_every: 20, most_forks: 3, ..shape },
+        }
     }
 
     fn with(self, change: impl FnOnce(&mut Setting)) -> Self {
@@ -140,36 +157,33 @@ fn whole_extents_by_userfaultfd() {
 fn a_compressed_tier_on_a_disk_that_fills_up() {
     for mechanisms in [PROTECTION, MOVES] {
         let tiered = Scenario::pages(mechanisms)
-            .with(|setting| (setting.has_tier, setting.budget) = (true, 448 << 10));
+            .with(|setting| (setting.has_tier, setting.limit) = (true, Limit::ForEach(448 << 10)));
         tiered.check(6, &["hit in the tier", "write from the heap", "forked with stored pages"]);
         tiered.with(|setting| setting.failures.writes = true).check(12, &["failed write"]);
     }
 }
 
 #[test]
-fn forks_that_share_pages_are_throttled() {
+fn threads_and_forks_keep_to_their_credit_without_a_supervisor() {
     for mechanisms in [PROTECTION, MOVES] {
-        let mut scenario = Scenario::pages(mechanisms).with(|setting| setting.budget = 2 << 20);
-        scenario.shape.fork_every = 40;
-        scenario.check(6, &["forked with shared pages", "throttled"]);
+        let events = ["stopped at a gate", "forked behind gates", "copies audited", "nudged", "evicted"];
+        Scenario::bounded(mechanisms, 800).check(6, &events);
+        Scenario::bounded(mechanisms, 520).check(3, &["forked with stored pages", "evicted"]);
     }
 }
 
 #[test]
-fn what_is_loaded_before_a_fork_is_not_allowed_again_after_it() {
-    for mechanisms in [PROTECTION, MOVES] {
-        let Scenario { setting, shape } = Scenario::pages(mechanisms);
-        let play = move || {
-            let task = Arc::new(Task::new(setting, shape.pages));
-            program::fill(&task, shape);
-            program::run(&task, Shape { fork_every: u32::MAX, ..shape });
-            let throttle = &task.job.throttle;
-            assert!(!throttle.is_engaged(now()) && task.job.loaded_bytes() > 0);
-            assert_eq!(throttle.taken(), task.job.loaded_bytes());
-            Events::new()
-        };
-        seeds::check(|seed| seeds::run(seed, play), 2, &[]);
-    }
+fn a_job_that_fits_gets_no_pager_however_it_forks() {
+    let scenario = Scenario::bounded(PROTECTION, 3000);
+    scenario.check(3, &["stopped at a gate", "forked behind gates"]);
+    assert!(!scenario.run(0).unwrap().events.contains_key("pinned"));
+}
+
+#[test]
+fn growth_beyond_the_limit_is_noticed() {
+    let limit = Limit::Fixed { room: 1600 * PAGE, enforced: 600 * PAGE };
+    let scenario = Scenario::bounded(PROTECTION, 0).with(|setting| setting.limit = limit);
+    seeds::fails(|seed| scenario.run(seed), "beyond the limit");
 }
 
 #[test]

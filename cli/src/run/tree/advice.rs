@@ -1,4 +1,4 @@
-//! Notices, once each, that a job is over its limit and that it does little but wait for pages.
+//! Notices, once each, that a job is about to be killed, that it is over its limit, and that it does little but wait for pages.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -6,7 +6,8 @@ use std::time::Duration;
 use pagetide::internals::format_size;
 
 use super::moment::Moment;
-use crate::run::tuning::{OVERSHOOT, THRASHING};
+use super::obstacle::Obstacle;
+use crate::run::tuning::{OVERSHOOT, PERIL_SHARE, THRASHING};
 
 #[derive(Default)]
 pub struct Advice {
@@ -16,11 +17,61 @@ pub struct Advice {
     /// The last time at which what cannot be paged left room within the limit.
     unobstructed_at: Duration,
     has_named_obstacle: bool,
+    has_warned_of_kill: bool,
+    /// How much could not be paged in the container when that was last looked into.
+    examined: usize,
+}
+
+/// A size in MiB for `bytes`, with some to spare and two significant digits.
+fn enough_for(bytes: usize) -> usize {
+    let enough = (bytes / 8 * 9 + (16 << 20)).div_ceil(1 << 20);
+    enough.next_multiple_of(10usize.pow(enough.ilog10().saturating_sub(1)))
 }
 
 impl Advice {
-    /// `obstacle` names the largest piece of what cannot be paged.
-    pub fn give(&mut self, now: &Moment, obstacle: impl Fn() -> Option<String>) -> Option<String> {
+    /// Nothing slows memory that cannot be paged. So this comes once it has half of the container, if it is mapped to
+    /// outgrow that, and otherwise just before the end.
+    fn warn_of_kill(
+        &mut self,
+        now: &Moment,
+        is_overdrawn: bool,
+        obstacle: impl Fn() -> Option<Obstacle>,
+    ) -> Option<String> {
+        let (limit, fixed) = now.container.filter(|_| !self.has_warned_of_kill)?;
+        let step = limit / PERIL_SHARE;
+        // An overdraft shows that nothing more can be paged out.
+        let stuck = if is_overdrawn { fixed + now.usage - now.unpaged } else { fixed };
+        let is_imminent = stuck >= limit - step;
+        if !is_imminent && fixed < (limit / 2).max(self.examined + step) {
+            return None;
+        }
+        self.examined = fixed;
+        let obstacle = obstacle()?;
+        let potential = stuck + obstacle.mapped.saturating_sub(obstacle.bytes);
+        if !is_imminent && potential <= limit {
+            return None;
+        }
+        self.has_warned_of_kill = true;
+        Some(format!(
+            "the job may be killed at the container's limit of {}: {obstacle}; give the container {}M, or {}",
+            format_size(limit as u64),
+            enough_for(limit.max(potential)),
+            obstacle.remedy
+        ))
+    }
+
+    /// `obstacle` finds the largest piece of what cannot be paged. The job `is_overdrawn` if it has had to take credit
+    /// that there was not.
+    pub fn give(
+        &mut self,
+        now: &Moment,
+        is_overdrawn: bool,
+        obstacle: impl Fn() -> Option<Obstacle>,
+    ) -> Option<String> {
+        if let Some(warning) = self.warn_of_kill(now, is_overdrawn, &obstacle) {
+            return Some(warning);
+        }
+        let obstacle = || obstacle().map(|it| format!("{it}; raise --memory, or {}", it.remedy));
         let [usage, limit] = [now.usage, now.limit].map(|bytes| format_size(bytes as u64));
         if now.usage <= now.limit + now.limit / 16 || now.unpaged < now.limit / 2 {
             self.unobstructed_at = now.time;
@@ -39,8 +90,7 @@ impl Advice {
             return None;
         }
         // A pager keeps part of its budget free.
-        let enough = ((now.usage + now.stored) / 8 * 9 + (16 << 20)).div_ceil(1 << 20);
-        let enough = enough.next_multiple_of(10usize.pow(enough.ilog10().saturating_sub(1)));
+        let enough = enough_for(now.usage + now.stored);
         let cause = (now.unpaged > now.limit / 2).then(obstacle).flatten().map(|it| format!(", and {it}"));
         Some(format!(
             "the job has spent {:.0}% of the last {} seconds waiting for pages in its limit of {limit}; all that it \

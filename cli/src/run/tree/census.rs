@@ -32,7 +32,6 @@ pub struct Process {
     /// The letter that `ps` shows for its first live thread, or `?` if it is hidden. Its size is then an estimate.
     pub state: char,
     /// Of all its threads, those that have ended too.
-    #[cfg_attr(not(test), expect(dead_code))]
     pub cpu_time: Duration,
     resident: usize,
     is_fork: bool,
@@ -150,6 +149,10 @@ impl Census {
 
     pub fn processes(&self) -> impl Iterator<Item = (u32, &Process)> {
         self.processes.iter().map(|(&id, process)| (id, process))
+    }
+
+    pub fn process(&self, id: u32) -> Option<&Process> {
+        self.processes.get(&id)
     }
 
     /// Returns the bytes in use. The figure is rough while it is sure to be below `threshold`.

@@ -12,6 +12,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use anyhow::{Context, Result};
 use pagetide::internals::control_block::{ControlBlock, Directions, Slot};
+use pagetide::internals::job::{Neighbours, mappings_keep_locks};
 use pagetide::internals::{COMPRESS, STORE, random_key};
 use tempfile::{Builder, TempDir};
 
@@ -19,8 +20,9 @@ use crate::run::paging::Paging;
 
 pub struct ControlFile {
     pub control_block: &'static ControlBlock,
+    pub neighbours: Neighbours,
+    directions: &'static Directions,
     file: File,
-    path: PathBuf,
     _directory: TempDir,
 }
 
@@ -36,8 +38,14 @@ fn settings(paging: &Paging) -> Vec<CString> {
 }
 
 impl ControlFile {
-    pub fn create(paging: &Paging, is_root: bool) -> Result<Self> {
-        let attempt = |place| Self::create_in(place, is_root);
+    /// For a job that begins with `limit`. See [`ControlBlock::threshold`].
+    pub fn create(paging: &Paging, is_root: bool, limit: usize, threshold: usize) -> Result<Self> {
+        let own = fs::canonicalize("/proc/self").context("cannot read /proc/self; mount /proc")?;
+        let direct = |path, file: &File| {
+            let descriptor = own.join("fd").join(file.as_raw_fd().to_string());
+            Directions { path, descriptor, limit, threshold, settings: settings(paging) }
+        };
+        let attempt = |place| Self::create_in(place, is_root, direct);
         attempt("/dev/shm".into())
             .or_else(|_| attempt(env::temp_dir()))
             .or_else(|cause| paging.swap_dir.clone().map_or(Err(cause), attempt))
@@ -48,7 +56,11 @@ impl ControlFile {
 
     /// Root's programs may become any other user, so for root the file's name is what guards it. Nobody can
     /// guess that, or ever list the directory, and only the job's processes are told it.
-    fn create_in(place: PathBuf, is_root: bool) -> io::Result<Self> {
+    fn create_in(
+        place: PathBuf,
+        is_root: bool,
+        direct: impl Fn(PathBuf, &File) -> Directions,
+    ) -> io::Result<Self> {
         let directory = Builder::new()
             .prefix("pagetide-")
             .permissions(Permissions::from_mode(0o700))
@@ -60,7 +72,11 @@ impl ControlFile {
             file.set_permissions(Permissions::from_mode(0o666))?;
             fs::set_permissions(&directory, Permissions::from_mode(0o711))?;
         }
-        Ok(Self { control_block, file, path, _directory: directory })
+        let directions = &*Box::leak(Box::new(direct(path, &file)));
+        control_block.set_terms(directions.limit, directions.threshold);
+        control_block.keeps_locks.store(mappings_keep_locks(directions).unwrap_or(false), SeqCst);
+        let neighbours = Neighbours::new(control_block, Some(directions));
+        Ok(Self { control_block, neighbours, directions, file, _directory: directory })
     }
 
     /// As [`ControlBlock::taken`].
@@ -68,17 +84,9 @@ impl ControlFile {
         self.control_block.taken(&self.file)
     }
 
-    /// The value of the variable that leads a process here, for a job that begins with `limit`.
-    pub fn directions(&self, paging: &Paging, limit: usize) -> Result<OsString> {
-        let own = fs::canonicalize("/proc/self").context("cannot read /proc/self; mount /proc")?;
-        let directions = Directions {
-            path: self.path.clone(),
-            descriptor: own.join("fd").join(self.file.as_raw_fd().to_string()),
-            limit,
-            threshold: self.control_block.threshold.load(SeqCst),
-            settings: settings(paging),
-        };
-        let value = directions.to_bytes().context(
+    /// The value of the variable that leads a process here.
+    pub fn variable(&self) -> Result<OsString> {
+        let value = self.directions.to_bytes().context(
             "the swap directory, TMPDIR or a PAGETIDE_ variable has the control character 0x1f in it; take that out",
         )?;
         Ok(OsString::from_vec(value))

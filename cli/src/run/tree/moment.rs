@@ -6,9 +6,11 @@ use std::time::Duration;
 pub struct Moment {
     pub time: Duration,
     pub limit: usize,
-    /// The memory that counts against the limit, and the part of it that no pager accounts for.
+    /// The memory that counts against the limit, and the part of it that cannot be paged.
     pub usage: usize,
     pub unpaged: usize,
+    /// A limit at which the kernel kills, and all that counts against that and cannot be paged.
+    pub container: Option<(usize, usize)>,
     pub stored: usize,
     /// Bytes read and written so far.
     pub moved: u64,

@@ -3,7 +3,8 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use pagetide::internals::control_block::{Figures, LEAST_GRANT};
+use pagetide::internals::control_block::Figures;
+use pagetide::internals::credit::LEAST_GRANT;
 use pagetide::internals::{Controller, Demand, system_page_size};
 
 use crate::run::tuning::{BUSY_FOR, GROWTH_SHARE, LEAST_GROWTH};
@@ -13,8 +14,9 @@ pub struct Claimant {
     /// Never reused.
     pub id: u64,
     pub figures: Figures,
-    pub grant: usize,
     pub demand: Option<Demand>,
+    /// Otherwise it gets only what the favoured leave.
+    pub is_favoured: bool,
 }
 
 #[derive(Default)]
@@ -36,30 +38,51 @@ impl Sharing {
         Self { controller: Controller::new(system_page_size()), known: HashMap::new() }
     }
 
-    /// The new grants. The controller's allowances decide between those that want more than there is.
-    pub fn divide(&mut self, now: Duration, pool: usize, claimants: &mut [Claimant]) -> Vec<usize> {
+    /// The budget that each is to aim for. Those that are not favoured are served in order.
+    pub fn divide(&mut self, now: Duration, pool: usize, claimants: Vec<Claimant>) -> Vec<usize> {
+        let favours: Vec<_> = claimants.iter().map(|claimant| claimant.is_favoured).collect();
+        let (mut favoured, others): (Vec<_>, Vec<_>) = claimants.into_iter().partition(|it| it.is_favoured);
+        let pool = pool.saturating_sub(others.len() * LEAST_GRANT);
+        let (targets, mut left) = self.divide_among_favoured(now, pool, &mut favoured);
+        let mut leftovers = Vec::new();
+        for other in others {
+            let more = left.min(grown(other.figures.kept()).saturating_sub(LEAST_GRANT));
+            left -= more;
+            leftovers.push(LEAST_GRANT + more);
+        }
+        // What nobody wants goes to the first in line, since a suspended one asks for no more.
+        let mut extra = left / favoured.len().max(1);
+        if let Some(first) = leftovers.first_mut() {
+            *first += left;
+            extra = 0;
+        }
+        let mut targets = targets.into_iter().map(|target| target + extra);
+        let mut leftovers = leftovers.into_iter();
+        favours
+            .into_iter()
+            .filter_map(|favoured| if favoured { targets.next() } else { leftovers.next() })
+            .collect()
+    }
+
+    /// Their targets, and what is left. The controller's allowances decide between those that want more than there is.
+    fn divide_among_favoured(
+        &mut self,
+        now: Duration,
+        pool: usize,
+        claimants: &mut [Claimant],
+    ) -> (Vec<usize>, usize) {
         self.consult_controller(now, pool, claimants);
         let want = |claimant: &Claimant| {
             let kept = claimant.figures.kept();
             let is_busy = now < self.known[&claimant.id].busy_until;
-            LEAST_GRANT.max(kept + if is_busy { LEAST_GROWTH.max(kept / GROWTH_SHARE) } else { 0 })
+            LEAST_GRANT.max(if is_busy { grown(kept) } else { kept })
         };
         let wants: Vec<_> = claimants.iter().map(want).collect();
         let allowed = claimants.iter().map(|claimant| self.known[&claimant.id].allowance.max(LEAST_GRANT));
         let mut targets: Vec<_> = allowed.zip(&wants).map(|(allowed, &want)| allowed.min(want)).collect();
         let left = pool.saturating_sub(targets.iter().sum());
         let left = top_up(&mut targets, &wants, left);
-        targets.iter_mut().for_each(|target| *target += left / wants.len());
-
-        // What one gives up is another's only once it has been freed.
-        let mut grants: Vec<_> =
-            claimants.iter().zip(&targets).map(|(it, &target)| it.grant.min(target)).collect();
-        let used = claimants.iter().zip(&grants).map(|(it, &grant)| grant.max(it.figures.footprint));
-        let ceilings = claimants.iter().zip(&targets).map(|(it, &target)| target.min(it.figures.footprint));
-        let free = pool.saturating_sub(used.sum());
-        grants.iter_mut().zip(ceilings).for_each(|(grant, has)| *grant = has.max(*grant));
-        top_up(&mut grants, &targets, free);
-        grants
+        (targets, left)
     }
 
     fn consult_controller(&mut self, now: Duration, pool: usize, claimants: &mut [Claimant]) {
@@ -94,6 +117,11 @@ impl Sharing {
     }
 }
 
+/// What a busy pager that has `kept` is offered.
+fn grown(kept: usize) -> usize {
+    kept + LEAST_GROWTH.max(kept / GROWTH_SHARE)
+}
+
 /// Raises `amounts` toward `ceilings` in equal parts of `spare`, and returns what is left of that.
 fn top_up(amounts: &mut [usize], ceilings: &[usize], mut spare: usize) -> usize {
     let mut order: Vec<_> = (0..amounts.len()).collect();
@@ -114,27 +142,32 @@ mod tests {
     fn full(id: u64, mib: usize) -> Claimant {
         let bytes = mib * MIB;
         let figures = Figures { budget: bytes, footprint: bytes, resident: bytes, ..Figures::default() };
-        Claimant { id, figures, grant: bytes, demand: None }
+        Claimant { id, figures, demand: None, is_favoured: true }
     }
 
-    fn divide(claimants: &mut [Claimant]) -> Vec<usize> {
-        let grants = Sharing::new().divide(Duration::ZERO, 400 * MIB, claimants);
-        grants.into_iter().map(|grant| grant / MIB).collect()
+    fn divide<const N: usize>(claimants: [Claimant; N]) -> Vec<usize> {
+        let targets = Sharing::new().divide(Duration::ZERO, 400 * MIB, claimants.into());
+        targets.into_iter().map(|target| target / MIB).collect()
     }
 
     #[test]
     fn one_pager_gets_all() {
-        assert_eq!((divide(&mut [full(1, 10)]), divide(&mut [full(1, 900)])), (vec![400], vec![400]));
+        assert_eq!((divide([full(1, 10)]), divide([full(1, 900)])), (vec![400], vec![400]));
     }
 
     #[test]
-    fn a_newcomer_grows_only_as_the_other_frees_memory() {
-        assert_eq!(divide(&mut [full(1, 390), full(2, 10)]), [374, 10]);
-        assert_eq!(divide(&mut [full(1, 374), full(2, 10)]), [374, 26]);
+    fn a_newcomer_gets_what_it_can_fill() {
+        assert_eq!(divide([full(1, 390), full(2, 10)]), [374, 26]);
     }
 
     #[test]
     fn those_that_want_more_than_there_is_get_equal_parts_at_first() {
-        assert_eq!(divide(&mut [full(1, 300), full(2, 200), full(3, 200), full(4, 150)]), [100; 4]);
+        assert_eq!(divide([full(1, 300), full(2, 200), full(3, 200), full(4, 150)]), [100; 4]);
+    }
+
+    #[test]
+    fn the_others_get_what_the_favoured_leave_in_order() {
+        let other = |id, mib| Claimant { is_favoured: false, ..full(id, mib) };
+        assert_eq!(divide([other(1, 100), full(2, 240), other(3, 100)]), [98, 300, 2]);
     }
 }

@@ -91,10 +91,10 @@ SCENARIO(request_in_a_linked_heap) {
 
 SCENARIO(refused_mlockall) {
     const size_t len = 64 * MIB;
-    // Root may lock whatever its limit says.
+    char *block = fill(mapped(len), len, 1);
+    // Root may lock whatever its limit says. The pager has its swap file by now.
     CHECK(geteuid() != 0 || setuid(65534) == 0);
     CHECK(setrlimit(RLIMIT_MEMLOCK, &(struct rlimit){MIB, MIB}) == 0);
-    char *block = fill(mapped(len), len, 1);
     CHECK(mlockall(MCL_CURRENT | MCL_FUTURE) == -1 && errno == ENOMEM);
     expect_within_limit();
     CHECK(matches(block, len, 1));

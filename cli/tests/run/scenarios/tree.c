@@ -25,15 +25,19 @@ static void come_to_fit(ssize_t len) {
 }
 
 // The limit is 96 MiB, so the second can have 56 only if the first has less than half.
-static void succeed_another(int kills) {
+static void succeed_another(int signal) {
     int ready[2];
     char byte;
     CHECK(pipe(ready) == 0);
     pid_t first = fork();
     if (!first && filled(4 * BIG, 1) && write(ready[1], "", 1) == 1)
         pause();
-    CHECK(read(ready[0], &byte, 1) == 1 && (!kills || kill(first, SIGKILL) == 0));
+    CHECK(read(ready[0], &byte, 1) == 1 && kill(first, signal) == 0);
+    int status;
+    CHECK(signal != SIGSTOP || (waitpid(first, &status, WUNTRACED) == first && WIFSTOPPED(status)));
     come_to_fit(56 * MIB);
+    // Its parent must not have seen it run.
+    CHECK(signal != SIGSTOP || waitpid(first, &status, WUNTRACED | WCONTINUED | WNOHANG) == 0);
     CHECK(kill(first, SIGKILL) == 0 && waitpid(first, NULL, 0) == first);
 }
 
@@ -42,7 +46,11 @@ SCENARIO(beside_idle) {
 }
 
 SCENARIO(after_killed) {
-    succeed_another(1);
+    succeed_another(SIGKILL);
+}
+
+SCENARIO(beside_stopped) {
+    succeed_another(SIGSTOP);
 }
 
 SCENARIO(orphan) {

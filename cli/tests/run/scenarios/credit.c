@@ -1,0 +1,202 @@
+// Ways of taking memory faster than anyone could measure it, and jobs that fit with little to spare.
+// Sizes go by the limit, which must be given.
+#include "common.h"
+
+enum { MOST = 256 };
+
+static int hold[2];
+
+// Runs `work` in each of `count` children. They check their bytes only once all have written theirs.
+static void in_children(int count, char *(*work)(int), size_t len) {
+    int done[2];
+    pid_t children[MOST];
+    char byte;
+    CHECK(pipe(hold) == 0 && pipe(done) == 0);
+    for (int index = 0; index < count; index++) {
+        if ((children[index] = fork())) continue;
+        char *bytes = work(index);
+        send_go(done);
+        CHECK(close(hold[1]) == 0 && read(hold[0], &byte, 1) == 0);
+        _exit(bytes && !matches(bytes, len, index));
+    }
+    for (int index = 0; index < count; index++) await_go(done);
+    CHECK(close(hold[1]) == 0);
+    for (int index = 0; index < count; index++) reap(children[index]);
+}
+
+static void in_threads(int count, void *(*work)(void *)) {
+    pthread_t threads[MOST];
+    for (long index = 0; index < count; index++) CHECK(pthread_create(&threads[index], NULL, work, (void *)index) == 0);
+    for (int index = 0; index < count; index++) CHECK(pthread_join(threads[index], NULL) == 0);
+}
+
+static pthread_barrier_t together;
+
+static void *clear_a_block(void *index) {
+    size_t len = paging_limit() / 8;
+    char *block = mapped(len), expected = 1 + (long)index;
+    pthread_barrier_wait(&together);
+    memset(block, expected, len);
+    for (size_t at = 0; at < len; at += getpagesize()) CHECK(block[at] == expected);
+    return NULL;
+}
+
+SCENARIO(threads_at_once) {
+    CHECK(pthread_barrier_init(&together, NULL, 16) == 0);
+    in_threads(16, clear_a_block);
+}
+
+static void *touch_huge_pages(void *unused) {
+    size_t len = paging_limit();
+    volatile char *block = mapped(len);
+    CHECK(madvise((char *)block, len, MADV_HUGEPAGE) == 0 || errno == EINVAL);
+    pthread_barrier_wait(&together);
+    for (size_t at = 0; at < len; at += 2 * MIB) block[at] = 7;
+    for (size_t at = 0; at < len; at += 2 * MIB) CHECK(block[at] == 7);
+    return unused;
+}
+
+SCENARIO(huge_pages_at_once) {
+    CHECK(pthread_barrier_init(&together, NULL, 16) == 0);
+    in_threads(16, touch_huge_pages);
+}
+
+static char *fill_own(int seed) { return fill(mapped(paging_limit() / 2), paging_limit() / 2, seed); }
+
+SCENARIO(children_at_once) { in_children(4, fill_own, paging_limit() / 2); }
+
+static char *inherited;
+
+static char *overwrite(int seed) { return fill(inherited, paging_limit() / 3, seed); }
+
+SCENARIO(copies_at_once) {
+    inherited = fill(mapped(paging_limit() / 3), paging_limit() / 3, MOST);
+    in_children(4, overwrite, paging_limit() / 3);
+    CHECK(matches(inherited, paging_limit() / 3, MOST));
+}
+
+// The parent must evict what an idle child has too, or it frees nothing.
+SCENARIO(beside_an_idle_fork) {
+    size_t len = paging_limit() / 4 * 3;
+    char *old = fill(mapped(len), len, 1);
+    CHECK(pipe(hold) == 0);
+    pid_t child = fork();
+    if (!child) await_go(hold), _exit(!matches(old, len, 1));
+    char *new = fill(mapped(len), len, 2);
+    for (double deadline = now() + PATIENCE; resident(new, len) * getpagesize() < len / 2;)
+        CHECK(matches(new, len, 2) && now() < deadline);
+    send_go(hold);
+    reap(child);
+    CHECK(matches(old, len, 1));
+}
+
+// A writer that has no memory to speak of must get its room from the sleeper.
+SCENARIO(tmpfs_at_once) {
+    size_t len = paging_limit() / 4 * 3;
+    char *data = fill(mapped(len), len, 1);
+    CHECK(madvise(data, len, MADV_DONTFORK) == 0);
+    pid_t child = fork();
+    if (!child) {
+        int file = memfd_create("burst", 0);
+        char *piece = filled(MIB, 2);
+        for (ssize_t done = 0; done < paging_limit() / 2; done += MIB) CHECK(write(file, piece, MIB) == MIB);
+        _exit(0);
+    }
+    reap(child);
+    CHECK(matches(data, len, 1));
+}
+
+static long threads(void) { return status_field("Threads") >> 10; }
+
+static char *have_one_thread(int unused) {
+    (void)unused;
+    CHECK(threads() == 1);
+    return NULL;
+}
+
+SCENARIO(idle_forks) {
+    size_t len = paging_limit() / 8 * 5;
+    char *data = fill(mapped(len), len, 1);
+    in_children(40, have_one_thread, 0);
+    CHECK(matches(fill(data, len, 2), len, 2) && threads() == 1);
+}
+
+// It fills its limit to within a tenth, beside a mapping of many times that which it barely uses.
+SCENARIO(nearly_full) {
+    size_t len = paging_limit() / 10 * 9 / MIB * MIB, stride = paging_limit() / 4;
+    char *sparse = mapped(100 * stride);
+    for (int index = 0; index < 100; index++) sparse[index * stride] = 1;
+    for (int round = 0; round < 3; round++) {
+        char *data = fill(mapped(len), len, round);
+        CHECK(matches(data, len, round) && munmap(data, len) == 0);
+    }
+    for (int index = 0; index < 100; index++) CHECK(++sparse[index * stride] == 2);
+    CHECK(threads() == 1);
+}
+
+static char *write_here_and_there(int unused) {
+    for (ssize_t at = 0; at < paging_limit() / 4 * 3; at += 32 * getpagesize()) inherited[at] = 0;
+    return have_one_thread(unused);
+}
+
+// Each child touches every chunk that it has, and copies a thirtieth of it.
+SCENARIO(scattered_copies) {
+    inherited = fill(mapped(paging_limit() / 4 * 3), paging_limit() / 4 * 3, 1);
+    in_children(3, write_here_and_there, 0);
+    CHECK(matches(inherited, paging_limit() / 4 * 3, 1) && threads() == 1);
+}
+
+// Both write at once to memory of the other's that has never been touched.
+SCENARIO(cross_memory_behind_gates) {
+    int ready[2], done[2];
+    char *untouched = mapped(4 * paging_limit());
+    struct iovec local = {filled(MIB, 1), MIB}, remote = {untouched, MIB};
+    CHECK(pipe(ready) == 0 && pipe(done) == 0);
+    prctl(PR_SET_PTRACER, PR_SET_PTRACER_ANY);
+    pid_t child = fork();
+    CHECK(process_vm_writev(child ? child : getppid(), &local, 1, &remote, 1, 0) == MIB);
+    send_go(child ? ready : done);
+    await_go(child ? done : ready);
+    CHECK(matches(untouched, MIB, 1) && threads() == 1);
+    if (!child) _exit(0);
+    reap(child);
+}
+
+// The kernel does not count memory against `ulimit -d` while its gates are closed.
+SCENARIO(mapping_up_to_the_data_limit) {
+    rlim_t most = 8 * paging_limit();
+    char *blocks[MOST];
+    int count = 0;
+    CHECK(setrlimit(RLIMIT_DATA, &(struct rlimit){most, most}) == 0);
+    while ((blocks[count] = mmap(NULL, paging_limit(), RW, PRIVATE, -1, 0)) != MAP_FAILED) CHECK(++count < 8);
+    CHECK(count == 7 && errno == ENOMEM);
+    while (count--) CHECK(matches(fill(blocks[count], MIB, count), MIB, count));
+}
+
+// Each new program is nudged for its credit just as it runs the next, which would die of the signal.
+SCENARIO(programs_beside_a_pager) {
+    long left = setting("PROGRAMS_LEFT", -1);
+    char text[16];
+    if (left < 0) {
+        CHECK(setenv("PROGRAMS_LEFT", "40", 1) == 0);
+        char *data = evicted(paging_limit(), 1);
+        pid_t child;
+        int status;
+        CHECK(posix_spawn(&child, "/proc/self/exe", NULL, NULL, (char *[]){"scenarios", "programs_beside_a_pager", NULL}, environ) == 0);
+        while (waitpid(child, &status, WNOHANG) == 0) CHECK(matches(data, paging_limit(), 1));
+        CHECK(status == 0);
+        return;
+    }
+    if (left == 0) _exit(0);
+    char *sparse = mapped(paging_limit());
+    for (ssize_t at = 0; at < paging_limit(); at += MIB) sparse[at] = 1;
+    CHECK(snprintf(text, sizeof text, "%ld", left - 1) > 0 && setenv("PROGRAMS_LEFT", text, 1) == 0);
+    CHECK(execl("/proc/self/exe", "scenarios", "programs_beside_a_pager", NULL) == 0);
+}
+
+// It leaves the supervisor several of its longest pauses to see that.
+SCENARIO(sharing_nearly_all) {
+    size_t len = paging_limit() / 8 * 7;
+    fill(mmap(NULL, 2 * len, RW, MAP_SHARED | MAP_ANONYMOUS, -1, 0), len, 1);
+    sleep(2);
+}
