@@ -4,16 +4,12 @@ use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::{AsRawFd, FromRawFd};
-use std::time::Duration;
 
 use pagetide::internals::control_block::Notices;
 
 use crate::job::Job;
 use crate::kernel::call;
 use crate::runtime::stack::Stack;
-
-/// A supervisor looks several times in this while. One that does not has ended, or is stopped.
-const PATIENCE: Duration = Duration::from_secs(1);
 
 fn notices() -> Option<&'static Notices> {
     Job::joined().filter(|job| job.estrangement.is_none()).map(|job| &job.control_block.notices)
@@ -45,7 +41,7 @@ fn print_directly(line: &str) {
 /// Returns once the line has been printed, since the process may be about to end. It allocates nothing unless
 /// there is no supervisor.
 pub fn print(line: &str) {
-    if !notices().is_some_and(|notices| notices.deliver(line, PATIENCE)) {
+    if !notices().is_some_and(|notices| notices.deliver(line)) {
         print_directly(line);
     }
 }

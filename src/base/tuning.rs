@@ -371,6 +371,10 @@ pub fn young_bytes(budget: usize) -> usize {
     (budget / 16).clamp(256 * KIB, 8 * MIB)
 }
 
+/// A page table, two VMAs and the pager's own records, for an extent with a single page. A process's budget pays for
+/// those until they have been measured, with up to this share.
+pub const BYTES_PER_EXTENT: usize = sized(6 * KIB, 0);
+pub const UNMEASURED_SHARE: usize = 2;
 /// A new VMA of this size may well stay untouched, and is adopted in a way that leaves it no page table.
 pub const LEAST_SPARSE: usize = 64 * MIB;
 /// Memory is adopted this much at a time, so that the lists of its pages stay small.
@@ -397,8 +401,25 @@ pub const PAGER_OVERHEAD: usize = sized(3 * MIB / 2, 2);
 /// The kernel's stack and records for a thread, and for a process beside its threads and page tables.
 pub const THREAD_KERNEL_BYTES: usize = sized(28 * KIB, 0);
 pub const PROCESS_KERNEL_BYTES: usize = sized(32 * KIB, 0);
-/// What a new thread or fork touches of its stacks and of the layer's state, until that has been measured.
+/// What a new thread touches of its stacks and of the layer's state, until that has been measured.
 pub const FIRST_TOUCHES: usize = sized(48 * KIB, 1);
+/// What a thread may yet touch of them after a measurement, as when it takes its first fault.
+pub const LATER_TOUCHES: usize = sized(16 * KIB, 0);
+/// What a fork copies of its stack, of the data of libraries and of the layer's state. None of that shows in its size.
+pub const FORK_TOUCHES: usize = sized(128 * KIB, 1);
+/// The kernel's two VMAs for an open run of gates.
+pub const OPEN_RUN_KERNEL_BYTES: usize = sized(512, 0);
+/// What an audit takes for a moment, for each run of gates.
+pub const AUDIT_BYTES_PER_RUN: usize = sized(48, 0);
+/// This much of a stack has no gate, which spares most threads every fault of ours.
+pub const OPEN_STACK: usize = sized(64 * KIB, 1);
+/// Memory that cannot be paged is opened in no more chunks than this, and they are at most this share of the room.
+pub const UNPAGEABLE_CHUNKS: usize = 256;
+pub const LARGEST_UNPAGEABLE_CHUNK_SHARE: usize = 64;
+/// About what the loader and the layer have touched by the time that a new program takes credit.
+pub const PROGRAM_START: usize = sized(512 * KIB, 0);
+/// A chunk with no open neighbour may take a page table too.
+pub const SCATTERED_KERNEL_BYTES: usize = sized(4 * KIB, 0) + OPEN_RUN_KERNEL_BYTES;
 /// No process takes more than this share of the free credit for a mapping that it has not touched.
 pub const EAGER_SHARE: usize = 4;
 /// A fault opens this share of the free credit, so that threads which fault together leave each other some.
@@ -408,6 +429,8 @@ pub const LEAST_CHUNK: usize = sized(64 * KIB, 2);
 /// A huge page, unless the job is so large that chunks of this size could use up `vm.max_map_count`.
 pub const USUAL_CHUNK: usize = sized(EXTENT, 16);
 pub const MOST_CHUNKS: usize = 4096;
+/// Faults open less once an audit finds that no more than this share of what they had opened has been touched.
+pub const SPARSE_SHARE: usize = 8;
 /// Each takes two VMAs, so this many take half of the usual `vm.max_map_count`.
 pub const MOST_OPEN_RUNS: usize = if cfg!(test) { 16 } else { 16384 };
 /// With less than this share of the room free, a fault opens no more than the second share of its hole. Credit then
@@ -435,6 +458,14 @@ pub const ADOPTION_SHARE: usize = 256;
 pub const DEATH_POLL: Duration = Duration::from_millis(10);
 /// A process that has given nothing for this long since it was asked is not waited for. A busy machine delays it less.
 pub const CREDIT_PATIENCE: u64 = 10_000 * MILLISECOND;
+/// A job at its ceiling waits for this long after one of its processes has last ended, and no request for longer than
+/// the second time in all. Each second of these delays a kill that is bound to come.
+pub const OVERDRAFT_PATIENCE: u64 = 5_000 * MILLISECOND;
+pub const LONGEST_OVERDRAFT_WAIT: u64 = 60_000 * MILLISECOND;
+/// A wait there that lasts this long is not for the supervisor's next look, and is worth a warning.
+pub const OVERDRAFT_WARNING: u64 = 1_000 * MILLISECOND;
+/// A process keeps the last of the memory to itself until it has not asked for any for this long.
+pub const FAVOUR: u64 = 100 * MILLISECOND;
 /// How often a busy pager measures its own overhead, and looks for credit that others are not using.
 pub const PAGER_AUDITS: u64 = 50 * MILLISECOND;
 /// A process's low watermark is what it moves in this long, which outlasts a write, so that little of the limit is

@@ -6,7 +6,9 @@ use super::commitments::{Commitments, capacity};
 use super::grant::Grant;
 use crate::base::error::Result;
 use crate::base::tuning::tier::PLAIN_SHARE;
-use crate::base::tuning::{BYTES_PER_UNIT, FAULT_RESERVE_PAGES, TABLE_SHARE, low_watermark};
+use crate::base::tuning::{
+    BYTES_PER_EXTENT, BYTES_PER_UNIT, FAULT_RESERVE_PAGES, TABLE_SHARE, UNMEASURED_SHARE, low_watermark,
+};
 use crate::sys::lock::Mutex;
 use crate::sys::lock_order::LEDGER;
 
@@ -50,6 +52,10 @@ pub struct Budget {
     units: AtomicUsize,
     /// The allocator keeps what the tables have freed, so their largest size so far is what counts.
     most_units: AtomicUsize,
+    /// How many extents may have a page table, and how many had when those were last charged to something else. Until
+    /// they first are, none is charged here.
+    extents: AtomicUsize,
+    measured_extents: AtomicUsize,
     /// What the compressed tier takes.
     aside: AtomicUsize,
     /// What is charged for memory that the kernel serves, and that cannot be evicted until it has been adopted.
@@ -91,6 +97,8 @@ impl Budget {
             block_size,
             units,
             most_units,
+            extents: 0.into(),
+            measured_extents: usize::MAX.into(),
             aside: 0.into(),
             prepaid: 0.into(),
             ledger: Mutex::new(ledger),
@@ -161,6 +169,21 @@ impl Budget {
         self.most_units.fetch_max(self.units.fetch_add(change, Relaxed).wrapping_add(change), Relaxed);
     }
 
+    /// As `count_units`.
+    pub fn count_extents(&self, before: usize, after: usize) {
+        self.extents.fetch_add(after.wrapping_sub(before), Relaxed);
+    }
+
+    pub fn extents(&self) -> usize {
+        self.extents.load(Relaxed)
+    }
+
+    /// The page tables of that many are paid for otherwise. Each further one takes room from pages, since a page here and
+    /// there takes twice its size.
+    pub fn note_measured(&self, extents: usize) {
+        self.measured_extents.store(extents, Relaxed);
+    }
+
     /// The bytes that the compressed tier and the pages that can be evicted have between them.
     pub fn room_with_tier(&self) -> usize {
         let unevictable = self.ledger.lock().commitments.unevictable() + self.prepaid();
@@ -177,7 +200,11 @@ impl Budget {
     }
 
     fn capacity_with_tier(&self) -> usize {
-        capacity(self.size(), self.most_units.load(Relaxed) * BYTES_PER_UNIT)
+        let size = self.size();
+        let unmeasured =
+            self.extents().saturating_sub(self.measured_extents.load(Relaxed)) * BYTES_PER_EXTENT;
+        capacity(size, self.most_units.load(Relaxed) * BYTES_PER_UNIT)
+            - unmeasured.min(size / UNMEASURED_SHARE)
     }
 
     /// What pages may fill before the evictor takes some away.

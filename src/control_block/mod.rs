@@ -25,7 +25,7 @@ pub use self::visits::{Birth, Visit, Visits};
 use crate::base::tuning::SUPERVISION_LAPSE;
 use crate::control::Demand;
 use crate::credit::{Bank, RESERVE};
-use crate::sys::memory::READ_WRITE;
+use crate::sys::memory::{self, READ_WRITE};
 use crate::sys::sched::now;
 
 const SLOTS: usize = 4096;
@@ -44,8 +44,6 @@ pub struct Figures {
     pub budget: usize,
     /// The part of the budget that is kept free or taken by tables.
     pub overhead: usize,
-    /// All the RAM that the budget answers for.
-    pub footprint: usize,
     pub resident: usize,
     pub working_set: usize,
     pub stored: usize,
@@ -200,10 +198,7 @@ impl ControlBlock {
     fn map_shared(flags: i32, fd: i32) -> io::Result<&'static Self> {
         let flags = flags | libc::MAP_SHARED;
         // SAFETY: nothing is replaced, and every process that maps the memory writes to it only atomically.
-        unsafe {
-            let start = libc::mmap(std::ptr::null_mut(), size_of::<Self>(), READ_WRITE, flags, fd, 0);
-            Ok(&*Errno::result(start)?.cast())
-        }
+        unsafe { Ok(&*(memory::map(0, size_of::<Self>(), READ_WRITE, flags, fd)? as *const Self)) }
     }
 
     /// Makes a new control block in an empty file.

@@ -13,6 +13,8 @@ use crate::sys::shared_futex::Futex;
 const BUFFERS: usize = 16;
 const LONGEST: usize = 1016;
 const TOPICS: usize = 128;
+/// A supervisor looks several times in this while. One that does not has ended, or is stopped.
+const PATIENCE: Duration = Duration::from_secs(1);
 
 /// The low bits of a buffer's state. The others count its uses, so that a writer knows its own line.
 const STAGE: u64 = 3;
@@ -78,9 +80,9 @@ impl Notices {
     }
 
     /// As `post`, and waits for it to be printed. False if that has not begun in time, and then it never will.
-    pub fn deliver(&self, line: &str, patience: Duration) -> bool {
+    pub fn deliver(&self, line: &str) -> bool {
         let Some((buffer, posted)) = self.write(line) else { return false };
-        let deadline = now() + patience.as_nanos() as u64;
+        let deadline = now() + PATIENCE.as_nanos() as u64;
         loop {
             let sequence = self.printed.sequence();
             if buffer.state.load(SeqCst) > posted - POSTED + PRINTING {

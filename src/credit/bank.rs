@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use super::account::Account;
+use super::ceiling::Ceiling;
 use crate::base::tuning::{LEAST_GRANT, PAGER_OVERHEAD};
 use crate::sys::sched::slow;
 use crate::sys::shared_futex::Futex;
@@ -30,8 +31,8 @@ pub struct Bank {
     unmeasured: AtomicUsize,
     /// Each process has the room to itself, and only for the pages that can be paged. Each is a family of its own.
     pub is_separate: AtomicBool,
-    /// Some process has had to take more than there was.
-    pub is_overdrawn: AtomicBool,
+    #[allow(missing_docs)]
+    pub ceiling: Ceiling,
     /// A charge that moves is added in its new place, then counted here, and then taken from the old. So a sum during
     /// which this has not changed has missed none.
     moves: AtomicU64,
@@ -90,12 +91,19 @@ impl Bank {
         self.unmeasured.fetch_add(bytes, SeqCst);
     }
 
+    /// For a job whose supervisor has gone. Nothing else shows that such memory has been freed, so one that keeps writing
+    /// and deleting files in RAM would be left with no credit.
+    pub fn forget_unmeasured(&self) {
+        self.unmeasured.store(0, SeqCst);
+    }
+
     /// For the supervisor, which has read `measured` from [`Self::unmeasured`] before it measured.
     pub fn set_room(&self, room: usize, measured: usize) {
         let before = self.room.swap(room, SeqCst);
         if measured > 0 {
             self.note_move();
-            self.unmeasured.fetch_sub(measured, SeqCst);
+            // `forget_unmeasured` may have come first.
+            let _ = self.unmeasured.fetch_update(SeqCst, SeqCst, |all| Some(all.saturating_sub(measured)));
         }
         if room + measured > before {
             self.announce_refund();
@@ -152,6 +160,7 @@ impl Bank {
         }
         if has_closed {
             self.free_closed_accounts();
+            self.ceiling.note_ending();
             self.announce_refund();
         }
         has_closed

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::account::{Account, Role};
 use super::bank::{Balance, Bank, RESERVE};
 use super::relief::{Peers, Relief};
+use crate::sys::sched::now;
 
 /// One account, for its owner.
 #[derive(Clone, Copy)]
@@ -105,6 +106,19 @@ impl Credit {
             return None;
         }
         Some(self.overdraw(bytes)).filter(|_| available() >= 0)
+    }
+
+    /// Takes `bytes` that nobody can give, if the ceiling allows. The caller waits otherwise, and asks again with the
+    /// same `refused_at`, which is `None` at first.
+    pub fn try_overdraw(self, bytes: usize, refused_at: &mut Option<u64>) -> Option<Hold> {
+        let ceiling = &self.bank.ceiling;
+        let allows = |more| ceiling.allows(self.balance().total + more, RESERVE, self.number);
+        // The first look keeps a request that is bound to fail from waking all who wait.
+        let hold = allows(bytes).then(|| self.overdraw(bytes)).filter(|_| allows(0));
+        if hold.is_none() {
+            ceiling.note_refusal(*refused_at.get_or_insert_with(now));
+        }
+        hold
     }
 
     /// Takes `bytes` whether there are that many or not.

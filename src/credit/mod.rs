@@ -1,4 +1,4 @@
-//! How the processes of a job keep to one limit. docs/layer.md gives the overview.
+//! How the processes of a job keep to one limit. docs/credit.md gives the overview.
 //!
 //! Each address space has an [`Account`] of all that it could have in RAM without asking again. It adds to that only
 //! if the sum of the accounts then stays within the [`Bank`]'s room. No process and no supervisor has to run for this
@@ -6,8 +6,11 @@
 
 mod account;
 mod bank;
+mod ceiling;
 mod holder;
 mod relief;
+#[cfg(test)]
+mod tests;
 
 pub use self::account::{Account, Role, Summons};
 pub use self::bank::{ACCOUNTS, Balance, Bank, RESERVE};

@@ -112,8 +112,14 @@ impl<'a> Relief<'a> {
         true
     }
 
-    /// Tries each way in turn, for a process that cannot help itself.
-    pub fn ask_anyone(&self) -> bool {
-        self.ask_for_audits() || self.ask_pagers(0) || self.ask_to_page(0) || self.ask_to_shed(0)
+    /// As `ask_for_audits`, but true also if `wanted` bytes are free by now. An audit may have ended since the caller
+    /// looked, and nobody is to page for credit that is there.
+    pub fn can_do_without_paging(&self, wanted: usize) -> bool {
+        self.ask_for_audits() || self.bank.balance(self.own).free() >= wanted as isize
+    }
+
+    /// Tries each way in turn, for a process that cannot help itself to the `wanted` bytes.
+    pub fn ask_anyone(&self, wanted: usize) -> bool {
+        self.can_do_without_paging(wanted) || self.ask_pagers(0) || self.ask_to_page(0) || self.ask_to_shed(0)
     }
 }

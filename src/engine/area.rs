@@ -91,6 +91,7 @@ pub struct State {
 #[derive(Default)]
 struct Told {
     units: usize,
+    extents: usize,
     of_change: bool,
     of_pressure: bool,
     to_write_back: bool,
@@ -313,7 +314,11 @@ impl<'a> Locked<'a> {
     fn publish(parts: &Parts, area: &Area, state: &mut State) -> bool {
         let totals = state.resident.totals();
         let units = state.resident.unit_count();
+        let extents = state.resident.extent_count();
         let told = &mut state.told;
+        if extents != told.extents {
+            parts.budget.count_extents(std::mem::replace(&mut told.extents, extents), extents);
+        }
         if units != told.units {
             parts.budget.count_units(std::mem::replace(&mut told.units, units), units);
         }

@@ -10,12 +10,10 @@ use std::mem::ManuallyDrop;
 use std::os::fd::AsRawFd;
 use std::sync::atomic::Ordering::SeqCst;
 
-use nix::errno::Errno;
-
 use super::neighbours::Neighbours;
 use crate::control_block::{ControlBlock, Directions};
 use crate::credit::{Account, Bank, Credit, Peers, RESERVE};
-use crate::sys::memory::{Mapping, READ_WRITE, page_size};
+use crate::sys::memory::{self, Mapping, READ_WRITE, page_size};
 
 /// Accounts that have never been used are opened this many at a time before the dead are looked for.
 const OPENED_BETWEEN_SWEEPS: usize = 64;
@@ -31,7 +29,7 @@ pub struct Enrolment {
 fn map(len: usize, prot: i32, flags: i32, fd: i32) -> io::Result<Mapping> {
     // SAFETY: nothing is replaced, and the mapping is ours.
     unsafe {
-        let start = Errno::result(libc::mmap(std::ptr::null_mut(), len, prot, flags, fd, 0))? as usize;
+        let start = memory::map(0, len, prot, flags, fd)?;
         Ok(Mapping::adopt(start..start + len.next_multiple_of(page_size())))
     }
 }

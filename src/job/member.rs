@@ -6,7 +6,6 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
 
 use super::membership::Membership;
 use super::slot::{self, Granted};
@@ -25,9 +24,6 @@ use crate::sys::mm::Linux;
 use crate::sys::process::die;
 use crate::sys::thread::allowed_cpus;
 use crate::vm::protection::Protection;
-
-/// A supervisor looks several times in this while. One that does not has ended, or is stopped.
-const SUPERVISOR_PATIENCE: Duration = Duration::from_secs(1);
 
 /// What only the system-call layer can do for a member. Methods that [`Job`] has too are as described there.
 #[allow(missing_docs, clippy::missing_safety_doc)]
@@ -190,14 +186,6 @@ impl Job for Member {
 
     fn grant_visits(&self, admit: &dyn Fn(Range<usize>)) {
         visit::grant_all(self.membership.control_block, admit);
-    }
-
-    fn announce_overdraft(&self) {
-        let control_block = self.membership.control_block;
-        if control_block.is_supervised() {
-            // The supervisor has its own say before it takes a line.
-            control_block.notices.deliver("", SUPERVISOR_PATIENCE);
-        }
     }
 
     unsafe fn end_threads(&self) {

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use nix::errno::Errno;
 
 use super::threads;
+use crate::base::tuning::CREDIT_PATIENCE;
 use crate::control_block::{ControlBlock, Directions};
 use crate::credit::{Account, Peers};
 use crate::sys::sched::now;
@@ -70,7 +71,10 @@ impl Neighbours {
 
 impl Peers for Neighbours {
     fn close_dead_accounts(&self) -> bool {
-        let ControlBlock { bank, swept_at, .. } = self.control_block;
+        let ControlBlock { bank, swept_at, looked_at, .. } = self.control_block;
+        if now().abs_diff(looked_at.load(SeqCst)) > CREDIT_PATIENCE {
+            bank.forget_unmeasured();
+        }
         let spacing = SWEEP_SPACING * bank.reached().saturating_sub(FEW_ACCOUNTS) as u64;
         if now().abs_diff(swept_at.load(SeqCst)) < spacing {
             return false;

@@ -48,7 +48,6 @@ fn figures(engine: &Engine) -> Figures {
         name: [0; 32],
         budget,
         overhead: budget.saturating_sub(parts.budget.steady_capacity()) + parts.budget.prepaid(),
-        footprint: parts.budget.footprint() + parts.frames.warm_bytes(),
         resident: stats.resident_bytes as usize,
         working_set: stats.working_set_bytes as usize,
         stored: (stats.stored_bytes + stats.compressed_bytes.saturating_sub(stats.compressed_ram_bytes))

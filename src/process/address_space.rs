@@ -12,6 +12,7 @@ use super::kernel::Kernel;
 use super::overhead::Overhead;
 use super::pager::{Origin, ProcessPager};
 use super::vma::{Vma, VmaTable};
+use crate::base::tuning::{AUDIT_BYTES_PER_RUN, OPEN_RUN_KERNEL_BYTES};
 use crate::base::within;
 use crate::credit::{Credit, Role};
 use crate::sys::limits::{Attempt, limit_behind};
@@ -60,6 +61,9 @@ pub(super) struct Growth {
     pub has_rings: bool,
     /// How many chunks have been opened beside no open one since the last audit. Each costs the kernel two VMAs.
     pub scattered_openings: usize,
+    /// What faults have opened since the last audit, and how many times their chunks are halved.
+    pub opened_by_faults: usize,
+    pub sparseness: u32,
     /// The account's untouched credit when that was last measured.
     pub measured_untouched: usize,
 }
@@ -155,6 +159,11 @@ impl AddressSpace {
         self.vmas().at(address).is_some_and(|vma| !vma.is_kept)
     }
 
+    /// Whether a write at `address` would have to open a gate.
+    pub fn is_behind_gate(&self, address: usize) -> bool {
+        self.client.gates.at(address).is_some_and(|(_, gate)| gate.is_closed())
+    }
+
     /// Ends one pin of exactly this range.
     pub fn unpin(&self, range: &Range<usize>) {
         self.client.pins.unpin(range);
@@ -215,7 +224,9 @@ impl<'a> MmapGuard<'a> {
     pub fn measure_overhead(&self, usage: Option<Usage>, absent: usize) {
         let gated = self.gates().charged() - absent + self.gates().bytes(Gate::Shared);
         if let Some(overhead) = usage.map(|usage| Overhead::of(usage, gated + self.space.inherited)) {
-            self.credit().set_overhead(overhead.unpaged, overhead.kernel);
+            let (runs, open_runs) = self.gates().count_runs();
+            let unpaged = overhead.unpaged + runs * AUDIT_BYTES_PER_RUN;
+            self.credit().set_overhead(unpaged, overhead.kernel + open_runs * OPEN_RUN_KERNEL_BYTES);
         }
     }
 

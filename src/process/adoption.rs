@@ -12,7 +12,7 @@ use super::gating;
 use super::job::PagerRequest;
 use super::keeper::{Keeper, Progress};
 use super::pager::{Origin, ProcessPager};
-use crate::base::tuning::{LEAST_GRANT, LONGEST_RUN, PAGER_OVERHEAD};
+use crate::base::tuning::{BYTES_PER_EXTENT, LEAST_GRANT, LONGEST_RUN, PAGER_OVERHEAD};
 use crate::base::{EVERYTHING, EXTENT, within};
 use crate::credit::Role;
 use crate::sys::limits::{Attempt, limit_behind};
@@ -38,6 +38,7 @@ pub(super) fn start_pager<'a>(
     account.close_door();
     let request = PagerRequest { client: &space.client, budget, inherited, attend: space.attendant() };
     let pager = guard.begin_paging(space.job.start_pager(request)?);
+    pager.engine().parts().budget.note_measured(0);
     guard.credit().add_overhead(PAGER_OVERHEAD, 0);
     guard.credit().set_granted(budget);
     account.floor.store(LEAST_GRANT, SeqCst);
@@ -89,7 +90,7 @@ pub(super) fn adopt_young(
     for mut rest in adoptable(guard, sharing) {
         while !rest.is_empty() {
             let step = pager.adoption_step();
-            let end = guard.gates().end_of_first(step, &rest);
+            let end = guard.gates().end_of_first(step, 2 * BYTES_PER_EXTENT, &rest);
             let end = if step >= EXTENT { end.next_multiple_of(EXTENT).min(rest.end) } else { end };
             adopt_piece(guard, pager, rest.start..end, fresh);
             rest.start = end;

@@ -10,6 +10,7 @@ use super::gating;
 use super::growth::review_locked;
 use super::kernel::Answer;
 use super::pager::Outcome;
+use super::vma::Vma;
 
 /// `MADV_DONTNEED`, which `call` gives for one part. As the kernel does, this goes on past a gap, and ends at a
 /// mapping that refuses, with all before that emptied.
@@ -52,7 +53,8 @@ pub fn dontneed(
 /// Whether `MADV_FREE` is better given as `MADV_DONTNEED`. Pages that are merely marked as free would be written out
 /// like any others. Other kinds of mapping refuse the one, and not the other.
 pub fn should_free_at_once(space: &AddressSpace, range: &Range<usize>) -> bool {
-    space.is_paging() && space.vmas().covers(range)
+    let is_ordinary = |(_, vma): &(Range<usize>, Vma)| vma.unpageable.is_none();
+    space.is_paging() && space.vmas().covers(range) && space.vmas().parts(range).iter().all(is_ordinary)
 }
 
 /// For a `call` that gives `MADV_DONTFORK` or `MADV_DOFORK`.

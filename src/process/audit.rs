@@ -10,8 +10,10 @@ use super::gates::Gate;
 use super::gating;
 use crate::base::EVERYTHING;
 use crate::base::tuning::{
-    AUDIT_GOAL_SHARE, LEAST_CHUNK, LEAST_RELIEF, MEASURING_SHARE, MOST_CHUNKS, MOST_OPEN_RUNS,
+    AUDIT_GOAL_SHARE, LEAST_CHUNK, LEAST_RELIEF, MEASURING_SHARE, MOST_CHUNKS, MOST_OPEN_RUNS, SPARSE_SHARE,
+    USUAL_CHUNK,
 };
+use crate::sys::memory::page_size;
 
 /// Where closing each hole by itself would take too many VMAs, gates close by blocks of this size.
 fn block_size(guard: &MmapGuard<'_>) -> usize {
@@ -78,6 +80,7 @@ pub(super) fn audit(guard: &mut MmapGuard<'_>) {
     }
     let (open, mut holes) = open_runs_and_holes(guard);
     holes.sort_by_key(Range::len);
+    judge_chunks(guard, holes.iter().map(Range::len).sum());
     let goal = guard.credit().bank().room() / AUDIT_GOAL_SHARE + guard.credit().balance().needs;
     let size = block_size(guard);
     let mut closing = RangeSet::new();
@@ -99,6 +102,16 @@ pub(super) fn audit(guard: &mut MmapGuard<'_>) {
     // Others must not go on asking where no gate will close.
     let recoverable = if guard.gates().charged() < charged { absent } else { 0 };
     conclude(guard, absent, recoverable);
+}
+
+/// Has faults open less if the `absent` bytes are their doing, and nearly all that they have opened. Otherwise one who
+/// writes here and there would need an audit after every few faults.
+fn judge_chunks(guard: &mut MmapGuard<'_>, absent: usize) {
+    let opened = std::mem::take(&mut guard.opened_by_faults);
+    let is_sparse = (opened - opened / SPARSE_SHARE..2 * opened).contains(&absent);
+    let most = (USUAL_CHUNK / page_size()).ilog2();
+    guard.sparseness =
+        if is_sparse { most.min(guard.sparseness + 2) } else { guard.sparseness.saturating_sub(1) };
 }
 
 /// Finds which of the pages that were opened for copying have been copied.

@@ -68,15 +68,34 @@ impl GateTable {
 
     /// What `range` has of each run, in order.
     pub fn parts(&self, range: &Range<usize>) -> Vec<(Range<usize>, Gate)> {
-        if range.is_empty() {
-            return Vec::new();
-        }
-        self.runs.read().overlapping(range).map(|(run, &gate)| (within(run, range), gate)).collect()
+        self.collect(range, |part, gate| Some((part, gate)))
     }
 
     /// The addresses of `range` whose gates are wanted.
     pub fn select(&self, range: &Range<usize>, is_wanted: impl Fn(Gate) -> bool) -> RangeSet<usize> {
-        self.parts(range).into_iter().filter(|&(_, gate)| is_wanted(gate)).map(|(part, _)| part).collect()
+        self.collect(range, |part, gate| is_wanted(gate).then_some(part))
+    }
+
+    /// What `choose` makes of each of those parts. A copy of the whole table could take more memory than is left.
+    fn collect<T, C: FromIterator<T>>(
+        &self,
+        range: &Range<usize>,
+        choose: impl Fn(Range<usize>, Gate) -> Option<T>,
+    ) -> C {
+        if range.is_empty() {
+            return C::from_iter(None);
+        }
+        self.runs
+            .read()
+            .overlapping(range)
+            .filter_map(|(run, &gate)| choose(within(run, range), gate))
+            .collect()
+    }
+
+    /// How many runs there are, and how many of them are open.
+    pub fn count_runs(&self) -> (usize, usize) {
+        let runs = self.runs.read();
+        (runs.len(), runs.iter().filter(|(_, gate)| !gate.is_closed()).count())
     }
 
     /// The parts of `range` that have no gate.
@@ -90,17 +109,21 @@ impl GateTable {
 
     /// What charging the process for all of `range` would add.
     pub fn cost(&self, range: &Range<usize>) -> usize {
-        self.parts(range).iter().filter(|(_, gate)| !gate.is_charged()).map(|(part, _)| part.len()).sum()
+        let lengths: Vec<_> = self.collect(range, |part, gate| (!gate.is_charged()).then_some(part.len()));
+        lengths.into_iter().sum()
     }
 
-    /// Where `range` has had `bytes` that may be in RAM, or else its end.
-    pub fn end_of_first(&self, mut bytes: usize, range: &Range<usize>) -> usize {
+    /// Where `range` has had `bytes` that may be in RAM, or else its end. Each run counts as at least `least`.
+    pub fn end_of_first(&self, mut bytes: usize, least: usize, range: &Range<usize>) -> usize {
         for (run, _) in self.runs.read().overlapping(range).filter(|&(_, &gate)| gate != Gate::Empty) {
             let part = within(run, range);
             if part.len() >= bytes {
                 return part.start + bytes;
             }
-            bytes -= part.len();
+            if least >= bytes {
+                return part.end;
+            }
+            bytes -= part.len().max(least);
         }
         range.end
     }
@@ -152,7 +175,9 @@ impl GateTable {
 
     /// Changes each gate that `range` has.
     pub fn update(&self, range: &Range<usize>, change: impl Fn(Gate) -> Gate) {
-        for (part, gate) in self.parts(range).into_iter().filter(|&(_, gate)| change(gate) != gate) {
+        let changed: Vec<_> =
+            self.collect(range, |part, gate| (change(gate) != gate).then_some((part, gate)));
+        for (part, gate) in changed {
             self.set(part, Some(change(gate)));
         }
     }

@@ -7,6 +7,7 @@ use libc::PROT_WRITE;
 
 use super::address_space::MmapGuard;
 use super::gates::Gate;
+use super::vma::Vma;
 use crate::base::EVERYTHING;
 use crate::base::tuning::EAGER_SHARE;
 use crate::vm::protection::effective;
@@ -28,8 +29,28 @@ fn allow_writes(guard: &MmapGuard<'_>, range: &Range<usize>) {
     protect(guard, range, |prot| prot).unwrap_or_else(|errno| guard.cannot_page(errno));
 }
 
-/// Opens the gates of `range`, and charges for them. The caller has made room for their cost.
+/// The parts of `range` that cannot be paged, and have their gates still.
+pub(super) fn closed_unpageable(guard: &MmapGuard<'_>, range: &Range<usize>) -> Vec<(Range<usize>, Vma)> {
+    let closed =
+        |(part, vma)| guard.gates().select(&part, Gate::is_closed).into_iter().map(move |run| (run, vma));
+    guard.vmas().parts(range).into_iter().filter(|(_, vma)| !vma.is_young()).flat_map(closed).collect()
+}
+
+/// Leaves those without gates.
+pub(super) fn release_unpageable(guard: &MmapGuard<'_>, range: &Range<usize>) {
+    for (run, _) in closed_unpageable(guard, range) {
+        if protect(guard, &run, |prot| prot).is_ok() {
+            guard.gates().set(run, None);
+        } else {
+            // The process may have used up its VMAs, and opening whole ones takes no more.
+            remove(guard, &guard.vmas().bounds(run.start).expect("it has just been found"));
+        }
+    }
+}
+
+/// Opens the gates of `range`, and charges for those that could be paged. The caller has made room for their cost.
 pub(super) fn open(guard: &MmapGuard<'_>, range: &Range<usize>) {
+    release_unpageable(guard, range);
     let gates = guard.gates();
     guard.note_untouched(gates.cost(range));
     for run in gates.select(range, Gate::is_closed) {

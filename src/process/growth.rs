@@ -12,14 +12,13 @@ use std::sync::atomic::Ordering::SeqCst;
 use super::address_space::{AddressSpace, MmapGuard};
 use super::adoption::{self, Sharing};
 use super::gates::Gate;
-use super::{audit, gating, shortage};
+use super::vma::Vma;
+use super::{audit, chunk, gating, shortage, unpageable};
+use crate::base::EVERYTHING;
 use crate::base::tuning::{
-    CHUNK_SHARE, COPY_CHUNK_SHARE, EAGER_SHARE, FIRST_TOUCHES, HOLE_SHARE, LEAST_CHUNK, LEAST_COPY_CHUNK,
-    MOST_CHUNKS, SCARCE_SHARE, THREAD_KERNEL_BYTES, USUAL_CHUNK,
+    EAGER_SHARE, FIRST_TOUCHES, PROGRAM_START, SCATTERED_KERNEL_BYTES, THREAD_KERNEL_BYTES,
 };
-use crate::base::{EVERYTHING, within};
 use crate::credit::{Priority, Role, Summons};
-use crate::sys::memory::page_size;
 
 /// For a process whose program is about to run, and whose signals the layer has. `is_forked` says that its parent has
 /// taken the credit for it.
@@ -108,6 +107,7 @@ fn admit(guard: &mut MmapGuard<'_>, ranges: &[Range<usize>]) -> bool {
 
 /// Opens the gates of `range`, once there is credit for them.
 pub(super) fn open(guard: &mut MmapGuard<'_>, range: &Range<usize>) {
+    unpageable::open(guard, range);
     let gates = guard.gates();
     let cost = gates.cost(range);
     let _hold = if cost > 0 { shortage::obtain_for_gates(guard, cost) } else { None };
@@ -131,31 +131,24 @@ pub(super) fn open_for_fault(guard: &mut MmapGuard<'_>, address: usize) -> bool 
         audit::take_over_shared(guard);
     }
 
-    let (run, gate) = gates.at(address).expect("an audit removes no gate");
-    let available = guard.pager().map_or(surplus / CHUNK_SHARE, |pager| pager.most_young());
-    let largest = available.clamp(LEAST_CHUNK, USUAL_CHUNK.max(balance.room / MOST_CHUNKS));
-    let is_scarce = surplus < balance.room / SCARCE_SHARE;
-    let aligned = |len: usize| {
-        let len = 1 << len.ilog2();
-        address / len * len..address / len * len + len
-    };
-    let chunk = match gate {
-        // These cost nothing, and their neighbours have been closed for good reason unless they cost little.
-        Gate::Own if run.len() >= LEAST_CHUNK || gates.cost(&aligned(LEAST_CHUNK)) > LEAST_CHUNK / 2 => run,
-        Gate::Own => aligned(LEAST_CHUNK),
-        Gate::Shared if guard.pager().is_none() => {
-            aligned((gates.charged() / COPY_CHUNK_SHARE).clamp(LEAST_COPY_CHUNK, largest))
-        }
-        Gate::Empty if is_scarce && run.len() / HOLE_SHARE < largest => {
-            within(&aligned(page_size().max(run.len() / HOLE_SHARE)), &run)
-        }
-        _ => aligned(largest),
-    };
-    let chunk = within(&chunk, &guard.vmas().bounds(address).expect("only VMAs have gates"));
+    let chunk = chunk::around(guard, address, &balance);
     let is_open = |address| gates.at(address).is_some_and(|(_, gate)| !gate.is_closed());
-    guard.scattered_openings += usize::from(!is_open(chunk.start - 1) && !is_open(chunk.end));
+    if guard.vmas().at(address).is_some_and(Vma::is_young) && !is_open(chunk.start - 1) && !is_open(chunk.end)
+    {
+        guard.scattered_openings += 1;
+        guard.credit().add_overhead(0, SCATTERED_KERNEL_BYTES);
+    }
+    guard.opened_by_faults += gates.cost(&chunk);
     open(guard, &chunk);
     true
+}
+
+/// For a call that is about to run another program, or to start a child that will. The loader takes no credit, so it
+/// must not begin while there is none, unless the process `is_replaced` and has that much to free.
+pub fn admit_program(space: &Arc<AddressSpace>, is_replaced: bool) {
+    if !is_replaced || space.job.credit().account().granted() < PROGRAM_START {
+        drop(shortage::obtain(&mut MmapGuard::lock(space), PROGRAM_START));
+    }
 }
 
 /// For a call that is about to start a thread.
@@ -183,6 +176,7 @@ pub fn admit_file_pages<T>(space: &Arc<AddressSpace>, bytes: usize, call: impl F
 pub fn admit_rings(space: &Arc<AddressSpace>) {
     let mut guard = MmapGuard::lock(space);
     guard.has_rings = true;
+    gating::release_unpageable(&guard, &EVERYTHING);
     let cost = guard.gates().cost(&EVERYTHING);
     let hold = guard.credit().try_hold(cost, Priority::Needed).filter(|_| guard.pager().is_none());
     if hold.is_none() && space.is_owner() {

@@ -38,9 +38,6 @@ pub trait Job: Peers {
     /// Lets the waiting visitors in, each once `admit` has made its range ready.
     fn grant_visits(&self, admit: &dyn Fn(Range<usize>));
 
-    /// The job has gone beyond its room for the first time. Returns once the supervisor has had its say, if it can.
-    fn announce_overdraft(&self);
-
     /// Ends the pager's threads, wherever they are.
     ///
     /// # Safety

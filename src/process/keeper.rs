@@ -74,6 +74,7 @@ impl Keeper {
         let can_evict = !self.parts().write_errors.is_active();
         account.floor.store(if can_evict { floor } else { usize::MAX }, SeqCst);
         let elapsed = now() - self.progress.audited_at;
+        let extents = self.parts().budget.extents();
         if elapsed >= PAGER_AUDITS {
             self.progress.audited_at += elapsed;
             self.follow_traffic(elapsed);
@@ -89,6 +90,9 @@ impl Keeper {
             self.approach(target.unwrap_or_else(|| self.equal_part(balance)), balance).max(floor)
         };
         self.resize(size);
+        if elapsed >= PAGER_AUDITS {
+            self.parts().budget.note_measured(extents);
+        }
         self.progress.need.is_some() || can_evict && account.granted() > size
     }
 
@@ -103,7 +107,7 @@ impl Keeper {
         let lacking = floor - granted;
         let hold = self.credit.try_hold(lacking, Priority::Needed).or_else(|| {
             self.progress.need = Some(self.credit.post_need(lacking));
-            let has_hope = self.credit.relief(&*self.peers).ask_anyone();
+            let has_hope = self.credit.relief(&*self.peers).ask_anyone(lacking);
             (!has_hope).then(|| self.credit.overdraw(lacking))
         });
         // A process that is ceasing to page is granted nothing.

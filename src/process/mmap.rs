@@ -11,6 +11,7 @@ use super::gating::closed_prot;
 use super::growth::review_locked;
 use super::kernel::Answer;
 use super::pager::Outcome;
+use super::unpageable;
 use super::vma::Vma;
 use crate::base::tuning::LEAST_SPARSE;
 use crate::engine::sparse::RangeLock;
@@ -56,11 +57,14 @@ pub(super) fn unmap(guard: &MmapGuard<'_>, range: Range<usize>, call: impl FnOnc
     answer
 }
 
-/// Records a new mapping, which has no `vma` if it cannot be paged.
+/// Records a new mapping, which has no `vma` if it is none of our business.
 fn add(guard: &mut MmapGuard<'_>, range: Range<usize>, vma: Option<Vma>) {
     let vma = vma.map(|vma| Vma { is_locked: vma.is_locked || guard.locks_future, ..vma });
     guard.gates().set(range.clone(), None);
     guard.vmas().set(range.clone(), vma);
+    if let Some(vma) = vma {
+        unpageable::close(guard, &range, vma);
+    }
     review_locked(guard, Some(&range).filter(|range| range.len() >= threshold(LEAST_SPARSE)));
 }
 

@@ -9,6 +9,7 @@ mod address_space;
 mod adoption;
 pub mod advice;
 mod audit;
+mod chunk;
 mod client;
 pub mod fork;
 mod gates;
@@ -24,6 +25,7 @@ mod pager;
 mod shortage;
 #[cfg(test)]
 mod tests;
+pub mod unpageable;
 pub mod vfork;
 mod vma;
 
@@ -33,4 +35,4 @@ pub use self::job::{Job, PagerRequest};
 pub use self::keeper::Keeper;
 pub use self::kernel::{Answer, Kernel};
 pub use self::pager::{PagerParts, ProcessPager};
-pub use self::vma::Vma;
+pub use self::vma::{Unpageable, Vma};

@@ -1,7 +1,7 @@
 //! Measures what a process has in RAM that no gate and no budget answers for: stacks, the data of libraries, the
 //! layer's own memory, and what the kernel keeps for it.
 
-use crate::base::tuning::{FIRST_TOUCHES, PROCESS_KERNEL_BYTES, THREAD_KERNEL_BYTES};
+use crate::base::tuning::{FORK_TOUCHES, LATER_TOUCHES, PROCESS_KERNEL_BYTES, THREAD_KERNEL_BYTES};
 use crate::sys::usage::Usage;
 
 /// In bytes.
@@ -14,9 +14,9 @@ pub(super) struct Overhead {
 impl Overhead {
     /// Of the process's anonymous memory, `accounted` bytes are charged otherwise, or to the parent that it has them from.
     pub fn of(usage: Usage, accounted: usize) -> Self {
+        let later = usage.threads.saturating_sub(1) * LATER_TOUCHES;
         Self {
-            // A copy of a page that it has inherited does not show in its size.
-            unpaged: usage.anonymous.saturating_sub(accounted).max(FIRST_TOUCHES),
+            unpaged: usage.anonymous.saturating_sub(accounted).max(FORK_TOUCHES) + later,
             kernel: PROCESS_KERNEL_BYTES + usage.threads * THREAD_KERNEL_BYTES + usage.page_tables,
         }
     }

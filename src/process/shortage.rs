@@ -44,6 +44,7 @@ fn seek(guard: &mut MmapGuard<'_>, bytes: usize, is_for_gates: bool) -> Option<H
         |guard: &MmapGuard<'_>| may_start_pager(guard) && credit.account().granted() >= LEAST_PAGED;
     let worthwhile = bytes + bank.room() / WORTHWHILE_AUDIT_SHARE;
     let mut _need;
+    let mut refused_at = None;
     loop {
         let sequence = bank.refund_sequence();
         answer(guard);
@@ -53,38 +54,26 @@ fn seek(guard: &mut MmapGuard<'_>, bytes: usize, is_for_gates: bool) -> Option<H
         let is_large = is_large(guard);
         let wanted = if is_large { worthwhile } else { bytes };
         _need = credit.post_need(wanted.max(LEAST_RELIEF));
-        let has_room = || credit.balance().free() >= wanted as isize;
-        if has_room()
+        if credit.balance().free() >= wanted as isize
             && let Some(hold) = credit.try_hold(bytes, Priority::Needed)
         {
             return Some(hold);
         }
         let relief = credit.relief(job);
-        let awaits_audits = relief.ask_for_audits();
-        // An audit may have ended since we looked, and nobody is to page for credit that is there.
-        if !awaits_audits && has_room() {
+        if is_large && !relief.can_do_without_paging(wanted) && !relief.ask_pagers(credit.account().granted())
+        {
+            start_paging(guard);
             continue;
         }
-        if is_large && !awaits_audits && !relief.ask_pagers(credit.account().granted()) {
-            start_paging(guard);
-        } else if is_large || awaits_audits || relief.ask_anyone() {
-            bank.await_refund(sequence, DEATH_POLL);
-            job.close_dead_accounts();
-        } else {
-            return Some(overdraw(guard, bytes));
+        if !is_large
+            && !relief.ask_anyone(wanted)
+            && let Some(hold) = credit.try_overdraw(bytes, &mut refused_at)
+        {
+            return Some(hold);
         }
+        bank.await_refund(sequence, DEATH_POLL);
+        job.close_dead_accounts();
     }
-}
-
-/// Nobody can give any more, so the job is left to its fate, as it would be without us. That is said first.
-fn overdraw(guard: &MmapGuard<'_>, bytes: usize) -> Hold {
-    let credit = guard.credit();
-    let bank = credit.bank();
-    let hold = credit.overdraw(bytes);
-    if credit.balance().free() < -(RESERVE as isize) && !bank.is_overdrawn.swap(true, SeqCst) {
-        guard.space.job.announce_overdraft();
-    }
-    hold
 }
 
 /// The credit for a pager. That is kept in reserve, but another process may have just had it, or the room have shrunk.
@@ -94,6 +83,7 @@ fn obtain_for_pager(guard: &MmapGuard<'_>) -> Hold {
     let bank = credit.bank();
     credit.account().set_role(Role::Starting);
     let _need = credit.post_need(0);
+    let mut refused_at = None;
     loop {
         let sequence = bank.refund_sequence();
         if let Some(hold) = credit.try_hold(RESERVE, Priority::Pager) {
@@ -102,7 +92,13 @@ fn obtain_for_pager(guard: &MmapGuard<'_>) -> Hold {
         let relief = credit.relief(&*guard.space.job);
         // One that has just started is no longer starting, and so is looked for second.
         if !relief.is_starting_before(credit.number()) && !relief.ask_pagers(0) {
-            return credit.overdraw(RESERVE);
+            // Only a pager frees any memory, so it waits at the ceiling only if others have been there.
+            if !bank.ceiling.has_spent_reserve() {
+                return credit.overdraw(RESERVE);
+            }
+            if let Some(hold) = credit.try_overdraw(RESERVE, &mut refused_at) {
+                return hold;
+            }
         }
         bank.await_refund(sequence, DEATH_POLL);
         guard.space.job.close_dead_accounts();

@@ -9,9 +9,9 @@ use nix::errno::Errno;
 
 use super::growth::{self, Pause};
 use super::vfork::{self, Borrower};
-use super::{access, advice, mmap};
+use super::{Unpageable, Vma, access, advice, mmap};
 use crate::base::mechanism::Mechanism::{self, SignalFaults};
-use crate::base::tuning::FIRST_TOUCHES;
+use crate::base::tuning::FORK_TOUCHES;
 use crate::sim::kernel::PAGE;
 use crate::sim::process::{Setting, Task, addresses};
 use crate::sim::seeds;
@@ -75,7 +75,7 @@ fn memory_is_left_to_the_kernel_until_the_credit_runs_out() {
 /// What the job is charged for the pages of its VMAs.
 fn charged(task: &Task) -> usize {
     let bank = task.job.tree.bank;
-    (bank.balance(None).total - bank.accounts().count() * FIRST_TOUCHES) / PAGE
+    (bank.balance(None).total - bank.accounts().count() * FORK_TOUCHES) / PAGE
 }
 
 fn audit(task: &Task) {
@@ -123,6 +123,34 @@ fn a_pinned_buffer_stays_writable_through_an_audit_and_a_fork() {
         assert_eq!(task.kernel.try_use_buffer(buffer.clone(), true), Ok(()));
         assert_eq!(task.kernel.try_use_buffer(addresses(&(11..12)), true), Err(Errno::EFAULT));
         task.space.unpin(&buffer);
+    });
+}
+
+#[test]
+fn a_stack_is_charged_as_it_deepens_and_is_never_paged() {
+    on_each_mechanism(|task| {
+        let stack = addresses(&(300..340));
+        let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED;
+        // SAFETY: the kernel is simulated.
+        let map = || unsafe { task.calls().mmap(stack.start, stack.len(), READ_WRITE, flags) };
+        mmap::mmap(
+            &task.space,
+            stack.clone(),
+            stack.len(),
+            Some(Vma::unpageable(READ_WRITE, Unpageable::Stack)),
+            map,
+        )
+        .unwrap();
+        assert_eq!(charged(task), 0);
+        let buffer = addresses(&(310..314));
+        assert_eq!(task.kernel.try_use_buffer(buffer.clone(), true), Err(Errno::EFAULT));
+        access::pin(&task.space, &buffer, true);
+        assert_eq!(task.kernel.try_use_buffer(buffer.clone(), true), Ok(()));
+        task.space.unpin(&buffer);
+        assert_eq!(charged(task), 4);
+        overflow(task);
+        assert_eq!(paged(task, 300..340), []);
+        task.munmap(300..340).unwrap();
     });
 }
 

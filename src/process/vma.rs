@@ -1,5 +1,5 @@
-//! The table of a process's private anonymous VMAs. It is the only record of what is mapped there, with which
-//! protection, and whether it is paged. Other mappings are never paged, and are gaps in it.
+//! The table of the VMAs in which a process's writes take memory. It is the only record of what is mapped there, with
+//! which protection, and whether it is paged. Other mappings are gaps in it.
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
@@ -12,6 +12,17 @@ use crate::sys::lock::RwLock;
 use crate::sys::lock_order::VMAS;
 use crate::vm::{PagedVma, Stage, Vmas};
 
+/// The mappings that can come to hold memory, beside ordinary private anonymous ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unpageable {
+    /// By `MAP_STACK`.
+    Stack,
+    /// A private mapping of a file.
+    Copies,
+    /// Shared anonymous memory, or a shared mapping of a file in RAM.
+    Shared,
+}
+
 /// Neighbours that are equal are one. The kernel's own VMAs may be cut up further, by paging.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Vma {
@@ -22,6 +33,7 @@ pub struct Vma {
     pub(super) is_locked: bool,
     /// It stays the kernel's for as long as it is mapped.
     pub(super) is_kept: bool,
+    pub(super) unpageable: Option<Unpageable>,
     /// After `MADV_DONTFORK`, which Node says of its whole heap.
     pub(super) is_dontfork: bool,
     pub(super) stage: Stage,
@@ -33,6 +45,11 @@ impl Vma {
         let mut vma = Self { is_locked, ..Self::default() };
         vma.set_prot(prot);
         vma
+    }
+
+    /// As `new`, for a kind that is never paged. `mmap` has put no page in it.
+    pub fn unpageable(prot: i32, kind: Unpageable) -> Self {
+        Self { is_kept: true, unpageable: Some(kind), ..Self::new(prot, false) }
     }
 
     /// One that is readable and writable.
@@ -51,7 +68,7 @@ impl Vma {
     }
 
     /// Whether it could be paged, and is not yet.
-    fn is_young(self) -> bool {
+    pub(super) fn is_young(self) -> bool {
         self.has_data && !self.is_locked && !self.is_kept && !self.is_paged()
     }
 

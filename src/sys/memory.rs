@@ -91,7 +91,7 @@ impl Drop for Mapping {
     }
 }
 
-pub(super) unsafe fn map(address: usize, len: usize, access: i32, flags: i32, fd: i32) -> io::Result<usize> {
+pub(crate) unsafe fn map(address: usize, len: usize, access: i32, flags: i32, fd: i32) -> io::Result<usize> {
     // SAFETY: the caller vouches for whatever `MAP_FIXED` replaces.
     let mapped = unsafe { libc::mmap(address as *mut c_void, len, access, flags, fd, 0) };
     if mapped == libc::MAP_FAILED { Err(io::Error::last_os_error()) } else { Ok(mapped as usize) }

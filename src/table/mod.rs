@@ -82,6 +82,11 @@ impl<F, U: Default> Table<F, U> {
         self.units.len()
     }
 
+    /// How many extents have units, or may still have a page table.
+    pub fn extent_count(&self) -> usize {
+        self.extents.len()
+    }
+
     pub fn has_claims(&self) -> bool {
         self.claims > 0
     }

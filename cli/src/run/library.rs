@@ -4,11 +4,13 @@ use std::env;
 use std::ffi::{CString, OsString};
 use std::fs::{self, File};
 use std::io::Write;
+use std::mem::offset_of;
 use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
 use elf::endian::NativeEndian;
+use elf::file::Elf64_Ehdr;
 use elf::{ElfBytes, abi};
 
 use super::library_cache;
@@ -45,6 +47,17 @@ fn start_first(library: &mut [u8]) -> Option<()> {
     Some(())
 }
 
+/// Cuts off the symbols and whatever else the loader does not read, since a file in memory counts against the limit.
+fn keep_segments(library: &mut Vec<u8>) -> Option<()> {
+    let elf = ElfBytes::<NativeEndian>::minimal_parse(library).ok()?;
+    let end = elf.segments()?.iter().map(|segment| segment.p_offset + segment.p_filesz).max()?;
+    library.truncate(end as usize);
+    // These say where the table of sections was.
+    library[offset_of!(Elf64_Ehdr, e_shoff)..offset_of!(Elf64_Ehdr, e_flags)].fill(0);
+    library[offset_of!(Elf64_Ehdr, e_shnum)..size_of::<Elf64_Ehdr>()].fill(0);
+    Some(())
+}
+
 pub fn provide(Embedded(name, bytes): Embedded) -> Result<Library> {
     ensure!(
         !bytes.is_empty() && (name == LAYER.0 || can_replace_malloc()),
@@ -57,6 +70,7 @@ pub fn provide(Embedded(name, bytes): Embedded) -> Result<Library> {
     if let Some(path) = library_cache::store(name, &bytes) {
         return Ok(Library { path, _memory: None });
     }
+    keep_segments(&mut bytes).context("this build's library has no segments; build it again")?;
     let in_memory = || -> Result<Library> {
         let mut file = pagetide::internals::memory_file(&CString::new(format!("libpagetide-{name}.so"))?)?;
         file.write_all(&bytes)?;

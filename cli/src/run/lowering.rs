@@ -25,7 +25,7 @@ mod tests {
 
     #[test]
     fn only_what_is_left_of_the_limit_can_be_had() {
-        let room = Room { limit: 256 << 20, used: 6 << 20, overhead: 6 << 20, is_cgroup: true };
+        let room = Room { limit: 256 << 20, used: 6 << 20, overhead: 6 << 20, kernel: 0, is_cgroup: true };
         assert_eq!(lower(250 << 20, room), None);
         let (most, line) = lower(256 << 20, room).unwrap();
         assert_eq!(most, 250 << 20);

@@ -13,6 +13,7 @@ mod paging;
 mod password;
 mod procfs;
 pub mod relay;
+mod smaps;
 mod summary;
 mod supervise;
 mod tree;

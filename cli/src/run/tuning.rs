@@ -18,6 +18,10 @@ pub const LONGEST_TICK: Duration = Duration::from_millis(200);
 /// A tree is calm once no pager's figures have changed for this long, nor its size by more than this at a look.
 pub const CALM_AFTER: Duration = Duration::from_secs(1);
 pub const CALM_DRIFT: usize = 1 << 20;
+/// A look takes a millisecond from the job. So they are this far apart while nothing pages and all growth takes credit.
+pub const GATED_TICK: Duration = Duration::from_millis(20);
+/// Memory that takes no credit has stopped growing once it has not for this long.
+pub const ROOM_CALM_AFTER: Duration = Duration::from_millis(100);
 /// The bytes a second that one core can touch for the first time, and the most cores that are taken to. The next
 /// look comes before the tree could reach the limit at that rate, with memory that takes no credit.
 pub const FASTEST_GROWTH: f64 = 4e9;

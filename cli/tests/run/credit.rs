@@ -39,6 +39,22 @@ fn threads_that_grow_at_once_keep_within_the_limit() {
 }
 
 #[test]
+fn the_heap_gives_way_to_a_burst_of_what_cannot_be_paged() {
+    keeps_within_the_limit("stacks_at_once");
+    keeps_within_the_limit("unpageable_at_once");
+}
+
+#[test]
+fn calls_work_on_untouched_parts_of_what_cannot_be_paged() {
+    for sandbox in both_ways() {
+        for scenario in ["buffers_in_untouched_stack", "unpageable_behind_gates"] {
+            let outcome = sandbox.run(&mut stage(&sandbox, 24 * MIB, &[], scenario));
+            assert!(outcome.stdout == "passed\n" && outcome.complaints().is_empty(), "{sandbox} {outcome}");
+        }
+    }
+}
+
+#[test]
 fn children_that_grow_at_once_keep_within_the_limit() {
     keeps_within_the_limit("children_at_once");
 }

@@ -120,6 +120,8 @@ fn start_of(thread: &Thread) -> *mut Start {
 fn share(thread: &Thread, request: Request, call: Call, context: &Context) -> Answer {
     if request.has(CLONE_THREAD) {
         growth::admit_thread(&thread.memory().space);
+    } else {
+        growth::admit_program(&thread.memory().space, false);
     }
     let child = thread.child(request.flags)?;
     child.is_awaited.set(request.has(CLONE_VFORK) && !request.has(CLONE_THREAD));

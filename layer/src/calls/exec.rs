@@ -3,7 +3,7 @@
 use std::ffi::CString;
 
 use pagetide::internals::control_block::VARIABLE;
-use pagetide::internals::process::growth::Seclusion;
+use pagetide::internals::process::growth::{self, Seclusion};
 
 use super::{buffers, children};
 use crate::job::{Job, PRELOAD, value_of};
@@ -16,6 +16,7 @@ use crate::thread::Thread;
 
 pub fn execute(thread: &Thread, mut call: Call) -> Answer {
     let arguments = if call.number == libc::SYS_execve { 1 } else { 2 };
+    growth::admit_program(&thread.memory().space, true);
     buffers::pin(&thread.pins, call);
     pin_strings(&thread.pins, call.args[arguments])?;
     let entries = pin_strings(&thread.pins, call.args[arguments + 1])?;

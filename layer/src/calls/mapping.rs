@@ -9,12 +9,12 @@ use libc::*;
 use nix::errno::Errno;
 use pagetide::internals::process::advice::{self, Locking};
 use pagetide::internals::process::mremap::{Mremap, mremap};
-use pagetide::internals::process::{self, Vma, mmap};
+use pagetide::internals::process::{self, Unpageable, Vma, mmap, unpageable};
 use pagetide::internals::{EVERYTHING, data_limit};
 use rangemap::RangeSet;
 
-use super::buffers;
 use super::forward::forward;
+use super::{buffers, tmpfs};
 use crate::arch::PAGE;
 use crate::job::Job;
 use crate::kernel::{Answer, Call, access, call, error, file_kind};
@@ -83,15 +83,36 @@ fn make_mapping(call: Call, len: usize) -> process::Answer {
     Ok(start)
 }
 
+/// What a call to `mmap` makes, if writes to that take memory.
+fn vma_of(call: Call) -> Option<Vma> {
+    let [_, len, prot, flags, fd, _] = call.args;
+    let prot = prot as i32 & PROT_BITS;
+    let has = |flag| flags as i32 & flag != 0;
+    if len < Job::get().control_block.threshold.load(Relaxed) || has(MAP_GROWSDOWN | MAP_HUGETLB) {
+        return None;
+    }
+    let is_private = flags as i32 & MAP_TYPE == MAP_PRIVATE;
+    let file = if has(MAP_ANONYMOUS) { None } else { Some(file_kind(fd)?) };
+    let kind = match file.filter(|&file| file != (S_IFCHR, DEV_ZERO)) {
+        None if is_private && !has(MAP_STACK) => return Some(Vma::new(prot, has(MAP_LOCKED))),
+        None if is_private => Unpageable::Stack,
+        // The file may not allow what `mprotect` asks for later, and a closed gate would hide that.
+        _ if prot & PROT_WRITE == 0 => return None,
+        None => Unpageable::Shared,
+        Some((S_IFREG, _)) if is_private => Unpageable::Copies,
+        Some((S_IFREG, _)) if tmpfs::room_in_ram(fd).is_some() => Unpageable::Shared,
+        Some(_) => return None,
+    };
+    // Under `ulimit -d` it is `mprotect` that refuses a stack, which the kernel does only if that has no gates.
+    (!has(MAP_LOCKED | MAP_POPULATE) && data_limit().is_none()).then(|| Vma::unpageable(prot, kind))
+}
+
 pub fn map(thread: &Thread, mut call: Call) -> Answer {
-    let [start, len, prot, flags, fd, _] = call.args;
+    let [start, len, prot, flags, ..] = call.args;
     let flags = flags as i32;
-    let is_pageable = flags & MAP_TYPE == MAP_PRIVATE
-        && len >= Job::get().control_block.threshold.load(Relaxed)
-        && flags & (MAP_STACK | MAP_GROWSDOWN | MAP_HUGETLB) == 0
-        && (flags & MAP_ANONYMOUS != 0 || file_kind(fd) == Some((S_IFCHR, DEV_ZERO)));
+    let vma = vma_of(call);
     // The pages would come before their credit.
-    if is_pageable {
+    if vma.is_some() {
         call.args[3] &= !(MAP_POPULATE as usize);
     }
     let replaced =
@@ -100,7 +121,6 @@ pub fn map(thread: &Thread, mut call: Call) -> Answer {
         check_data_limit(thread, len)?;
     }
     make_way(&replaced)?;
-    let vma = is_pageable.then(|| Vma::new(prot as i32 & PROT_BITS, flags & MAP_LOCKED != 0));
     encode(mmap::mmap(&thread.memory().space, replaced, len, vma, || make_mapping(call, len)))
 }
 
@@ -165,11 +185,21 @@ pub fn remap(thread: &Thread, call: Call) -> Answer {
         check_data_limit(thread, new_len.saturating_sub(old_len))?;
     }
     make_way(&replaced)?;
+    // This makes a second mapping of shared memory, with the protection of the first.
+    if old_len == 0 {
+        unpageable::release(&thread.memory().space, &pages(start, new_len));
+    }
     let request = Mremap { old: pages(start, old_len), new_len: pages(0, new_len).len(), flags, replaced };
     // SAFETY: the program has asked for it.
     let new_start = encode(unsafe { mremap(&thread.memory().space, request, || make(call)) })?;
     addresses::cede(&pages(new_start, new_len));
     Ok(new_start)
+}
+
+/// For `remap_file_pages` and `MADV_REMOVE`, which go by the protection of shared memory.
+pub fn change_shared(thread: &Thread, call: Call) -> Answer {
+    unpageable::release(&thread.memory().space, &pages(call.args[0] / PAGE * PAGE, call.args[1]));
+    encode(make(call))
 }
 
 pub fn advise(thread: &Thread, call: Call) -> Answer {
@@ -187,6 +217,7 @@ pub fn advise(thread: &Thread, call: Call) -> Answer {
         advice @ (MADV_DONTFORK | MADV_DOFORK) => {
             advice::set_dontfork(space, range, advice == MADV_DONTFORK, || make(call))
         }
+        MADV_REMOVE => return change_shared(thread, call),
         MADV_WIPEONFORK | MADV_GUARD_INSTALL => advice::keep_for_kernel(space, range, || make(call)),
         advice @ (MADV_POPULATE_READ | MADV_POPULATE_WRITE) => {
             populate(thread, call, range, advice == MADV_POPULATE_WRITE)

@@ -43,6 +43,7 @@ fn attempt(thread: &'static Thread, call: Call, began: Moment, context: &mut Con
         SYS_mmap => mapping::map(thread, call),
         SYS_munmap => mapping::unmap(thread, call),
         SYS_mremap => mapping::remap(thread, call),
+        SYS_remap_file_pages => mapping::change_shared(thread, call),
         SYS_brk => mapping::set_break(thread, call),
         SYS_mprotect | SYS_pkey_mprotect => mapping::protect(thread, call),
         SYS_madvise => mapping::advise(thread, call),

@@ -94,8 +94,8 @@ fn structures(Call { number, args: [a, b, c, d, e, _] }: Call) -> Vec<(usize, us
 
 /// What may be pointers among `words`, and the largest of the numbers beside them that could be a count.
 fn sort_out(memory: &'static Memory, words: &[usize]) -> (Vec<usize>, usize) {
-    let is_pointer =
-        |&word: &usize| ADDRESSES.contains(&word) && (memory.space.may_page(word) || is_in_ram(word));
+    let is_ours = |word| memory.space.may_page(word) || memory.space.is_behind_gate(word);
+    let is_pointer = |&word: &usize| ADDRESSES.contains(&word) && (is_ours(word) || is_in_ram(word));
     let (pointers, numbers): (Vec<_>, Vec<_>) = words.iter().copied().partition(is_pointer);
     let halves = numbers.iter().flat_map(|&number| [number as u32 as usize, number >> 32]);
     (pointers, halves.filter(|&count| count <= STEPS[0]).max().unwrap_or(0))

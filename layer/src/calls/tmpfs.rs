@@ -32,7 +32,7 @@ fn target(Call { number, args }: Call) -> Option<(usize, usize, Option<usize>)> 
 }
 
 /// What the file's file system has free, if that lives in RAM.
-fn room_in_ram(fd: usize) -> Option<usize> {
+pub fn room_in_ram(fd: usize) -> Option<usize> {
     // SAFETY: the structure is plain integers, which the second call fills in.
     unsafe {
         // Only such files have seals, and asking for those never goes to a server.

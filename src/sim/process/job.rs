@@ -157,10 +157,6 @@ impl Job for SimJob {
     // A simulated visitor has the range given back itself.
     fn grant_visits(&self, _: &dyn Fn(Range<usize>)) {}
 
-    fn announce_overdraft(&self) {
-        self.kernel.tables().note("overdrawn");
-    }
-
     // Coroutines cannot be ended from outside. These have nothing left to do.
     unsafe fn end_threads(&self) {}
 

@@ -77,7 +77,7 @@ impl SimTree {
         self.close_dead_accounts();
         self.bank.set_room(self.bank.accounts().count() * bytes + RESERVE, self.bank.unmeasured());
         if self.bank.balance(None).free() < 0 {
-            Relief::new(self.bank, None, self).ask_anyone();
+            Relief::new(self.bank, None, self).ask_anyone(0);
         }
     }
 

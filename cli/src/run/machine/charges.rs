@@ -9,6 +9,8 @@ pub struct Charges {
     /// All that cannot be taken back, the anonymous memory included.
     pub held: usize,
     pub anonymous: usize,
+    /// The most that the kernel's own memory can be of that.
+    pub kernel: usize,
     /// The most that there can be of programs' code, which is not in `held`.
     pub mapped: usize,
 }
@@ -44,7 +46,7 @@ impl Charges {
         let pages = listed.max(anonymous + sum(&["shmem"]));
         // Mapped shared memory counts as mapped files do, but is not on their lists.
         let mapped = sum(&[mapped]).min(sum(&["active_file", "inactive_file"]));
-        Some(Self { held: pages + kernel, anonymous, mapped })
+        Some(Self { held: pages + kernel, anonymous, kernel, mapped })
     }
 
     pub fn of_machine(meminfo: &str) -> Option<Self> {
@@ -55,6 +57,6 @@ impl Charges {
         let available = figure("MemAvailable:")?.min(most.unwrap_or(usize::MAX));
         let held = figure("MemTotal:")?.saturating_sub(available);
         let anonymous = figure("AnonPages:").unwrap_or(held).min(held);
-        Some(Self { held, anonymous, mapped: figure("Mapped:").unwrap_or(0) })
+        Some(Self { held, anonymous, kernel: held - anonymous, mapped: figure("Mapped:").unwrap_or(0) })
     }
 }

@@ -86,6 +86,8 @@ impl Holdings {
     }
 
     /// Reads new processes at once, and the others when they are due.
+    ///
+    /// Our own code does not count. The kernel maps most of the command's file for the little that a look runs.
     pub fn update(&mut self, processes: &[u32]) {
         let directory = |id: u32| self.proc.join(id.to_string());
         let mut known = std::mem::take(&mut self.holders);
@@ -98,12 +100,14 @@ impl Holdings {
                 holder.read_status(&directory(id));
                 holder
             });
-            self.holders.insert(id, holder);
+            let code = if id == std::process::id() { Some(Code::default()) } else { holder.code };
+            self.holders.insert(id, Holder { code, ..holder });
         }
         self.code_pace.run(CODE_PERIOD, || {
             let next = self.holders.range(self.turn + 1..).next().or(self.holders.first_key_value());
             self.turn = next.map_or(0, |(&id, _)| id);
-            if let Some(holder) = self.holders.get_mut(&self.turn) {
+            if let Some(holder) = self.holders.get_mut(&self.turn).filter(|_| self.turn != std::process::id())
+            {
                 holder.code = Code::read(&directory(self.turn));
             }
             self.files = tally(&self.holders, &self.files);

@@ -34,19 +34,20 @@ impl Advice {
     fn warn_of_kill(
         &mut self,
         now: &Moment,
-        is_overdrawn: bool,
+        has_run_out: bool,
         obstacle: impl Fn() -> Option<Obstacle>,
     ) -> Option<String> {
         let (limit, fixed) = now.container.filter(|_| !self.has_warned_of_kill)?;
         let step = limit / PERIL_SHARE;
-        // An overdraft shows that nothing more can be paged out.
-        let stuck = if is_overdrawn { fixed + now.usage - now.unpaged } else { fixed };
+        // Then nothing more can be paged out.
+        let stuck = if has_run_out { fixed + now.usage - now.unpaged } else { fixed };
         let is_imminent = stuck >= limit - step;
         if !is_imminent && fixed < (limit / 2).max(self.examined + step) {
             return None;
         }
         self.examined = fixed;
-        let obstacle = obstacle()?;
+        // A smaller one is no cause, and shows that processes have ended since they were measured.
+        let obstacle = obstacle().filter(|obstacle| obstacle.bytes >= step / 2)?;
         let potential = stuck + obstacle.mapped.saturating_sub(obstacle.bytes);
         if !is_imminent && potential <= limit {
             return None;
@@ -60,15 +61,15 @@ impl Advice {
         ))
     }
 
-    /// `obstacle` finds the largest piece of what cannot be paged. The job `is_overdrawn` if it has had to take credit
-    /// that there was not.
+    /// `obstacle` finds the largest piece of what cannot be paged. The job `has_run_out` if a process has had to wait for
+    /// memory that nobody can give.
     pub fn give(
         &mut self,
         now: &Moment,
-        is_overdrawn: bool,
+        has_run_out: bool,
         obstacle: impl Fn() -> Option<Obstacle>,
     ) -> Option<String> {
-        if let Some(warning) = self.warn_of_kill(now, is_overdrawn, &obstacle) {
+        if let Some(warning) = self.warn_of_kill(now, has_run_out, &obstacle) {
             return Some(warning);
         }
         let obstacle = || obstacle().map(|it| format!("{it}; raise --memory, or {}", it.remedy));

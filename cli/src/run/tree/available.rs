@@ -31,6 +31,8 @@ pub struct Room {
     /// The part of `used` that is not the job's private anonymous memory. That of processes outside the job enters
     /// it half a second late, and may be missing while forks share pages.
     pub overhead: usize,
+    /// The part of that which is the kernel's own.
+    pub kernel: usize,
     pub is_cgroup: bool,
 }
 
@@ -66,7 +68,7 @@ impl Account {
         let others = self.others.with(charges.anonymous.saturating_sub(job.anonymous()));
         let own = charges.anonymous - others;
         let used = charges.held + self.code;
-        Room { limit, used, overhead: used - own, is_cgroup }
+        Room { limit, used, overhead: used - own, kernel: charges.kernel, is_cgroup }
     }
 }
 

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::atomic::Ordering::SeqCst;
 
 use pagetide::internals::control_block::ControlBlock;
-use pagetide::internals::credit::{Bank, LEAST_GRANT, LEAST_PAGED, Peers, RESERVE, Relief, Role};
+use pagetide::internals::credit::{Account, Bank, LEAST_GRANT, LEAST_PAGED, Peers, RESERVE, Relief, Role};
 use pagetide::internals::job::Neighbours;
 use pagetide::internals::process::usage::Usage;
 
@@ -13,7 +13,7 @@ use super::available::{Available, Room};
 use super::census::Census;
 use super::control_file::ControlFile;
 use super::moment::Moment;
-use super::reckoning::{Reading, Reckoning};
+use super::reckoning::{self, Reading, Reckoning};
 use crate::run::tuning::{LEAST_LIMIT, LEAST_POOL_SHARE, ROUGH_SHARE};
 
 pub struct Banker {
@@ -46,6 +46,14 @@ impl Banker {
 
     fn bank(&self) -> &'static Bank {
         &self.control_block.bank
+    }
+
+    /// The account of a process that takes credit, and has no pager.
+    pub fn gated_account(&self, id: u32) -> Option<&'static Account> {
+        let mut accounts = self.bank().accounts().map(|(_, account)| account);
+        accounts.find(|it| {
+            matches!(it.role(), Role::Gated | Role::Starting) && self.neighbours.id_of(it) == Some(id)
+        })
     }
 
     /// The ids of the processes that take credit. `None` if some have ids that mean nothing to us.
@@ -84,8 +92,9 @@ impl Banker {
         let is_stranger =
             |id| holders.as_ref().is_some_and(|(old, new)| !old.contains(&id) && !new.contains(&id));
         let strangers = census.processes().filter(|&(id, _)| is_stranger(id)).map(|(_, it)| it.usage()).sum();
-        let charged = before.charged.max(sum());
-        (Reading { charged, kernel: before.kernel.min(kernel()), usage, strangers }, room)
+        let after = sum();
+        let [least_charged, charged] = [before.charged.min(after), before.charged.max(after)];
+        (Reading { charged, least_charged, kernel: before.kernel.min(kernel()), usage, strangers }, room)
     }
 
     /// The credit that paging could free, and the number of pagers.
@@ -102,6 +111,7 @@ impl Banker {
         let control_block = self.control_block;
         let (pageable, pagers) = self.pageable();
         let mut rooms = Vec::new();
+        let mut ceiling = None;
         let mut limits = Vec::from_iter(self.flag);
         if let Some(limit) = self.flag {
             let least_pool =
@@ -111,8 +121,12 @@ impl Banker {
         }
         if let Some(container) = container {
             let own = Usage::read().map_or(0, |usage| usage.anonymous);
-            rooms.push(self.reckoning.within_container(container, own, reading));
-            limits.push(container.limit.saturating_sub(container.overhead + own).max(LEAST_LIMIT));
+            let room = self.reckoning.within_container(container, own, reading);
+            rooms.push(room);
+            ceiling = container.is_cgroup.then(|| reckoning::ceiling(container, reading).max(room));
+            // The job's shared memory is part of both the overhead and its usage.
+            let beside_job = (container.overhead + own).min(container.used.saturating_sub(reading.usage));
+            limits.push(container.limit.saturating_sub(beside_job).max(LEAST_LIMIT));
         }
         let cgroup = container.filter(|container| container.is_cgroup);
         moment.container = cgroup.map(|it| (it.limit, it.used.saturating_sub(pageable)));
@@ -120,14 +134,20 @@ impl Banker {
         moment.limit = limits.into_iter().min().unwrap_or(moment.limit);
         control_block.limit.store(moment.limit, SeqCst);
         control_block.counts_tmpfs.store(cgroup.is_some(), SeqCst);
-        control_block.bank.set_room(rooms.into_iter().min().unwrap_or(self.bank().room()), unmeasured);
+        let room = rooms.into_iter().min().unwrap_or(self.bank().room());
+        control_block.bank.ceiling.set(ceiling);
+        control_block.bank.set_room(room, unmeasured);
     }
 
     /// Has the job give back what it has beyond a room that has shrunk, and passes on nudges that others could not send.
     fn ask_for_relief(&self) {
         let neighbours = &self.neighbours;
-        if self.bank().balance(None).free() < 0 {
-            Relief::new(self.bank(), None, neighbours).ask_anyone();
+        let free = self.bank().balance(None).free();
+        if free > RESERVE as isize {
+            self.bank().ceiling.note_relieved();
+        }
+        if free < 0 {
+            Relief::new(self.bank(), None, neighbours).ask_anyone(0);
         }
         for (_, account) in self.bank().accounts().filter(|(_, it)| it.is_unheard.swap(false, SeqCst)) {
             neighbours.nudge(account);

@@ -43,7 +43,8 @@ use super::summary::{Scope, Summary};
 use super::supervise::{Ending, Overseer};
 use super::watch::Watch;
 use crate::run::tuning::{
-    BUSY_TICK, CALM_AFTER, CALM_DRIFT, CALM_TICK, FASTEST_GROWTH, LEAST_LIMIT, LONGEST_TICK, MOST_CORES,
+    BUSY_TICK, CALM_AFTER, CALM_DRIFT, CALM_TICK, FASTEST_GROWTH, GATED_TICK, LEAST_LIMIT, LONGEST_TICK,
+    MOST_CORES, ROOM_CALM_AFTER,
 };
 
 pub struct Tree {
@@ -59,7 +60,9 @@ pub struct Tree {
     pagers: Pagers,
     start: (Instant, u64),
     moment: Moment,
+    /// When the job's size last changed, and when memory that takes no credit last grew.
     changed_at: Duration,
+    room_shrunk_at: Duration,
     growth: f64,
     advice: Advice,
     record: Option<Record>,
@@ -117,6 +120,7 @@ impl Tree {
             start: (Instant::now(), now()),
             moment: Moment { limit, ..Moment::default() },
             changed_at: Duration::ZERO,
+            room_shrunk_at: Duration::ZERO,
             growth: FASTEST_GROWTH * cores as f64,
             advice: Advice::default(),
             record: (args.stats || args.report.is_some()).then(Record::default),
@@ -136,13 +140,15 @@ impl Tree {
 
     fn look(&mut self, status: Option<ExitStatus>) {
         let control_block = self.control_file.control_block;
-        // A process that has overdrawn waits until its line has been taken, so the lines come after the advice.
-        let lines = control_block.notices.waiting();
         let before = self.moment.usage;
+        let room = control_block.bank.room();
         self.banker.look(&mut self.census, &mut self.moment);
         let last_time = std::mem::replace(&mut self.moment.time, self.start.0.elapsed());
         if self.moment.usage.abs_diff(before) > CALM_DRIFT {
             self.changed_at = self.moment.time;
+        }
+        if control_block.bank.room() + CALM_DRIFT < room {
+            self.room_shrunk_at = self.moment.time;
         }
         let elapsed = self.moment.time - last_time;
         let mut pagers = self.pagers.read(&self.control_file, &mut self.moment, elapsed);
@@ -151,19 +157,20 @@ impl Tree {
             let surplus = control_block.bank.balance(None).surplus();
             self.pagers.direct(self.moment.time, surplus, &self.control_file, &self.census);
             control_block.looked_at.store(now(), SeqCst);
-            let is_overdrawn = control_block.bank.is_overdrawn.load(SeqCst);
-            let obstacle = || obstacle::find(&self.census, self.by_signals, self.moment.container);
+            let has_run_out = control_block.bank.ceiling.is_reached();
+            let obstacle =
+                || obstacle::find(&self.census, &self.banker, self.by_signals, self.moment.container);
             messages
-                .extend(self.advice.give(&self.moment, is_overdrawn, obstacle).filter(|_| status.is_none()));
+                .extend(self.advice.give(&self.moment, has_run_out, obstacle).filter(|_| status.is_none()));
         }
         let processes = self.census.processes().map(|(id, it)| (id, &*it.name, it.usage()));
         messages.extend(self.kills.look(processes, status));
         for message in messages {
             self.printing(|| say(&message));
         }
-        if lines || status.is_some() {
+        if control_block.notices.waiting() || status.is_some() {
             control_block.notices.drain(|line| {
-                self.printing(|| _ = io::stderr().write_all(format!("{line}\n").trim_start().as_bytes()));
+                self.printing(|| _ = io::stderr().write_all(format!("{line}\n").as_bytes()));
             });
         }
         if let Some(record) = &mut self.record {
@@ -200,7 +207,13 @@ impl Overseer for Tree {
         let room = self.moment.limit.saturating_sub(self.moment.usage) as f64;
         let changed_at = self.changed_at.max(self.pagers.changed_at);
         let is_calm = self.moment.time - changed_at > CALM_AFTER && !self.pagers.are_waiting();
-        let least = if is_calm { CALM_TICK } else { BUSY_TICK };
+        let is_credit_enough =
+            self.pagers.is_empty() && self.moment.time - self.room_shrunk_at > ROOM_CALM_AFTER;
+        let least = match () {
+            () if is_calm => CALM_TICK,
+            () if is_credit_enough => GATED_TICK,
+            () => BUSY_TICK,
+        };
         let wanted = Duration::from_secs_f64(room / self.growth).clamp(least, LONGEST_TICK);
         if self.pagers.is_empty() || is_calm { wanted } else { BUSY_TICK }
     }

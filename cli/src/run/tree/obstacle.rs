@@ -3,11 +3,13 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use pagetide::internals::credit::LEAST_PAGED;
+use pagetide::internals::credit::{Account, LEAST_PAGED};
 use pagetide::internals::format_size;
 
+use super::banker::Banker;
 use super::census::{Census, Process};
-use crate::run::procfs::{kibibytes, of_live_thread};
+use crate::run::procfs::of_live_thread;
+use crate::run::smaps::{self, Mapping};
 
 /// What the memory is, and the remedy beside a larger limit.
 type Kind = (&'static str, &'static str);
@@ -19,6 +21,7 @@ const CLOSED: Kind = (
 const LEFT: Kind =
     ("a program that pagetide has had to leave alone", "do what the line about that program says");
 const SMALL: Kind = ("processes that are each too small to page", "run fewer at a time");
+const FORKS: Kind = ("pages that many forks have in common", "run fewer at a time");
 const SHARED: Kind = ("shared memory", "share a file on disk instead");
 const LOCKED: Kind = ("locked memory", "have the program lock less");
 const CODE: Kind = ("executable memory", "have the program generate less code");
@@ -48,75 +51,102 @@ impl fmt::Display for Obstacle {
     }
 }
 
-/// The unpaged bytes of each mapping, and the size that they may come to.
-fn kinds(id: u32, process: &Process, maps: &str, by_signals: bool) -> Vec<(Kind, usize, usize)> {
-    let usage = process.usage();
-    if process.name == "pagetide-relay" {
-        return vec![(OTHER, usage, usage)];
-    }
-    if !maps.contains("pagetide/layer-") && !maps.contains("libpagetide-layer") {
-        return vec![(CLOSED, usage, usage)];
-    }
-    if usage < LEAST_PAGED && !maps.contains(" um ") && !(by_signals && maps.contains(" dc ")) {
-        return vec![(SMALL, usage, usage)];
-    }
-    let mut found = Vec::new();
-    let mut follows_guard = false;
-    let mut rest = maps;
-    while let Some((mapping, after)) = rest.split_once("VmFlags:") {
-        let flags;
-        (flags, rest) = after.split_once('\n').unwrap_or((after, ""));
-        let heading = mapping.lines().next().unwrap_or_default();
-        let has = |flag| flags.split(' ').any(|it| it == flag);
-        let is_in_ram_only =
-            ["/dev/shm/", "/dev/zero", "/memfd:", "/SYSV"].iter().any(|name| heading.contains(name));
-        let (kind, field) = match () {
-            () if has("sh") && is_in_ram_only => (SHARED, "Pss:"),
-            () if has("lo") => (LOCKED, "Anonymous:"),
-            () if has("ex") => (CODE, "Anonymous:"),
-            () if has("gd") || follows_guard => (STACKS, "Anonymous:"),
-            () => (OTHER, "Anonymous:"),
+/// For each kind, the bytes that cannot be paged and the size that they may come to.
+type Sizes = BTreeMap<Kind, (usize, usize)>;
+
+fn add(sizes: &mut Sizes, kind: Kind, bytes: usize, mapped: usize) {
+    let sums = sizes.entry(kind).or_default();
+    sums.0 += bytes;
+    sums.1 += mapped;
+}
+
+/// Sorts a process's `mappings`, of which those that `is_paged` do not count. `None` if the layer is not among them.
+fn sort(mappings: impl Iterator<Item = Mapping>, is_paged: impl Fn(&Mapping, Kind) -> bool) -> Option<Sizes> {
+    let mut sizes = Sizes::new();
+    let mut has_layer = false;
+    // A stack follows a guard, and may be cut up by gates, which make it read-only. Its top has none.
+    let mut stack_goes_on = false;
+    let mut follows_stack = false;
+    for mapping in mappings {
+        let has = |flag| mapping.has(flag);
+        let is_named = |names: &[&str]| names.iter().any(|name| mapping.name.contains(name));
+        has_layer |= is_named(&["pagetide/layer-", "libpagetide-layer"]);
+        let is_closed = has("rd") && !has("wr") && (mapping.name.is_empty() || has("sh") && has("mw"));
+        let is_stack = stack_goes_on || follows_stack && is_closed;
+        // Forks share most of theirs.
+        let own = mapping.anonymous.min(mapping.proportional);
+        let (kind, bytes) = match () {
+            () if has("sh") && is_named(&["/dev/shm/", "/dev/zero", "/memfd:", "/SYSV"]) => {
+                (SHARED, mapping.proportional)
+            }
+            () if has("lo") => (LOCKED, own),
+            () if has("ex") => (CODE, own),
+            () if has("gd") || is_stack => (STACKS, own),
+            () => (OTHER, own),
         };
-        // Paging by protection marks what it has as unfit for huge pages, as new kernels do stacks.
-        let is_paged = has("uw") || has("um") || by_signals && (has("dc") || has("nh") && kind == OTHER);
-        if !is_paged {
-            // Forks share most of theirs.
-            let bytes = kibibytes(mapping, field).min(kibibytes(mapping, "Pss:")).unwrap_or(0);
-            let may_fill = [SHARED, STACKS].contains(&kind) && has("wr");
-            found.push((kind, bytes, kibibytes(mapping, "Size:").filter(|_| may_fill).unwrap_or(bytes)));
+        if !is_paged(&mapping, kind) {
+            let may_fill = [SHARED, STACKS].contains(&kind) && (has("wr") || is_closed);
+            add(&mut sizes, kind, bytes, if may_fill { mapping.size } else { bytes });
         }
-        follows_guard = !has("rd") && kibibytes(mapping, "Size:") <= Some(1 << 20);
+        // A page that the pager hides has been writable, and so is accounted unless the program has said otherwise.
+        let is_guard = !has("rd") && !has("ac") && !has("nr") && mapping.size <= 1 << 20;
+        stack_goes_on = is_guard || is_stack && is_closed;
+        follows_stack = is_stack;
     }
-    // With so much ordinary memory it would have a pager, if it could.
-    let named: usize = found.iter().filter(|&&(kind, ..)| kind != OTHER).map(|&(_, bytes, _)| bytes).sum();
-    let ordinary = usage.saturating_sub(named);
-    if ordinary >= LEAST_PAGED && of_live_thread(id, "comm", "pagetide-serve").is_none() {
-        found.retain(|&(kind, ..)| kind != OTHER);
-        found.push((LEFT, ordinary, ordinary));
+    has_layer.then_some(sizes)
+}
+
+/// Tells apart the `ordinary` memory of a process without a pager. It has an `account` if it may yet start one.
+fn divide(ordinary: usize, account: Option<&Account>) -> Vec<(Kind, usize)> {
+    if ordinary < LEAST_PAGED && account.is_none_or(|account| account.shared() < LEAST_PAGED) {
+        return vec![(SMALL, ordinary)];
     }
-    found
+    let Some(account) = account else { return vec![(LEFT, ordinary)] };
+    let own = account.granted().min(ordinary);
+    let common = account.shared().min(ordinary - own);
+    vec![(SMALL, if own < LEAST_PAGED { own } else { 0 }), (FORKS, common), (OTHER, ordinary - own - common)]
+}
+
+/// `None` if the process is ending.
+fn sizes_of(id: u32, process: &Process, banker: &Banker, by_signals: bool) -> Option<Sizes> {
+    let whole = |kind| Sizes::from([(kind, (process.usage(), process.usage()))]);
+    if process.name == "pagetide-relay" {
+        return Some(whole(OTHER));
+    }
+    let has_pager = of_live_thread(id, "comm", "pagetide-serve").is_some();
+    // Paging by protection marks what it has as unfit for huge pages, as new kernels do stacks.
+    let is_paged = |mapping: &Mapping, kind| {
+        let is_protected = by_signals && (mapping.has("dc") || mapping.has("nh") && kind == OTHER);
+        has_pager && (mapping.has("uw") || mapping.has("um") || is_protected)
+    };
+    let sizes = sort(smaps::of_process(id), is_paged);
+    of_live_thread(id, "status", "RssAnon:")?;
+    let Some(mut sizes) = sizes else { return Some(whole(CLOSED)) };
+    if !has_pager && let Some((ordinary, _)) = sizes.remove(&OTHER) {
+        for (kind, bytes) in divide(ordinary, banker.gated_account(id)) {
+            add(&mut sizes, kind, bytes, bytes);
+        }
+    }
+    Some(sizes)
 }
 
 /// The largest, unless a large process is just ending. `container` is as in a `Moment`.
-pub fn find(census: &Census, by_signals: bool, container: Option<(usize, usize)>) -> Option<Obstacle> {
+pub fn find(
+    census: &Census,
+    banker: &Banker,
+    by_signals: bool,
+    container: Option<(usize, usize)>,
+) -> Option<Obstacle> {
     // With each, the most that one process has.
     let mut totals = BTreeMap::<Kind, (Obstacle, usize)>::new();
     let none = |(what, remedy): Kind| Obstacle { bytes: 0, mapped: 0, what, remedy, process: None };
     for (id, process) in census.processes() {
-        let mut own = BTreeMap::<_, (usize, usize)>::new();
-        let maps = match of_live_thread(id, "smaps", "VmFlags:") {
-            // What it held would be put down to something else.
-            None if of_live_thread(id, "status", "RssAnon:").is_none() && process.usage() >= LEAST_PAGED => {
-                return None;
-            }
-            maps => maps.unwrap_or_default(),
-        };
-        for (kind, bytes, mapped) in kinds(id, process, &maps, by_signals) {
-            let sums = own.entry(kind).or_default();
-            sums.0 += bytes;
-            sums.1 += mapped;
+        let own = sizes_of(id, process, banker, by_signals);
+        // What it held would be put down to something else.
+        if own.is_none() && process.usage() >= LEAST_PAGED {
+            return None;
         }
-        for (kind, (bytes, mapped)) in own {
+        for (kind, (bytes, mapped)) in own.unwrap_or_default() {
             let (all, most) = totals.entry(kind).or_insert((none(kind), 0));
             all.bytes += bytes;
             all.mapped = if kind == SHARED { all.mapped.max(mapped) } else { all.mapped + mapped };

@@ -12,8 +12,9 @@ use crate::run::tuning::PAGE_CACHE_ROOM;
 /// One look at the job.
 #[derive(Clone, Copy, Default)]
 pub struct Reading {
-    /// The sum of the accounts: the larger of those before and after the measurements.
+    /// The sum of the accounts: the larger and the smaller of those before and after the measurements.
     pub charged: usize,
+    pub least_charged: usize,
     /// The part of it that is for the kernel's own memory.
     pub kernel: usize,
     /// What the job's processes hold, and the part of it in those that have no account.
@@ -48,10 +49,19 @@ impl Reckoning {
 
     /// For a limit that the kernel enforces. We have `own` memory there too.
     pub fn within_container(&mut self, room: Room, own: usize, reading: Reading) -> usize {
-        let known = (room.overhead + own + reading.strangers) as isize - reading.kernel as isize;
+        // An estimate beyond what is measured must not add to the room, which would stay when the estimate has gone.
+        let known =
+            (room.overhead + own + reading.strangers) as isize - reading.kernel.min(room.kernel) as isize;
         let outside = self.of_container.over(reading.charged, room.used).max(known);
         room.limit.saturating_add_signed(-outside).saturating_sub(PAGE_CACHE_ROOM)
     }
+}
+
+/// What the sum of the accounts may come to once nobody can give any more: what it is, and what is measured to be free.
+/// Credit that is untouched now may be touched before the next look, so little of that counts at a time.
+pub fn ceiling(container: Room, reading: Reading) -> usize {
+    let free = container.limit as isize - (container.used + PAGE_CACHE_ROOM) as isize;
+    reading.least_charged.saturating_add_signed(free.min(2 * RESERVE as isize))
 }
 
 #[cfg(test)]
@@ -61,7 +71,13 @@ mod tests {
     const MIB: usize = 1 << 20;
 
     fn within_container(reckoning: &mut Reckoning, [used, overhead, charged, kernel]: [usize; 4]) -> usize {
-        let room = Room { limit: 256 * MIB, used: used * MIB, overhead: overhead * MIB, is_cgroup: true };
+        let room = Room {
+            limit: 256 * MIB,
+            used: used * MIB,
+            overhead: overhead * MIB,
+            kernel: 20 * MIB,
+            is_cgroup: true,
+        };
         let reading = Reading { charged: charged * MIB, kernel: kernel * MIB, ..Reading::default() };
         (reckoning.within_container(room, MIB, reading) + PAGE_CACHE_ROOM) / MIB
     }
@@ -74,8 +90,8 @@ mod tests {
     }
 
     #[test]
-    fn an_estimate_of_kernel_memory_that_proves_too_high_is_handed_back() {
-        assert_eq!(within_container(&mut Reckoning::default(), [131, 30, 150, 50]), 275);
+    fn an_estimate_of_kernel_memory_that_is_too_high_adds_nothing_to_the_room() {
+        assert_eq!(within_container(&mut Reckoning::default(), [131, 30, 150, 50]), 245);
     }
 
     #[test]
@@ -87,7 +103,8 @@ mod tests {
 
     #[test]
     fn a_program_without_an_account_counts_however_much_credit_is_untouched() {
-        let reading = Reading { charged: 60 * MIB, usage: 50 * MIB, strangers: 40 * MIB, kernel: 0 };
+        let reading =
+            Reading { charged: 60 * MIB, usage: 50 * MIB, strangers: 40 * MIB, ..Reading::default() };
         assert_eq!(Reckoning::default().within_flag(100 * MIB, reading), 60 * MIB + RESERVE);
     }
 }

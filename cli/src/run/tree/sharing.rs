@@ -141,7 +141,7 @@ mod tests {
 
     fn full(id: u64, mib: usize) -> Claimant {
         let bytes = mib * MIB;
-        let figures = Figures { budget: bytes, footprint: bytes, resident: bytes, ..Figures::default() };
+        let figures = Figures { budget: bytes, resident: bytes, ..Figures::default() };
         Claimant { id, figures, demand: None, is_favoured: true }
     }
 

@@ -2,6 +2,9 @@
 // Sizes go by the limit, which must be given.
 #include "common.h"
 
+#include <net/if.h>
+#include <sys/ioctl.h>
+
 enum { MOST = 256 };
 
 static int hold[2];
@@ -59,6 +62,132 @@ static void *touch_huge_pages(void *unused) {
 SCENARIO(huge_pages_at_once) {
     CHECK(pthread_barrier_init(&together, NULL, 16) == 0);
     in_threads(16, touch_huge_pages);
+}
+
+static size_t depth;
+
+// It holds its stack until all have filled theirs.
+static void *fill_stack(void *index) {
+    char *bytes = alloca(depth);
+    pthread_barrier_wait(&together);
+    fill(bytes, depth, (long)index);
+    pthread_barrier_wait(&together);
+    CHECK(matches(bytes, depth, (long)index));
+    return NULL;
+}
+
+static void fill_stacks(int count, size_t len) {
+    depth = len / count;
+    CHECK(pthread_barrier_init(&together, NULL, count) == 0);
+    in_threads(count, fill_stack);
+}
+
+// The stacks are not paged, so the heap must give way as fast as they deepen.
+SCENARIO(stacks_at_once) {
+    size_t len = paging_limit() / 4 * 3;
+    char *data = fill(mapped(len), len, MOST);
+    fill_stacks(16, paging_limit() / 8 * 5);
+    CHECK(matches(data, len, MOST));
+}
+
+SCENARIO(stacks_beyond_the_limit) { fill_stacks(64, 2 * paging_limit()); }
+
+static volatile sig_atomic_t is_handled;
+
+static void handle(int signal) { is_handled = signal; }
+
+// The kernel, or the layer in its place, is the first to write to each part of the buffer, and to what lies below it.
+static void *lend_untouched_stack(void *unused) {
+    char *bytes = alloca(4 * MIB);
+    int file = memfd_create("source", 0), device = socket(AF_INET, SOCK_DGRAM, 0);
+    struct ifconf interfaces = {.ifc_len = 4096, .ifc_buf = bytes + 3 * MIB};
+    CHECK(write(file, filled(MIB, 1), MIB) == MIB && pread(file, bytes + MIB, MIB, 0) == MIB);
+    CHECK(ioctl(device, SIOCGIFCONF, &interfaces) == 0);
+    CHECK(signal(SIGUSR1, handle) != SIG_ERR && raise(SIGUSR1) == 0 && is_handled);
+    pid_t child = fork();
+    CHECK(matches(fill(bytes, MIB, child), MIB, child) && matches(bytes + MIB, MIB, 1));
+    if (!child) _exit(0);
+    reap(child);
+    return unused;
+}
+
+SCENARIO(buffers_in_untouched_stack) {
+    in_threads(1, lend_untouched_stack);
+    evicted(MIB, 1);
+    in_threads(3, lend_untouched_stack);
+}
+
+static char *map_file(size_t len, int flags) {
+    int file = flags & MAP_SHARED ? memfd_create("shared", 0) : open(getenv("TMPDIR") ?: "/var/tmp", O_TMPFILE | O_RDWR, 0600);
+    CHECK(ftruncate(file, len) == 0);
+    char *bytes = mmap(NULL, len, RW, flags, file, 0);
+    CHECK(bytes != MAP_FAILED && close(file) == 0);
+    return bytes;
+}
+
+static void *fill_unpageable(void *index) {
+    size_t len = paging_limit() / 8;
+    char *kinds[] = {mmap(NULL, len, RW | PROT_EXEC, PRIVATE, -1, 0), mmap(NULL, len, RW, MAP_SHARED | MAP_ANONYMOUS, -1, 0),
+                     map_file(len, MAP_SHARED), map_file(len, MAP_PRIVATE)};
+    pthread_barrier_wait(&together);
+    CHECK(matches(fill(kinds[(long)index], len, (long)index), len, (long)index));
+    return NULL;
+}
+
+// As `stacks_at_once`, with code, shared memory and copies of a file.
+SCENARIO(unpageable_at_once) {
+    size_t len = paging_limit() / 4 * 3;
+    char *data = fill(mapped(len), len, MOST);
+    CHECK(pthread_barrier_init(&together, NULL, 4) == 0);
+    in_threads(4, fill_unpageable);
+    CHECK(matches(data, len, MOST));
+}
+
+// These calls go by the protection that the kernel has for a mapping, or need it to be in one piece.
+SCENARIO(unpageable_behind_gates) {
+    const size_t len = 4 * MIB, page = getpagesize();
+    evicted(MIB, 1);
+    char *first = map_file(len, MAP_SHARED), *second = mremap(first, 0, len, MREMAP_MAYMOVE);
+    CHECK(second != MAP_FAILED && matches(fill(second, len, 1), len, 1) && matches(first, len, 1));
+    CHECK(munmap(first, len) == 0 && munmap(second, len) == 0);
+
+    char *shared = map_file(len, MAP_SHARED);
+    CHECK(madvise(shared, MIB, MADV_REMOVE) == 0 && remap_file_pages(shared + 2 * MIB, page, 0, 0, 0) == 0);
+    shared[2 * MIB] = 5;
+    pid_t child = fork();
+    if (!child) _exit(getrandom(shared + 3 * MIB, 8, 0) != 8 || ++*shared != 6);
+    reap(child);
+    CHECK(*shared == 6 && !is_zero(shared + 3 * MIB, 8));
+
+    char *copies = map_file(len, MAP_PRIVATE), *place = mapped(len);
+    fill(copies + MIB, page, 2);
+    fill(copies + 3 * MIB, page, 3);
+    CHECK(madvise(copies, len, MADV_FREE) == -1 && errno == EINVAL);
+    CHECK(mremap(copies, len, len, MREMAP_MAYMOVE | MREMAP_FIXED, place) == place);
+    CHECK(matches(place + MIB, page, 2) && matches(place + 3 * MIB, page, 3) && is_zero(place, MIB));
+    CHECK(matches(fill(place, len, 4), len, 4));
+}
+
+// None is worth a pager, and together they would need twice the limit. But each ends by itself.
+SCENARIO(many_small_children) {
+    const size_t len = 2 * MIB;
+    int count = 2 * paging_limit() / len, status;
+    for (int index = 0; index < count; index++) {
+        if (fork()) continue;
+        char *bytes = fill(mapped(len), len, index);
+        usleep(500 * 1000);
+        _exit(!matches(bytes, len, index));
+    }
+    while (count--) CHECK(wait(&status) > 0 && status == 0);
+}
+
+// Each page takes a page table too.
+SCENARIO(pages_far_apart) {
+    size_t count = paging_limit() / 3 * 2 / getpagesize();
+    char *sparse = mmap(NULL, count * 2 * MIB, RW, PRIVATE | MAP_NORESERVE, -1, 0);
+    CHECK(sparse != MAP_FAILED && (madvise(sparse, count * 2 * MIB, MADV_NOHUGEPAGE) == 0 || errno == EINVAL));
+    for (size_t index = 0; index < count; index++) *(size_t *)(sparse + index * 2 * MIB) = ~index;
+    for (size_t index = 0; index < count; index++) CHECK(*(size_t *)(sparse + index * 2 * MIB) == ~index);
 }
 
 static char *fill_own(int seed) { return fill(mapped(paging_limit() / 2), paging_limit() / 2, seed); }
