@@ -12,6 +12,8 @@ use crate::sys::thread::Inside;
 
 /// Simulated time, of which a run takes a few seconds at most.
 const DEADLINE: Duration = Duration::from_secs(60);
+/// A scenario gets this many times its runs to meet a rare event.
+const FURTHER_RUNS: u64 = 4;
 const VARIABLE: &str = "PAGETIDE_SIM_SEEDS";
 
 /// How often a run has met each thing that is worth noting.
@@ -40,17 +42,22 @@ fn chosen() -> Option<Range<u64>> {
 }
 
 /// Makes `count` runs, unless other seeds have been chosen. Between them they must have met each of `events`.
+///
+/// Any change to the code reshuffles which seeds meet a rare event, so further runs are made while one is missing.
 #[track_caller]
 pub fn check(run: impl Fn(u64) -> Result<Report, String>, count: u64, events: &[&str]) {
-    let mut met = Events::new();
-    for seed in chosen().unwrap_or(0..count) {
+    let chosen = chosen();
+    let mut missing = events.to_vec();
+    for seed in chosen.clone().unwrap_or(0..count * FURTHER_RUNS) {
+        if chosen.is_none() && seed >= count && missing.is_empty() {
+            return;
+        }
         match run(seed) {
-            Ok(report) => met.extend(report.events),
+            Ok(report) => missing.retain(|event| !report.events.contains_key(event)),
             Err(failure) => panic!("seed {seed}: {failure}; {VARIABLE}={seed}..{} repeats it", seed + 1),
         }
     }
-    let missing: Vec<_> = events.iter().filter(|event| !met.contains_key(**event)).collect();
-    assert!(missing.is_empty() || chosen().is_some(), "no run met {missing:?}");
+    assert!(missing.is_empty() || chosen.is_some(), "no run met {missing:?}");
 }
 
 /// Shows that the simulation notices what the engine has no defence against.
