@@ -17,7 +17,9 @@ pub use crate::sys::fault_signal::right_needed;
 pub use crate::sys::fork::install_fork_hooks;
 pub use crate::sys::limits::{Attempt, data_limit, limit_behind};
 pub use crate::sys::memory::page_size as system_page_size;
-pub use crate::sys::process::{REPORTER, address_limit, die, memory_file, random_key, report};
+pub use crate::sys::process::{
+    REPORTER, address_limit, claim_last_words, die, memory_file, random_key, report,
+};
 pub use crate::sys::sched::{lock, now};
 pub use crate::sys::thread::{Inside, defer_cancellation, is_inside, spawn};
 pub use swapfile::{Injector, Mishap, Operation};

@@ -31,14 +31,19 @@ pub(super) fn print_line(line: &str) {
     unsafe { libc::write(libc::STDERR_FILENO, line.as_ptr().cast(), line.len()) };
 }
 
-/// Ends the process, when going on would mean a wrong byte or a hang. Only the first cause is reported.
-pub fn die(message: impl Display) -> ! {
+/// For a thread that is about to say why the process must end. Any but the first waits here for that end.
+pub fn claim_last_words() {
     static DYING: AtomicBool = AtomicBool::new(false);
     // One process runs many simulations.
     if DYING.swap(!cfg!(test), Relaxed) {
         // Aborting now could cut the first caller's report off. Waiting for ever could be a hang.
         sched::sleep(Duration::from_secs(5));
     }
+}
+
+/// Ends the process, when going on would mean a wrong byte or a hang. Only the first cause is reported.
+pub fn die(message: impl Display) -> ! {
+    claim_last_words();
     report(format_args!("{message}; ending the process"));
     sched::abort()
 }

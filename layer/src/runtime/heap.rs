@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicI32, Ordering::Relaxed};
 use dlmalloc::{Allocator, Dlmalloc};
 use pagetide::internals::lock::{Mutex, MutexGuard};
 use pagetide::internals::lock_order::LAYER_HEAP;
-use pagetide::internals::{Attempt, REPORTER, limit_behind};
+use pagetide::internals::{Attempt, REPORTER, claim_last_words, limit_behind};
 
 use super::addresses;
 
@@ -71,6 +71,7 @@ fn or_give_up(block: *mut u8) -> *mut u8 {
 
 #[cold]
 fn give_up() -> ! {
+    claim_last_words();
     let remedy = limit_behind(Attempt::Mapping, &io::Error::from_raw_os_error(REFUSAL.load(Relaxed)));
     let mut line = Cursor::new([0; 256]);
     let _ = writeln!(line, "pagetide: cannot map the pager's tables: {remedy}; ending the process");
