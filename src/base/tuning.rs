@@ -417,7 +417,7 @@ pub const OPEN_STACK: usize = sized(64 * KIB, 1);
 pub const UNPAGEABLE_CHUNKS: usize = 256;
 pub const LARGEST_UNPAGEABLE_CHUNK_SHARE: usize = 64;
 /// About what the loader and the layer have touched by the time that a new program takes credit.
-pub const PROGRAM_START: usize = sized(512 * KIB, 0);
+pub const PROGRAM_START: usize = 512 * KIB;
 /// A chunk with no open neighbour may take a page table too.
 pub const SCATTERED_KERNEL_BYTES: usize = sized(4 * KIB, 0) + OPEN_RUN_KERNEL_BYTES;
 /// No process takes more than this share of the free credit for a mapping that it has not touched.

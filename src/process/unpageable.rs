@@ -1,7 +1,7 @@
 //! Takes credit for memory that is never paged, as it is written to, so that others make room for it in time. That is
 //! the stacks of threads, executable memory, shared memory and the copies in a private mapping of a file.
 //!
-//! These are the only gates outside young VMAs. Each is [`Gate::Empty`], and goes as it opens. Its pages are overhead
+//! These are the only gates outside young VMAs. Each is `Gate::Empty`, and goes as it opens. Its pages are overhead
 //! from then on, so the next measurement refunds those that have not been touched.
 
 use std::ops::Range;
