@@ -26,18 +26,25 @@ impl Mapping {
         self.flags.split(' ').any(|it| it == flag)
     }
 
-    /// Takes its lines. `None` if they end early.
-    fn read(lines: &mut impl Iterator<Item = String>) -> Option<Self> {
-        let name = lines.next()?.splitn(6, ' ').nth(5).unwrap_or_default().trim().to_owned();
-        let mut mapping = Self { name, ..Self::default() };
+    /// Takes its lines, and moves `reached` on to its end. `None` if they end early.
+    ///
+    /// The kernel lets go of the mappings between two reads. One that has been merged with its neighbour meanwhile is
+    /// shown again from its start, so only the part beyond `reached` counts.
+    fn read(lines: &mut impl Iterator<Item = String>, reached: &mut usize) -> Option<Self> {
+        let heading = lines.next()?;
+        let (start, end) = heading.split(' ').next()?.split_once('-')?;
+        let start = usize::from_str_radix(start, 16).ok()?.max(*reached);
+        *reached = usize::from_str_radix(end, 16).ok()?.max(start);
+        let name = heading.splitn(6, ' ').nth(5).unwrap_or_default().trim().to_owned();
+        let mut mapping = Self { name, size: *reached - start, ..Self::default() };
         loop {
             let line = lines.next()?;
             if let Some(flags) = line.strip_prefix("VmFlags:") {
                 return Some(Self { flags: flags.to_owned(), ..mapping });
             }
-            mapping.size = kibibytes(&line, "Size:").unwrap_or(mapping.size);
-            mapping.proportional = kibibytes(&line, "Pss:").unwrap_or(mapping.proportional);
-            mapping.anonymous = kibibytes(&line, "Anonymous:").unwrap_or(mapping.anonymous);
+            let field = |name| kibibytes(&line, name).map(|bytes| bytes.min(mapping.size));
+            mapping.proportional = field("Pss:").unwrap_or(mapping.proportional);
+            mapping.anonymous = field("Anonymous:").unwrap_or(mapping.anonymous);
         }
     }
 }
@@ -45,7 +52,8 @@ impl Mapping {
 fn mappings(file: impl BufRead) -> impl Iterator<Item = Mapping> {
     let mut lines =
         file.split(b'\n').map_while(Result::ok).map(|line| String::from_utf8_lossy(&line).into_owned());
-    std::iter::from_fn(move || Mapping::read(&mut lines))
+    let mut reached = 0;
+    std::iter::from_fn(move || Mapping::read(&mut lines, &mut reached))
 }
 
 /// None if the process does not tell. A first thread that has ended has none, so the others are asked.
@@ -71,6 +79,13 @@ mod tests {
             Mapping { name, size: 8192, proportional: 2048, anonymous: 4096, flags: " rd sh ".into() };
         assert!(expected.has("sh") && !expected.has("wr"));
         assert_eq!(Vec::from_iter(mappings(&text[..])), [expected]);
+    }
+
+    #[test]
+    fn a_mapping_that_is_shown_again_counts_once() {
+        let text = b"0-2000 rwxp 0 00:00 0\nPss: 8 kB\nVmFlags: ex\n0-3000 rwxp 0 00:00 0\nPss: 12 kB\nVmFlags: ex\n";
+        let sizes = Vec::from_iter(mappings(&text[..]).map(|it| (it.size, it.proportional)));
+        assert_eq!(sizes, [(8192, 8192), (4096, 4096)]);
     }
 
     #[test]
