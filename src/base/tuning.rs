@@ -416,6 +416,9 @@ pub const OPEN_STACK: usize = sized(64 * KIB, 1);
 /// Memory that cannot be paged is opened in no more chunks than this, and they are at most this share of the room.
 pub const UNPAGEABLE_CHUNKS: usize = 256;
 pub const LARGEST_UNPAGEABLE_CHUNK_SHARE: usize = 64;
+/// No such memory is closed in a process that has this many runs of gates. Each costs the kernel a VMA, and a program
+/// with tens of thousands of fibres needs `vm.max_map_count` for itself.
+pub const MOST_RUNS_FOR_UNPAGEABLE: usize = 4096;
 /// About what the loader and the layer have touched by the time that a new program takes credit.
 pub const PROGRAM_START: usize = 512 * KIB;
 /// A chunk with no open neighbour may take a page table too.

@@ -15,4 +15,4 @@ pub use self::enrolment::mappings_keep_locks;
 pub use self::member::{Layer, Member};
 pub use self::membership::Membership;
 pub use self::neighbours::{NUDGE_CODE, NUDGE_SIGNAL, Neighbours};
-pub use self::visit::Visit;
+pub use self::visit::{Purpose, Visit};

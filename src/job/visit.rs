@@ -66,6 +66,18 @@ pub fn start_attending(account: &'static Account, attend: impl Fn() + Send + 'st
     spawn("pagetide-attend", work).map(drop)
 }
 
+/// What a visitor does with the memory.
+#[derive(Clone, Copy)]
+pub enum Purpose {
+    /// No gate is in its way.
+    Read,
+    /// It keeps to the pages' protection.
+    Write,
+    /// A write to a `mem` file passes any gate but those of shared memory. So a debugger's stopped process, which could
+    /// open none, is left alone.
+    ForcedWrite,
+}
+
 /// While this lasts, a range of some process's memory is the kernel's.
 pub struct Visit {
     entry: &'static control_block::Visit,
@@ -76,14 +88,13 @@ impl Visit {
     /// The most that one visit covers.
     pub const LONGEST: usize = 8 << 20;
 
-    /// `target` is any thread of that process. It may be the calling one, whose memory is `own`. A visit
-    /// `needs_write_access` if it writes, and keeps to the pages' protection.
+    /// `target` is any thread of that process. It may be the calling one, whose memory is `own`.
     pub fn begin(
         membership: &Membership,
         own: &Arc<AddressSpace>,
         target: u32,
         range: Range<usize>,
-        needs_write_access: bool,
+        purpose: Purpose,
     ) -> Self {
         let control_block = membership.control_block;
         let entry = loop {
@@ -96,7 +107,7 @@ impl Visit {
         if threads::is_own(target) {
             growth::give_back(own, &whole_pages(range));
         } else {
-            visit.await_target(membership, own, target, needs_write_access);
+            visit.await_target(membership, own, target, purpose);
         }
         visit
     }
@@ -111,7 +122,7 @@ impl Visit {
         membership: &Membership,
         own: &Arc<AddressSpace>,
         target: u32,
-        needs_write_access: bool,
+        purpose: Purpose,
     ) {
         let Membership { control_block, neighbours, .. } = membership;
         let bank = &control_block.bank;
@@ -128,7 +139,11 @@ impl Visit {
             let account = accounts.filter(is_targets).max_by_key(|account| account.opened_at.load(SeqCst));
             let is_needed = |account: &&Account| match account.role() {
                 Role::Paging => true,
-                Role::Gated | Role::Starting => needs_write_access,
+                Role::Gated | Role::Starting => match purpose {
+                    Purpose::Read => false,
+                    Purpose::Write => true,
+                    Purpose::ForcedWrite => !neighbours.is_stopped(account),
+                },
                 Role::Unbounded => false,
             };
             match account.filter(is_needed) {

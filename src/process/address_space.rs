@@ -224,9 +224,9 @@ impl<'a> MmapGuard<'a> {
     pub fn measure_overhead(&self, usage: Option<Usage>, absent: usize) {
         let gated = self.gates().charged() - absent + self.gates().bytes(Gate::Shared);
         if let Some(overhead) = usage.map(|usage| Overhead::of(usage, gated + self.space.inherited)) {
-            let (runs, open_runs) = self.gates().count_runs();
-            let unpaged = overhead.unpaged + runs * AUDIT_BYTES_PER_RUN;
-            self.credit().set_overhead(unpaged, overhead.kernel + open_runs * OPEN_RUN_KERNEL_BYTES);
+            let unpaged = overhead.unpaged + self.gates().runs() * AUDIT_BYTES_PER_RUN;
+            let kernel = overhead.kernel + self.gates().open_runs() * OPEN_RUN_KERNEL_BYTES;
+            self.credit().set_overhead(unpaged, kernel);
         }
     }
 

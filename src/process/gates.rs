@@ -92,10 +92,14 @@ impl GateTable {
             .collect()
     }
 
-    /// How many runs there are, and how many of them are open.
-    pub fn count_runs(&self) -> (usize, usize) {
-        let runs = self.runs.read();
-        (runs.len(), runs.iter().filter(|(_, gate)| !gate.is_closed()).count())
+    /// How many runs there are.
+    pub fn runs(&self) -> usize {
+        self.runs.read().len()
+    }
+
+    /// How many of them are open. It walks the table.
+    pub fn open_runs(&self) -> usize {
+        self.runs.read().iter().filter(|(_, gate)| !gate.is_closed()).count()
     }
 
     /// The parts of `range` that have no gate.

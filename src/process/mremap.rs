@@ -101,15 +101,25 @@ pub unsafe fn mremap(space: &Arc<AddressSpace>, request: Mremap, call: impl FnOn
 }
 
 /// Whether the kernel may have several VMAs for `range` only because we, or a parent, have paged or gated it.
+///
+/// What would be one VMA to the kernel can be several in our table, or partly missing from it. So it is enough that the
+/// protection is the same throughout, and that nothing is unmapped.
 fn may_be_cut(guard: &MmapGuard<'_>, range: &Range<usize>) -> bool {
-    guard.space.is_paged(range) || matches!(&guard.vmas().parts(range)[..], [(part, _)] if part == range)
+    let parts = guard.vmas().parts(range);
+    let is_alike =
+        parts.first().is_some_and(|(_, first)| parts.iter().all(|(_, vma)| vma.prot == first.prot));
+    guard.space.is_paged(range) || is_alike && is_all_mapped(guard, range)
+}
+
+fn is_all_mapped(guard: &MmapGuard<'_>, range: &Range<usize>) -> bool {
+    guard.vmas().covers(range) || guard.space.kernel.calls().is_mapped(range)
 }
 
 unsafe fn resize_in_place(guard: &mut MmapGuard<'_>, request: &Mremap) -> Answer {
     let Mremap { old, new_len, .. } = request;
     let last_page = old.end - page_size()..old.end;
     // It is the last VMA that grows, so the others need not be named.
-    let is_cut = *new_len > old.len() && may_be_cut(guard, old) && guard.vmas().covers(old);
+    let is_cut = *new_len > old.len() && may_be_cut(guard, old) && is_all_mapped(guard, old);
     let named = if is_cut { &last_page } else { old };
     let named_len = new_len - (old.len() - named.len());
     let calls = guard.space.kernel.calls();

@@ -14,7 +14,8 @@ use super::gates::Gate;
 use super::vma::{Unpageable, Vma};
 use super::{gating, shortage};
 use crate::base::tuning::{
-    CHUNK_SHARE, LARGEST_UNPAGEABLE_CHUNK_SHARE, LEAST_CHUNK, OPEN_STACK, UNPAGEABLE_CHUNKS,
+    CHUNK_SHARE, LARGEST_UNPAGEABLE_CHUNK_SHARE, LEAST_CHUNK, MOST_RUNS_FOR_UNPAGEABLE, OPEN_STACK,
+    UNPAGEABLE_CHUNKS,
 };
 
 /// Closes a mapping that has just been made, if it is such memory.
@@ -22,7 +23,8 @@ use crate::base::tuning::{
 /// A stack's top stays open, as its thread's first credit is for that. Other mappings are spared every fault of ours
 /// if they are small beside the free credit, or so large that they must be reservations.
 pub(super) fn close(guard: &MmapGuard<'_>, mapping: &Range<usize>, vma: Vma) {
-    if vma.is_young() || vma.is_locked || guard.pauses > 0 || guard.is_refused {
+    let is_crowded = guard.gates().runs() >= MOST_RUNS_FOR_UNPAGEABLE;
+    if vma.is_young() || vma.is_locked || guard.pauses > 0 || guard.is_refused || is_crowded {
         return;
     }
     let could_outrun = || {
@@ -66,7 +68,8 @@ pub(super) fn open(guard: &mut MmapGuard<'_>, range: &Range<usize>) {
     gating::release_unpageable(guard, range);
 }
 
-/// For a call that goes by the protection that the kernel has for such memory, and must find the program's.
+/// For a call that goes by the protection that the kernel has for such memory, and must find the program's, or
+/// after which the kernel might refuse to give that back.
 pub fn release(space: &Arc<AddressSpace>, range: &Range<usize>) {
     gating::release_unpageable(&MmapGuard::lock(space), range);
 }

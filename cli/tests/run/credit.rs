@@ -47,7 +47,14 @@ fn the_heap_gives_way_to_a_burst_of_what_cannot_be_paged() {
 #[test]
 fn calls_work_on_untouched_parts_of_what_cannot_be_paged() {
     for sandbox in both_ways() {
-        for scenario in ["buffers_in_untouched_stack", "unpageable_behind_gates"] {
+        for scenario in [
+            "buffers_in_untouched_stack",
+            "unpageable_behind_gates",
+            "unpageable_made_in_steps",
+            "shared_memory_written_by_another",
+            "unpageable_under_new_restrictions",
+            "stacks_of_many_fibres",
+        ] {
             let outcome = sandbox.run(&mut stage(&sandbox, 24 * MIB, &[], scenario));
             assert!(outcome.stdout == "passed\n" && outcome.complaints().is_empty(), "{sandbox} {outcome}");
         }

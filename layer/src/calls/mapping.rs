@@ -202,6 +202,12 @@ pub fn change_shared(thread: &Thread, call: Call) -> Answer {
     encode(make(call))
 }
 
+/// For a call after which the kernel may refuse to make memory writable again: a new `ulimit -d`, or `PR_SET_MDWE`.
+pub fn restrict(thread: &Thread, call: Call) -> Answer {
+    unpageable::release(&thread.memory().space, &EVERYTHING);
+    forward(thread, call)
+}
+
 pub fn advise(thread: &Thread, call: Call) -> Answer {
     let space = &thread.memory().space;
     let range = pages(call.args[0], call.args[1]);

@@ -51,6 +51,11 @@ fn attempt(thread: &'static Thread, call: Call, began: Moment, context: &mut Con
         SYS_mlock | SYS_mlock2 | SYS_munlock | SYS_mlockall | SYS_munlockall => mapping::lock(thread, call),
         SYS_shmat => mapping::attach(thread, call),
         SYS_mseal | SYS_io_submit | SYS_ioctl | SYS_setsockopt => mapping::keep_for_kernel(thread, call),
+        SYS_setrlimit if call.args[0] as u32 == RLIMIT_DATA => mapping::restrict(thread, call),
+        SYS_prlimit64 if call.args[1] as u32 == RLIMIT_DATA && call.args[2] != 0 => {
+            mapping::restrict(thread, call)
+        }
+        SYS_prctl if call.args[0] as i32 == PR_SET_MDWE => mapping::restrict(thread, call),
         // The pager's threads could not read what a key protects. Programs take this for a processor without keys.
         SYS_pkey_alloc => Err(error(ENOSPC)),
 

@@ -1,6 +1,6 @@
 //! The calls that reach into a process's memory by its id, or through its `mem` file in /proc.
 
-use pagetide::internals::job::Visit;
+use pagetide::internals::job::{Purpose, Visit};
 use std::ffi::OsStr;
 use std::ops::Range;
 use std::path::Path;
@@ -74,11 +74,10 @@ pub fn target(thread: &Thread, fd: usize, position: Option<usize>) -> Option<u32
     if MAY_HAVE_MEM_FILE.load(SeqCst) { owner(fd) } else { None }
 }
 
-/// Has `range` of the memory of `target`'s process be the kernel's, until the result is dropped. A `mem` file
-/// writes whatever the protection, and so never `needs_write_access`.
-pub fn visit(thread: &Thread, target: u32, range: Range<usize>, needs_write_access: bool) -> Visit {
+/// Has `range` of the memory of `target`'s process be the kernel's, until the result is dropped.
+pub fn visit(thread: &Thread, target: u32, range: Range<usize>, purpose: Purpose) -> Visit {
     let memory = thread.memory();
-    let visit = Visit::begin(memory.membership(), &memory.space, target, range, needs_write_access);
+    let visit = Visit::begin(memory.membership(), &memory.space, target, range, purpose);
     if visit.is_in_vain() {
         messages::say_once(
             "uses the memory of a stopped process, and does not see the pages that are evicted there; let that \
@@ -109,7 +108,12 @@ pub fn copy(thread: &Thread, call: Call) -> Answer {
             thread.pins.pin(theirs.start, theirs.len, !reads);
             None
         } else {
-            Some(visit(thread, target as u32, theirs.range(), !reads))
+            Some(visit(
+                thread,
+                target as u32,
+                theirs.range(),
+                if reads { Purpose::Read } else { Purpose::Write },
+            ))
         };
         for piece in &ours {
             thread.pins.pin(piece.start, piece.len, reads);

@@ -4,6 +4,7 @@
 
 use libc::*;
 use nix::sys::resource::{Resource, getrlimit};
+use pagetide::internals::job::Purpose;
 
 use super::arrival::{self, Arrival, Inlet, SHORT_READ, USUAL_ARRIVAL};
 use super::buffers::{self, MOST_BYTES, MOST_PIECES, Message, Piece, slice};
@@ -287,7 +288,8 @@ impl Transfer<'_> {
             let len = longest_pin().min(total - done);
             let _visit = match *channel {
                 Channel::Memory(target) => (self.position(done).ok()).map(|start| {
-                    other_memory::visit(self.thread, target, start..start.saturating_add(len), false)
+                    let purpose = if self.fills { Purpose::Read } else { Purpose::ForcedWrite };
+                    other_memory::visit(self.thread, target, start..start.saturating_add(len), purpose)
                 }),
                 _ => None,
             };

@@ -168,6 +168,62 @@ SCENARIO(unpageable_behind_gates) {
     CHECK(matches(fill(place, len, 4), len, 4));
 }
 
+// To the kernel each of these is one mapping, though the program has made it in steps.
+SCENARIO(unpageable_made_in_steps) {
+    const size_t len = 4 * MIB, page = getpagesize();
+    evicted(MIB, 1);
+    char *code = fill(mmap(NULL, len, RW | PROT_EXEC, PRIVATE, -1, 0), page, 2);
+    CHECK(mprotect(code, page, RW) == 0 && mprotect(code, page, RW | PROT_EXEC) == 0);
+    CHECK((code = mremap(code, len, 2 * len, MREMAP_MAYMOVE)) != MAP_FAILED && matches(code, page, 2));
+
+    int file = memfd_create("shared", 0);
+    CHECK(ftruncate(file, 2 * len) == 0);
+    char *shared = mmap(NULL, len, PROT_READ, MAP_SHARED, file, 0);
+    CHECK(mprotect(shared, len, RW) == 0);
+    CHECK(mmap(shared + MIB, len - MIB, RW, MAP_SHARED | MAP_FIXED, file, MIB) == shared + MIB);
+    fill(shared, page, 3);
+    CHECK((shared = mremap(shared, len, 2 * len, MREMAP_MAYMOVE)) != MAP_FAILED && matches(shared, page, 3));
+    CHECK(matches(fill(shared + MIB, len, 4), len, 4));
+}
+
+// The child has no pager, since nothing has been evicted.
+SCENARIO(shared_memory_written_by_another) {
+    char *shared = map_file(4 * MIB, MAP_SHARED), path[32];
+    CHECK(pipe(hold) == 0);
+    pid_t child = fork();
+    if (!child) {
+        await_go(hold);
+        _exit(shared[MIB] != 'x');
+    }
+    snprintf(path, sizeof path, "/proc/%d/mem", child);
+    CHECK(pwrite(open(path, O_RDWR), "x", 1, (off_t)(shared + MIB)) == 1);
+    send_go(hold);
+    reap(child);
+}
+
+// After either call the kernel would refuse to open a gate. Shared memory does not count as data.
+SCENARIO(unpageable_under_new_restrictions) {
+    enum { SET_MDWE = 65, REFUSE_EXEC_GAIN = 1 };
+    const size_t len = 4 * MIB;
+    char *code = mmap(NULL, len, RW | PROT_EXEC, PRIVATE, -1, 0);
+    CHECK(prctl(SET_MDWE, REFUSE_EXEC_GAIN, 0, 0, 0) == 0 || errno == EINVAL);
+    CHECK(matches(fill(code, len, 1), len, 1) && munmap(code, len) == 0);
+
+    for (int index = 0; index < 16; index++) map_file(64 * MIB, MAP_SHARED);
+    const rlim_t most = 512 * MIB;
+    CHECK(setrlimit(RLIMIT_DATA, &(struct rlimit){most, most}) == 0);
+    CHECK(matches(fill(mapped(MIB), MIB, 2), MIB, 2));
+}
+
+// The kernel joins these stacks. Were each to have a gate, they would be more than the usual `vm.max_map_count`.
+SCENARIO(stacks_of_many_fibres) {
+    for (int index = 0; index < 40000; index++) CHECK(mmap(NULL, 128 << 10, RW, PRIVATE | MAP_STACK, -1, 0) != MAP_FAILED);
+    FILE *maps = fopen("/proc/self/maps", "r");
+    int count = 0;
+    for (int byte; (byte = getc(maps)) != EOF;) count += byte == '\n';
+    CHECK(count < 10000);
+}
+
 // None is worth a pager, and together they would need twice the limit. But each ends by itself.
 SCENARIO(many_small_children) {
     const size_t len = 2 * MIB;
