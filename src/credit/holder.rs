@@ -226,21 +226,21 @@ impl Credit {
     }
 }
 
+/// Takes `bytes` off a sum of requests. [`Credit::forget_requests`] may have come first.
+fn withdraw(requests: &AtomicUsize, bytes: usize) {
+    let _ = requests.fetch_update(SeqCst, SeqCst, |all| Some(all.saturating_sub(bytes)));
+}
+
 impl Drop for Hold {
     fn drop(&mut self) {
-        // `forget_requests` may have come first.
-        let _ = self
-            .credit
-            .account()
-            .held
-            .fetch_update(SeqCst, SeqCst, |held| Some(held.saturating_sub(self.bytes)));
+        withdraw(&self.credit.account().held, self.bytes);
         self.credit.bank.announce_refund();
     }
 }
 
 impl Drop for Need {
     fn drop(&mut self) {
-        self.credit.account().need.fetch_sub(self.bytes, SeqCst);
+        withdraw(&self.credit.account().need, self.bytes);
         self.credit.bank.count_sleeper(-1);
     }
 }

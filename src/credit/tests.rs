@@ -51,3 +51,14 @@ fn a_process_waits_at_the_ceiling_for_as_long_as_others_end() {
         assert!(later.try_overdraw(3 * RESERVE, &mut None).is_none());
     });
 }
+
+#[test]
+fn a_request_that_ends_after_it_was_forgotten_leaves_nothing_behind() {
+    with_accounts(|[credit, ..]| {
+        let requests = (credit.post_need(RESERVE), credit.try_overdraw(1, &mut None).unwrap());
+        credit.forget_requests();
+        drop(requests);
+        let balance = credit.balance();
+        assert_eq!((balance.needs, balance.total), (0, 0));
+    });
+}

@@ -5,6 +5,7 @@
 use std::cell::{Cell, RefCell};
 use std::fmt::Display;
 use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, TryLockError};
@@ -84,7 +85,10 @@ pub fn simulate(seed: u64, limit: Duration, main: impl FnOnce() + 'static) -> Re
         if u128::from(now() - START) > limit.as_nanos() {
             break format!("hang: {} have not finished in {limit:?}", names());
         }
-        match tasks[index].resume(&simulation) {
+        let Ok(outcome) = catch_unwind(AssertUnwindSafe(|| tasks[index].resume(&simulation))) else {
+            break format!("{} has panicked", tasks[index].name);
+        };
+        match outcome {
             CoroutineResult::Yield(Stop::Until(ready, time)) => tasks[index].waits = Some((ready, time)),
             CoroutineResult::Yield(Stop::Failed(why)) => break format!("{}: {why}", tasks[index].name),
             CoroutineResult::Return(()) => drop(tasks.remove(index)),
