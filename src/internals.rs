@@ -13,6 +13,7 @@ pub use crate::store::choice::{COMPRESS, Choice, PASSWORD, Place, STORE};
 #[cfg(feature = "redis")]
 pub use crate::store::redis::proxy::Proxy;
 pub use crate::store::{Handle, Inheritance};
+pub use crate::sys::executable::{Executable, Privilege};
 pub use crate::sys::fault_signal::right_needed;
 pub use crate::sys::fork::install_fork_hooks;
 pub use crate::sys::limits::{Attempt, data_limit, limit_behind};

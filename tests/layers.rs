@@ -23,8 +23,8 @@ const ABOVE: [&str; 11] = [
 ];
 
 /// The same for the layer. docs/layer.md has this list.
-const LAYER: [&str; 11] = [
-    "arch", "kernel", "signals", "runtime", "job", "messages", "obstacle", "memory", "thread", "calls",
+const LAYER: [&str; 14] = [
+    "arch", "kernel", "signals", "runtime", "job", "messages", "obstacle", "injection", "filter", "patches", "memory", "thread", "calls",
     "entry",
 ];
 

@@ -1,7 +1,7 @@
-//! The library that `pagetide run --memory` preloads. It traps every system call of the program.
+//! The library that `pagetide run --memory` puts in each process. It traps every system call of the program.
 //!
 //! That shows it each mapping, whoever makes it, and lets it have each buffer in RAM before the kernel needs
-//! it. It exports nothing. docs/layer.md has the design.
+//! it. It exports and imports nothing. docs/layer.md has the design.
 
 // It replaces parts of the C library, so a test harness could not run with it.
 #![cfg(all(target_arch = "x86_64", target_env = "gnu", not(test)))]
@@ -9,6 +9,7 @@
 mod arch;
 mod calls;
 mod entry;
+mod injection;
 mod job;
 mod kernel;
 mod memory;

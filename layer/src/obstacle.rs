@@ -3,13 +3,10 @@
 use std::fmt;
 
 use crate::runtime::image::Image;
-use crate::runtime::imports;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Obstacle {
-    /// The layer's signals and threads are made to get along with glibc's.
-    OtherLibc,
-    /// Its runtime must be the first library, and takes most of the address space.
+    /// AddressSanitizer refuses to start after a preloaded library.
     Sanitizer,
     /// The tracer would stop at each of the layer's signals.
     Tracer,
@@ -20,16 +17,16 @@ pub enum Obstacle {
 }
 
 impl Obstacle {
-    /// `memcpy` is the address that the loader has given us for that function.
-    pub fn find(program: Option<&Image>, memcpy: usize) -> Option<Self> {
+    /// For a process that has preloaded the layer, before the `other_preloads`.
+    pub fn find(program: Option<&Image>, other_preloads: &[u8]) -> Option<Self> {
         let status = std::fs::read("/proc/self/status").unwrap_or_default();
         let status = String::from_utf8_lossy(&status);
         let field = |name| status.lines().find_map(|line| line.strip_prefix(name)).map(str::trim);
+        let names = program.and_then(Image::symbol_names).unwrap_or_default();
+        let has_sanitizer = names.split(|&byte| byte == 0).any(|name| name == b"__asan_init")
+            || String::from_utf8_lossy(other_preloads).contains("asan");
         match () {
-            () if !imports::has_glibc() => Some(Self::OtherLibc),
-            () if imports::has_sanitizer() || program.is_some_and(|it| contains_sanitizer(it, memcpy)) => {
-                Some(Self::Sanitizer)
-            }
+            () if has_sanitizer => Some(Self::Sanitizer),
             () if field("TracerPid:").is_some_and(|id| id != "0") => Some(Self::Tracer),
             () if field("Threads:").is_some_and(|count| count != "1") => Some(Self::EarlierThreads),
             () => None,
@@ -37,19 +34,12 @@ impl Obstacle {
     }
 }
 
-/// A runtime that gcc has linked in exports only what it replaces, but it imports hooks with names of its own.
-fn contains_sanitizer(program: &Image, memcpy: usize) -> bool {
-    let is_hook = |name: &[u8]| name.starts_with(b"__sanitizer_symbolize");
-    program.addresses().contains(&memcpy)
-        && program.symbol_names().is_some_and(|names| names.split(|&byte| byte == 0).any(is_hook))
-}
-
 impl fmt::Display for Obstacle {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
         out.write_str(match self {
-            Self::OtherLibc => "it uses musl or another C library than glibc; use a build for glibc",
             Self::Sanitizer => {
-                "it has a sanitizer, so the programs that it starts are not paged either; use a build without one"
+                "it has AddressSanitizer and could not be traced as it started, so the programs that it starts are not paged \
+                 either; allow ptrace, and use no debugger"
             }
             Self::Tracer => {
                 "a debugger is tracing it, so the programs that it starts are not paged either; run it without one"
@@ -58,8 +48,8 @@ impl fmt::Display for Obstacle {
                 "it installs a seccomp filter, so the programs that it starts are not paged either; choose a limit that they fit in"
             }
             Self::EarlierThreads => {
-                "a library had started threads before pagetide could enter, which glibc before 2.34 allows; use a \
-                 later glibc"
+                "a library had started threads before pagetide could enter, which glibc before 2.34 allows; allow \
+                 ptrace, or use a later glibc"
             }
         })
     }

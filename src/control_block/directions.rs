@@ -1,4 +1,4 @@
-//! What a process must know to join a job. It is handed down in the environment, which no other user can change.
+//! What a process must know to join a job. It is handed down from program to program, where no other user can change it.
 
 use std::ffi::{CString, OsStr};
 use std::fs::File;
@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 
 /// The variable that has them.
 pub const VARIABLE: &str = "PAGETIDE_RUN_BOARD";
+/// The variable that names the job's command to the layer, when that is run as a program. It is the last.
+pub const PROGRAM_VARIABLE: &str = "PAGETIDE_RUN_PROGRAM";
 /// ASCII's unit separator.
 const SEPARATOR: u8 = 0x1f;
 
@@ -22,6 +24,8 @@ pub struct Directions {
     pub limit: usize,
     /// As `ControlBlock::threshold`.
     pub threshold: usize,
+    /// Whether `ptrace` may be tried. A sandbox may answer it by killing the caller.
+    pub may_trace: bool,
     /// The pagers' environment, each entry as `NAME=value`.
     pub settings: Vec<CString>,
 }
@@ -33,7 +37,7 @@ fn open(path: &Path) -> io::Result<File> {
 impl Directions {
     /// The value of the variable. `None` if a part has the character that separates them.
     pub fn to_bytes(&self) -> Option<Vec<u8>> {
-        let numbers = [self.limit, self.threshold].map(|number| number.to_string());
+        let numbers = [self.limit, self.threshold, self.may_trace.into()].map(|number| number.to_string());
         let mut fields = vec![self.path.as_os_str().as_bytes(), self.descriptor.as_os_str().as_bytes()];
         fields.extend(numbers.iter().map(String::as_bytes));
         fields.extend(self.settings.iter().map(CString::as_bytes));
@@ -49,6 +53,7 @@ impl Directions {
             descriptor: OsStr::from_bytes(fields.next()?).into(),
             limit: number(fields.next()?)?,
             threshold: number(fields.next()?)?,
+            may_trace: number(fields.next()?)? != 0,
             settings: fields.map(|field| CString::new(field).ok()).collect::<Option<_>>()?,
         })
     }
@@ -76,7 +81,7 @@ mod tests {
     fn to(path: &Path, descriptor: i32) -> Directions {
         let descriptor = format!("/proc/self/fd/{descriptor}").into();
         let settings = vec![c"A=b c=d".into(), c"E=".into()];
-        Directions { path: path.into(), descriptor, limit: 7, threshold: 0, settings }
+        Directions { path: path.into(), descriptor, limit: 7, threshold: 0, may_trace: true, settings }
     }
 
     #[test]

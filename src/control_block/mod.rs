@@ -19,7 +19,7 @@ use bytemuck::{Pod, Zeroable};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, FcntlArg, fallocate, fcntl};
 
-pub use self::directions::{Directions, VARIABLE};
+pub use self::directions::{Directions, PROGRAM_VARIABLE, VARIABLE};
 pub use self::notices::Notices;
 pub use self::visits::{Birth, Visit, Visits};
 use crate::base::tuning::SUPERVISION_LAPSE;

@@ -78,6 +78,8 @@ ranks! {
     // The rest are the layer's. Any of the library's code may start a thread, map memory or allocate, so they come last.
     // A fork takes those from `SIGNAL_ACTIONS` to `LAYER_HEAP` together.
 
+    /// The program's code, and the patches in it. The roll is read under it, and a fork takes it.
+    PATCHES,
     /// The roll of a process's threads. The last to come to a meeting hands the signal actions back under it.
     GROUP_ROLL,
     /// The handlers that the program has set.

@@ -1,5 +1,6 @@
 //! System calls, with no judgement of their answers. Nothing here knows what a region is.
 
+pub mod executable;
 pub mod fault_signal;
 pub mod flaws;
 pub mod fork;

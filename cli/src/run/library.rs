@@ -6,7 +6,7 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::mem::offset_of;
 use std::os::fd::AsRawFd;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use elf::endian::NativeEndian;
@@ -29,6 +29,10 @@ pub struct Library {
 }
 
 impl Library {
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
     /// A value for `LD_PRELOAD` that has it first.
     pub fn preloads(&self) -> OsString {
         let others = env::var_os("LD_PRELOAD").into_iter().filter(|others| !others.is_empty());
@@ -67,7 +71,7 @@ pub fn provide(Embedded(name, bytes): Embedded) -> Result<Library> {
     if name == LAYER.0 {
         start_first(&mut bytes).context("this build's layer has no dynamic flags; link it with `-z now`")?;
     }
-    if let Some(path) = library_cache::store(name, &bytes) {
+    if let Some(path) = library_cache::store(name, &bytes, name == LAYER.0) {
         return Ok(Library { path, _memory: None });
     }
     keep_segments(&mut bytes).context("this build's library has no segments; build it again")?;

@@ -11,12 +11,14 @@ use std::path::{Path, PathBuf};
 use nix::sys::statvfs::{FsFlags, statvfs};
 
 const DIRECTORY_MODE: u32 = 0o755;
-const FILE_MODE: u32 = 0o644;
+const LIBRARY_MODE: u32 = 0o644;
+const PROGRAM_MODE: u32 = 0o755;
 const WRITABLE_BY_OTHERS: u32 = 0o022;
 const SEARCHABLE_BY_OTHERS: u32 = 0o011;
 
 /// The library's path, unless no directory will do.
-pub fn store(name: &str, bytes: &[u8]) -> Option<PathBuf> {
+pub fn store(name: &str, bytes: &[u8], is_program_too: bool) -> Option<PathBuf> {
+    let mode = if is_program_too { PROGRAM_MODE } else { LIBRARY_MODE };
     let variable = |name| env::var_os(name).map(PathBuf::from);
     // Never a shared directory such as /tmp, where someone else could take the name once it is cleaned.
     let places = [
@@ -37,7 +39,7 @@ pub fn store(name: &str, bytes: &[u8]) -> Option<PathBuf> {
         is_safe(&directory).then_some(())?;
         // An earlier run may have made it under a strict umask.
         let _ = fs::set_permissions(&directory, Permissions::from_mode(DIRECTORY_MODE));
-        write(&directory, &name, bytes).ok()
+        write(&directory, &name, bytes, mode).ok()
     })
 }
 
@@ -91,9 +93,9 @@ fn create(directory: &Path) -> io::Result<()> {
 }
 
 /// Replaces a file that is damaged, or that someone else could change or keep open for writing.
-fn write(directory: &Path, name: &str, bytes: &[u8]) -> io::Result<PathBuf> {
+fn write(directory: &Path, name: &str, bytes: &[u8], mode: u32) -> io::Result<PathBuf> {
     let path = directory.join(name);
-    let is_as_we_left_it = |it: Metadata| it.uid() == user() && it.mode() == libc::S_IFREG | FILE_MODE;
+    let is_as_we_left_it = |it: Metadata| it.uid() == user() && it.mode() == libc::S_IFREG | mode;
     if path.symlink_metadata().is_ok_and(is_as_we_left_it) && fs::read(&path).is_ok_and(|it| it == bytes) {
         return Ok(path);
     }
@@ -101,7 +103,7 @@ fn write(directory: &Path, name: &str, bytes: &[u8]) -> io::Result<PathBuf> {
     file.write_all(bytes)?;
     // Before Linux 6.13, a full cgroup with the multi-generational LRU may kill rather than write dirty pages.
     file.as_file().sync_data()?;
-    file.as_file().set_permissions(Permissions::from_mode(FILE_MODE))?;
+    file.as_file().set_permissions(Permissions::from_mode(mode))?;
     file.persist(&path)?;
     Ok(path)
 }

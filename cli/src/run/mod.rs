@@ -16,6 +16,7 @@ pub mod relay;
 mod smaps;
 mod summary;
 mod supervise;
+mod tracing;
 mod tree;
 mod tuning;
 mod watch;
@@ -30,6 +31,7 @@ use pagetide::internals::format_size;
 
 pub use self::args::Args;
 use self::each::Each;
+use self::inspect::Way;
 use self::kills::Kills;
 pub use self::library::can_replace_malloc;
 use self::message::say;
@@ -70,8 +72,13 @@ fn try_run(args: &Args) -> Result<ExitCode> {
     // A tree follows the room as it changes, up to the size that was asked for.
     let each_size = lowered.as_ref().map_or(size, |&(most, _)| most);
     let is_tree = wants_layer && hindrance.is_none();
+    let way = match is_tree {
+        true if tracing::is_allowed() => Way::Injection,
+        true => Way::Layer,
+        false => Way::Allocator,
+    };
     let mut overseer: Box<dyn Overseer> = match is_tree {
-        true => Box::new(Tree::new(args, size, &paging)?),
+        true => Box::new(Tree::new(args, size, &paging, way == Way::Injection)?),
         false => Box::new(Each::new(args, each_size, &paging)?),
     };
     // A tree has its own, which it shows its processes.
@@ -86,7 +93,7 @@ fn try_run(args: &Args) -> Result<ExitCode> {
             format_size(each_size as u64)
         ));
     }
-    match inspect::check(&args.command[0], args.budget.is_none() && hindrance.is_none()) {
+    match inspect::check(&args.command[0], way) {
         Err(obstacle) if args.budget.is_some() => return Ok(fail(CANNOT_RUN, &obstacle)),
         Err(obstacle) => say(obstacle),
         Ok(()) => {}

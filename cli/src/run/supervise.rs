@@ -4,8 +4,9 @@ use std::ffi::{CString, OsString};
 use std::fs::File;
 use std::io;
 use std::os::fd::RawFd;
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::Path;
 use std::process::{Command, ExitCode, ExitStatus};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
@@ -17,7 +18,9 @@ use nix::sys::signal::{SigSet, SigmaskHow, Signal};
 use nix::sys::time::TimeSpec;
 use nix::time::ClockId;
 use nix::unistd::{Pid, getpgid, getpgrp, getsid};
+use pagetide::internals::control_block::PROGRAM_VARIABLE;
 
+use super::inspect;
 use super::summary::Summary;
 use super::tuning::TICK_SPACING;
 
@@ -44,7 +47,10 @@ pub trait Overseer {
     fn variables(&self) -> Vec<(&'static str, OsString)>;
     /// Whether they go after all of the command's own, from where they are taken away again.
     fn hides_variables(&self) -> bool;
-
+    /// A program that takes those variables, and runs the command in its own place.
+    fn launcher(&self) -> Option<&Path> {
+        None
+    }
     /// Whether the command is to go on if we are killed.
     fn is_optional(&self) -> bool;
     /// Returns when to call it again.
@@ -67,7 +73,16 @@ pub fn spawn(words: &[OsString], overseer: &dyn Overseer) -> io::Result<Pid> {
         .filter(|(name, _)| overseer.hides_variables() || added.iter().all(|(ours, _)| name != ours));
     let variables = kept.chain(added.iter().map(|(name, value)| (name.into(), value.clone())));
     // `Command` would sort the environment.
-    let environment = c_list(variables.map(|(name, value)| [name, value].join("=".as_ref())))?;
+    let entry = |(name, value): (OsString, OsString)| [name, value].join("=".as_ref());
+    let entries: Vec<_> = variables.map(entry).collect();
+    let environment = c_list(entries.iter().cloned())?;
+    let launch = match (overseer.launcher(), inspect::find(&words[0])) {
+        (Some(launcher), Some(program)) => {
+            let entries = entries.into_iter().chain([entry((PROGRAM_VARIABLE.into(), program.into()))]);
+            Some((CString::new(launcher.as_os_str().as_bytes())?, c_list(entries)?))
+        }
+        _ => None,
+    };
     let arguments = c_list(words.iter().cloned())?;
     let mut command = Command::new(&words[0]);
     // A process whose parent has ended must stay in our sight.
@@ -89,6 +104,10 @@ pub fn spawn(words: &[OsString], overseer: &dyn Overseer) -> io::Result<Pid> {
             );
             mask.thread_set_mask()?;
             let (names, arguments) = &arguments;
+            // If the launcher cannot be run, the variables have the program's loader preload the layer.
+            if let Some((launcher, (_, environment))) = &launch {
+                libc::execve(launcher.as_ptr(), arguments.as_ptr().cast(), environment.as_ptr().cast());
+            }
             let (_, environment) = &environment;
             libc::execvpe(names[0].as_ptr(), arguments.as_ptr().cast(), environment.as_ptr().cast());
             Err(io::Error::last_os_error())

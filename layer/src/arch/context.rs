@@ -10,6 +10,10 @@ use super::{access, syscall};
 /// Direction, trap and resume, which the kernel clears for a handler.
 const FLAGS_CLEARED: usize = 0x400 | 0x100 | 0x1_0000;
 
+/// The selectors of a 64-bit program's segments.
+pub(super) const USER_CODE: usize = 0x33;
+const USER_DATA: usize = 0x2b;
+
 /// Where saved floating-point registers say how long they are.
 pub(super) const VECTORS_HEADER: usize = 464;
 /// `xsave` needs this.
@@ -55,6 +59,11 @@ pub struct Context {
 const _: () = assert!(offset_of!(Context, mask) == offset_of!(libc::ucontext_t, uc_sigmask));
 
 impl Context {
+    /// That of a program's first instruction, with every other register clear.
+    pub fn at_start(entry: usize, stack_pointer: usize) -> Self {
+        Self { rip: entry, rsp: stack_pointer, segments: USER_DATA << 48 | USER_CODE, ..Self::zeroed() }
+    }
+
     pub fn instruction_pointer(&self) -> usize {
         self.rip
     }

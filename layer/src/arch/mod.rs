@@ -4,13 +4,14 @@
 
 pub mod access;
 mod alt_stack;
+pub mod boot;
 mod context;
 mod frame;
 mod layout;
 mod siginfo;
 pub mod sigreturn;
 pub mod stack;
-pub mod strings;
+mod strings;
 pub mod symbols;
 pub mod syscall;
 pub mod tls;

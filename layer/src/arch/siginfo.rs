@@ -38,6 +38,11 @@ impl Info {
         (self.fields[1] >> 32) as u32 == AUDIT_ARCH_X86_64
     }
 
+    /// Of a `SIGCHLD`: the child's id and its status.
+    pub fn child(&self) -> (usize, i32) {
+        (self.fields[0] as u32 as usize, self.fields[1] as i32)
+    }
+
     /// Of a fault.
     pub fn address(&self) -> usize {
         self.fields[0] as usize

@@ -1,24 +1,46 @@
-//! Slow versions of the C library's string functions, which call nothing.
+//! The C library's string functions, which the compiler calls from anywhere.
+//!
+//! They use no register wider than SSE's, so a [cheap call](super::gateway) has only those to save.
 
 use std::arch::global_asm;
 
 global_asm!(
-    ".globl pagetide_memmove, pagetide_memset, pagetide_memcmp, pagetide_strlen",
-    ".hidden pagetide_memmove, pagetide_memset, pagetide_memcmp, pagetide_strlen",
-    "pagetide_memmove: mov rax, rdi; mov rcx, rdx; mov r8, rdi; sub r8, rsi; cmp r8, rdx; jb 2f",
-    "rep movsb; ret",
-    "2: lea rdi, [rdi + rdx - 1]; lea rsi, [rsi + rdx - 1]; std; rep movsb; cld; ret",
-    "pagetide_memset: mov r8, rdi; mov eax, esi; mov rcx, rdx; rep stosb; mov rax, r8; ret",
-    "pagetide_memcmp: mov rcx, rdx; xor eax, eax; repe cmpsb; je 3f",
-    "movzx eax, byte ptr [rdi - 1]; movzx ecx, byte ptr [rsi - 1]; sub eax, ecx",
-    "3: ret",
-    "pagetide_strlen: mov rax, -1",
-    "4: inc rax; cmp byte ptr [rdi + rax], 0; jne 4b; ret",
+    ".globl memcpy, memmove, memset, memcmp, bcmp, memchr, strlen",
+    ".hidden memcpy, memmove, memset, memcmp, bcmp, memchr, strlen",
+    // Up to 32 bytes are loaded, as two parts that may overlap, before any is stored.
+    "memcpy: memmove: mov rax, rdi; cmp rdx, 16; jae 3f; cmp edx, 8; jae 2f; cmp edx, 4; jae 21f",
+    "test edx, edx; jz 22f",
+    "movzx ecx, byte ptr [rsi]; movzx r8d, byte ptr [rsi + rdx - 1]; mov r9d, edx; shr r9d, 1",
+    "movzx esi, byte ptr [rsi + r9]; mov [rdi], cl; mov [rdi + r9], sil; mov [rdi + rdx - 1], r8b",
+    "22: ret",
+    "21: mov ecx, [rsi]; mov esi, [rsi + rdx - 4]; mov [rdi], ecx; mov [rdi + rdx - 4], esi; ret",
+    "2: mov rcx, [rsi]; mov rsi, [rsi + rdx - 8]; mov [rdi], rcx; mov [rdi + rdx - 8], rsi; ret",
+    // Longer ones keep both ends in registers, and move what is between away from the side that overlaps.
+    "3: movups xmm0, [rsi]; movups xmm1, [rsi + rdx - 16]; cmp rdx, 32; jbe 5f",
+    "mov rcx, rdi; sub rcx, rsi; cmp rcx, rdx; jb 4f",
+    "neg rcx; cmp rcx, rdx; jb 31f; cmp rdx, 512; jb 31f",
+    "mov rcx, rdx; rep movsb; ret",
+    "31: mov ecx, 16; lea r8, [rdx - 16]",
+    "32: movups xmm2, [rsi + rcx]; movups [rdi + rcx], xmm2; add rcx, 16; cmp rcx, r8; jb 32b; jmp 5f",
+    "4: lea rcx, [rdx - 32]",
+    "41: movups xmm2, [rsi + rcx]; movups [rdi + rcx], xmm2; sub rcx, 16; ja 41b",
+    "5: movups [rdi], xmm0; movups [rdi + rdx - 16], xmm1; ret",
+    //
+    "memset: mov r8, rdi; mov eax, esi; mov rcx, rdx; rep stosb; mov rax, r8; ret",
+    //
+    "memcmp: bcmp: xor ecx, ecx",
+    "6: lea r8, [rcx + 16]; cmp r8, rdx; ja 61f",
+    "movups xmm0, [rdi + rcx]; movups xmm1, [rsi + rcx]; pcmpeqb xmm0, xmm1; pmovmskb eax, xmm0",
+    "inc ax; jnz 61f; mov rcx, r8; jmp 6b",
+    "61: xor eax, eax; cmp rcx, rdx; je 62f",
+    "movzx eax, byte ptr [rdi + rcx]; movzx r8d, byte ptr [rsi + rcx]; inc rcx; sub eax, r8d; jz 61b",
+    "62: ret",
+    //
+    "memchr: mov rax, rdi; add rdx, rdi",
+    "7: cmp rax, rdx; je 71f; cmp [rax], sil; je 72f; inc rax; jmp 7b",
+    "71: xor eax, eax",
+    "72: ret",
+    //
+    "strlen: mov rax, -1",
+    "8: inc rax; cmp byte ptr [rdi + rax], 0; jne 8b; ret",
 );
-
-unsafe extern "C" {
-    pub fn pagetide_memmove();
-    pub fn pagetide_memset();
-    pub fn pagetide_memcmp();
-    pub fn pagetide_strlen();
-}

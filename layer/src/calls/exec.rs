@@ -1,11 +1,15 @@
-//! Has the next program load the layer too, whatever environment it is given.
+//! Has the layer enter the next program too, whatever environment that is given.
 
-use std::ffi::CString;
+use std::ffi::{CString, OsStr};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
 
+use pagetide::internals::Executable;
 use pagetide::internals::control_block::VARIABLE;
 use pagetide::internals::process::growth::{self, Seclusion};
 
 use super::{buffers, children};
+use crate::injection::{self, Injector};
 use crate::job::{Job, PRELOAD, value_of};
 use crate::kernel::{Answer, Call, access, bit, call, change_mask};
 use crate::memory::pins::ThreadPins;
@@ -14,16 +18,51 @@ use crate::runtime::threads;
 use crate::signals::{CARRIER, carrier};
 use crate::thread::Thread;
 
-pub fn execute(thread: &Thread, mut call: Call) -> Answer {
-    let arguments = if call.number == libc::SYS_execve { 1 } else { 2 };
+pub fn execute(thread: &Thread, call: Call) -> Answer {
+    let environment = if call.number == libc::SYS_execve { 2 } else { 3 };
     growth::admit_program(&thread.memory().space, true);
     buffers::pin(&thread.pins, call);
-    pin_strings(&thread.pins, call.args[arguments])?;
-    let entries = pin_strings(&thread.pins, call.args[arguments + 1])?;
-    if let Some(extended) = extend(entries) {
-        call.args[arguments + 1] = extended.0.as_ptr() as usize;
-        thread.environment.replace(extended);
+    pin_strings(&thread.pins, call.args[environment - 1])?;
+    let entries = pin_strings(&thread.pins, call.args[environment])?;
+    let executable = path_of(call).and_then(|path| Executable::find(&path));
+    // A program that has the variable is the command of another `pagetide run`, and joins that job.
+    let is_privileged = executable.as_ref().is_some_and(|it| it.privilege().is_some());
+    if is_privileged || variable(&entries, VARIABLE).is_some() || !can_load_layer() {
+        return replace_program(thread, call);
     }
+    let job = Job::get();
+    let wanted = executable.filter(|_| job.directions.may_trace);
+    if let Some(injector) = wanted.and_then(|it| Injector::start(&it, &job.invitation, entries.len())) {
+        thread.injector.replace(Some(injector));
+        let answer = replace_program(thread, call);
+        thread.injector.take().expect("it has just been put there").dismiss();
+        if !injection::may_have_caused(answer) {
+            return answer;
+        }
+    }
+    let Some(extended) = add_variables(entries) else { return replace_program(thread, call) };
+    let call = call.with(environment, extended.0.as_ptr() as usize);
+    thread.environment.replace(extended);
+    replace_program(thread, call)
+}
+
+/// The file that the call names.
+fn path_of(call: Call) -> Option<PathBuf> {
+    let (directory, name) = match call.number {
+        libc::SYS_execve => (libc::AT_FDCWD, call.args[0]),
+        _ => (call.args[0] as i32, call.args[1]),
+    };
+    let name = access::read_string(name)?;
+    let name = Path::new(OsStr::from_bytes(&name));
+    let descriptor = || PathBuf::from(format!("/proc/thread-self/fd/{directory}"));
+    Some(match directory {
+        libc::AT_FDCWD => name.into(),
+        _ if name.as_os_str().is_empty() => descriptor(),
+        _ => descriptor().join(name),
+    })
+}
+
+fn replace_program(thread: &Thread, call: Call) -> Answer {
     let _pause = children::prepare_to_end(thread);
     let _seclusion = Seclusion::new(&thread.memory().space);
     carrier::take_pending();
@@ -35,7 +74,7 @@ pub fn execute(thread: &Thread, mut call: Call) -> Answer {
     // The kernel refuses new threads meanwhile, which a pager that is starting would take for the end.
     let no_new_threads = if thread.memory().space.is_owner() { Some(threads::freeze()) } else { None };
     thread.watch_parent(false);
-    // SAFETY: the call is the program's own, with two more variables.
+    // SAFETY: the call is the program's own, with at most two more variables.
     let answer = unsafe { thread.signals.make(call) };
     thread.watch_parent(true);
     // A fork takes the lock of the actions before this one.
@@ -62,33 +101,35 @@ fn pin_strings(pins: &ThreadPins, list: usize) -> Result<Vec<usize>, isize> {
     Ok(strings)
 }
 
-/// The environment with our two entries at its end, where the layer takes them away again, and the first of
-/// those. `None` if the program is to be left alone.
-fn extend(mut entries: Vec<usize>) -> Option<(Vec<usize>, CString)> {
-    let job = Job::get();
-    let value = |name: &str| {
-        let is_named = |&&entry: &&usize| {
-            access::read_list(entry, name.len() + 1).is_ok_and(|start| value_of(name, &start).is_some())
-        };
-        let start = entries.iter().rfind(is_named)? + name.len() + 1;
-        access::read_list::<u8>(start, access::string_len(start).saturating_sub(1)).ok()
+/// The value of the last of the environment's `entries` for `name`.
+fn variable(entries: &[usize], name: &str) -> Option<Vec<u8>> {
+    let is_named = |&&entry: &&usize| {
+        access::read::<u8>(entry) == Ok(name.as_bytes()[0])
+            && access::read_list(entry, name.len() + 1).is_ok_and(|start| value_of(name, &start).is_some())
     };
-    if value(VARIABLE).is_some() {
-        return None;
-    }
-    // SAFETY: the kernel only reads the name. The loader would complain of a library that it cannot open.
-    if let Err(refusal) = unsafe { call!(SYS_access, job.library.as_ptr(), libc::R_OK).make() } {
-        messages::say_once(format_args!(
-            "runs a program that is not paged, and all that it holds counts against the limit: it cannot load {}: {}; \
-             set XDG_CACHE_HOME to a directory that it can read",
-            job.library.to_string_lossy(),
-            std::io::Error::from_raw_os_error(-refusal as i32)
-        ));
-        return None;
-    }
-    let preloads =
-        [PRELOAD.as_bytes(), b"=", job.library.as_bytes(), b":", &value(PRELOAD).unwrap_or_default()];
+    access::read_string(entries.iter().rfind(is_named)? + name.len() + 1)
+}
+
+/// Says so if not. A loader would complain of a library that it cannot open.
+fn can_load_layer() -> bool {
+    let library = &Job::get().invitation.library;
+    // SAFETY: the kernel only reads the name.
+    let Err(refusal) = (unsafe { call!(SYS_access, library.as_ptr(), libc::R_OK).make() }) else { return true };
+    messages::say_once(format_args!(
+        "runs a program that is not paged, and all that it holds counts against the limit: it cannot load {}: {}; \
+         set XDG_CACHE_HOME to a directory that it can read",
+        library.to_string_lossy(),
+        std::io::Error::from_raw_os_error(-refusal as i32)
+    ));
+    false
+}
+
+/// The environment with our two entries at its end, where the layer takes them away again, and the first of those.
+fn add_variables(mut entries: Vec<usize>) -> Option<(Vec<usize>, CString)> {
+    let invitation = &Job::get().invitation;
+    let others = variable(&entries, PRELOAD).unwrap_or_default();
+    let preloads = [PRELOAD.as_bytes(), b"=", invitation.library.as_bytes(), b":", &others];
     let preloads = CString::new(preloads.concat()).ok()?;
-    entries.extend([preloads.as_ptr() as usize, job.directions_entry.as_ptr() as usize, 0]);
+    entries.extend([preloads.as_ptr() as usize, invitation.directions_entry.as_ptr() as usize, 0]);
     Some((entries, preloads))
 }

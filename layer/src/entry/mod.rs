@@ -1,5 +1,8 @@
-//! The two ways into the layer: its constructor, and its signal handler.
+//! The ways into the layer: as a program starts, and for each of its signals and system calls.
 
+mod injected;
+mod launched;
+mod preloaded;
 mod start;
 mod surroundings;
 mod trap;

@@ -7,6 +7,7 @@ use std::path::Path;
 
 use pagetide::internals::control_block::VARIABLE;
 
+use crate::injection::vdso;
 use crate::job::{PRELOAD, value_of};
 use crate::kernel::call;
 use crate::runtime::image::Image;
@@ -14,7 +15,17 @@ use crate::runtime::image::Image;
 const AT_IGNORE: usize = 1;
 
 /// A list of C strings that ends with a null pointer.
-pub type Strings = *mut *const c_char;
+type Strings = *mut *const c_char;
+
+/// # Safety
+/// The list and its strings must stay as they are.
+unsafe fn read_list(list: Strings) -> Vec<&'static CStr> {
+    // SAFETY: C strings follow up to a null pointer.
+    unsafe {
+        let pointers = (0..).map(|index| *list.add(index)).take_while(|string| !string.is_null());
+        pointers.map(|string| CStr::from_ptr(string)).collect()
+    }
+}
 
 /// An entry of the environment.
 pub struct Variable {
@@ -24,22 +35,41 @@ pub struct Variable {
     pub value: &'static [u8],
 }
 
-/// The environment and the auxiliary vector, which the kernel has laid out one after the other.
+impl Variable {
+    /// What a list has beside its first part.
+    pub fn after_first(&self) -> &'static [u8] {
+        self.value.splitn(2, |&byte| byte == b':').nth(1).unwrap_or_default()
+    }
+}
+
+/// The arguments, the environment and the auxiliary vector, which the kernel has laid out one after the other.
 pub struct Surroundings {
+    arguments: Strings,
     first: Strings,
     entries: Vec<&'static CStr>,
 }
 
 impl Surroundings {
     /// # Safety
-    /// `first` must be the environment that the process began with.
-    pub unsafe fn at(first: Strings) -> Self {
-        // SAFETY: C strings follow up to a null pointer.
-        let entries = unsafe {
-            let pointers = (0..).map(|index| *first.add(index)).take_while(|entry| !entry.is_null());
-            pointers.map(|entry| CStr::from_ptr(entry)).collect()
-        };
-        Self { first, entries }
+    /// The address must be the stack pointer that the process began with, and no code may have changed the lists.
+    pub unsafe fn at(stack_pointer: usize) -> Self {
+        // SAFETY: the count of the arguments is there. They follow, and then the environment, each up to a null pointer.
+        unsafe {
+            let arguments = (stack_pointer as Strings).add(1);
+            let first = arguments.add(*(stack_pointer as *const usize) + 1);
+            let surroundings = Self { arguments, first, entries: read_list(first) };
+            surroundings.auxiliary(libc::AT_SYSINFO_EHDR).inspect(|&address| vdso::note(address));
+            surroundings
+        }
+    }
+
+    pub fn arguments(&self) -> Vec<&'static CStr> {
+        // SAFETY: it is such a list.
+        unsafe { read_list(self.arguments) }
+    }
+
+    pub fn entries(&self) -> &[&'static CStr] {
+        &self.entries
     }
 
     /// The last entry for `name`.
@@ -81,7 +111,7 @@ impl Surroundings {
         };
         let mut kept: Vec<CString> =
             self.entries.iter().enumerate().filter(is_kept).map(|(_, &entry)| entry.into()).collect();
-        let others = preload.value.splitn(2, |&byte| byte == b':').nth(1).unwrap_or_default();
+        let others = preload.after_first();
         if !others.is_empty() && kept.iter().all(|entry| value_of(PRELOAD, entry.to_bytes()).is_none()) {
             kept.extend(CString::new([PRELOAD.as_bytes(), b"=", others].concat()));
         }
@@ -101,11 +131,11 @@ impl Surroundings {
     }
 
     /// Runs the program anew with `environment`. None of its code has run, so it cannot tell. Returns if that fails.
-    pub fn run_again(&self, arguments: Strings, environment: &[CString]) {
+    pub fn run_again(&self, environment: &[CString]) {
         // A loader that was run by name has taken its own arguments out of the list.
         let Some(path) = self.path().filter(|_| self.auxiliary(libc::AT_BASE) != Some(0)) else { return };
         let list: Vec<_> = environment.iter().map(|entry| entry.as_ptr() as usize).chain([0]).collect();
         // SAFETY: the kernel only reads the name and the lists.
-        let _ = unsafe { call!(SYS_execve, path.as_ptr(), arguments, list.as_ptr()).make() };
+        let _ = unsafe { call!(SYS_execve, path.as_ptr(), self.arguments, list.as_ptr()).make() };
     }
 }

@@ -49,6 +49,11 @@ pub fn string_len(address: usize) -> usize {
     len
 }
 
+/// A C string, without its end.
+pub fn read_string(address: usize) -> Option<Vec<u8>> {
+    read_list(address, string_len(address).checked_sub(1)?).ok()
+}
+
 /// Has the pages of `range` mapped, and writable if `writes` is set and the program lets them be.
 pub fn touch(range: Range<usize>, mut writes: bool) {
     for page in (range.start / PAGE * PAGE..range.end).step_by(PAGE) {

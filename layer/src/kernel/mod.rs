@@ -4,6 +4,7 @@ pub mod access;
 mod clock;
 pub mod dispatch;
 mod files;
+pub mod futex;
 mod signal;
 mod syscall;
 mod tasks;

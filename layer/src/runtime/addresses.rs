@@ -5,7 +5,7 @@
 //! window that the kernel comes to last, and cede for good any part of it that the program gets.
 //!
 //! The window is not reserved, as that would count against `ulimit -v`. Once a program has ceded us out of it,
-//! which takes some 50 TiB of mappings, the kernel chooses for us.
+//! which takes some 40 TiB of mappings, the kernel chooses for us.
 
 use std::ops::Range;
 
@@ -21,7 +21,7 @@ use crate::arch::{PAGE, WINDOW};
 use crate::kernel::{Answer, Call, call, error};
 
 const GIB: usize = 1 << 30;
-const LARGEST_HEAP: usize = 512 * GIB;
+const LARGEST_HEAP: usize = 128 * GIB;
 /// What one page table maps.
 const PAGE_TABLE_SPAN: usize = PAGE / size_of::<usize>() * PAGE;
 

@@ -4,8 +4,16 @@ use std::ops::Range;
 
 use libc::{Elf64_Ehdr, Elf64_Phdr};
 
+use crate::arch::PAGE;
+use crate::kernel::call;
+
+/// It gets the count of the arguments, their list and the environment.
+type Constructor = unsafe extern "C" fn(usize, usize, usize);
+
 unsafe extern "C" {
     static __ehdr_start: Elf64_Ehdr;
+    static __init_array_start: Constructor;
+    static __init_array_end: Constructor;
 }
 
 /// A loaded object.
@@ -27,18 +35,45 @@ impl Image {
     /// # Safety
     /// These must be the program's headers, as its auxiliary vector gives them.
     pub unsafe fn of_program(address: usize, count: usize) -> Option<Self> {
+        // A static program need not have its headers mapped. The kernel then gives an address at which nothing is.
+        let page = address / PAGE * PAGE;
+        // SAFETY: the call changes nothing.
+        unsafe { call!(SYS_msync, page, PAGE, libc::MS_ASYNC).make() }.ok()?;
         // SAFETY: the caller vouches for the headers, which stay mapped.
         let segments = unsafe { std::slice::from_raw_parts(address as *const Elf64_Phdr, count) };
-        let own = segments.iter().find(|segment| segment.p_type == libc::PT_PHDR)?;
-        Some(Self { segments, bias: address - own.p_vaddr as usize })
+        let own = segments.iter().find(|segment| segment.p_type == libc::PT_PHDR);
+        let bias = own.map(|own| address.wrapping_sub(own.p_vaddr as usize)).or_else(|| {
+            // SAFETY: the page is mapped.
+            let starts_file = unsafe { *(page as *const [u8; 4]) } == *b"\x7fELF";
+            let first = segments.iter().find(|it| it.p_type == libc::PT_LOAD && it.p_offset == 0)?;
+            starts_file.then(|| page.wrapping_sub(first.p_vaddr as usize))
+        })?;
+        Some(Self { segments, bias })
     }
 
-    fn loaded(&self) -> impl Iterator<Item = &Elf64_Phdr> {
+    /// Runs this library's constructors but for `own`, as a loader would have.
+    ///
+    /// # Safety
+    /// No loader may have done so.
+    pub unsafe fn construct_own_but(own: usize) {
+        // SAFETY: the linker has put a list of such functions between the two symbols.
+        unsafe {
+            let first = &raw const __init_array_start;
+            let count = (&raw const __init_array_end).offset_from_unsigned(first);
+            for &constructor in std::slice::from_raw_parts(first, count) {
+                if constructor as usize != own {
+                    constructor(0, 0, 0);
+                }
+            }
+        }
+    }
+
+    pub fn loaded(&self) -> impl Iterator<Item = &Elf64_Phdr> {
         self.segments.iter().filter(|segment| segment.p_type == libc::PT_LOAD)
     }
 
     fn address(&self, offset: u64) -> usize {
-        self.bias + offset as usize
+        self.bias.wrapping_add(offset as usize)
     }
 
     pub fn addresses(&self) -> Range<usize> {

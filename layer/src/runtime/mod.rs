@@ -1,14 +1,13 @@
 //! What lets Rust's standard library and the pager run without the program's C library.
 //!
 //! The layer runs in the middle of any of the program's calls, on threads that the C library may not know,
-//! and the C library's own state lies in paged memory. So each C function that has state or makes a system
-//! call is defined here again, hidden from the program. A test checks what is still imported.
+//! and the C library's own state lies in paged memory. There may be none at all. So each C function that
+//! is used is defined here again, hidden from the program. A test checks that nothing is imported.
 
 pub mod addresses;
 pub mod environment;
 pub mod heap;
 pub mod image;
-pub mod imports;
 pub mod stack;
 mod system_calls;
 pub mod threads;

@@ -10,7 +10,7 @@ use super::stack::Stack;
 use super::{addresses, heap, private};
 use crate::arch::syscall::CloneArgs;
 use crate::arch::tls;
-use crate::kernel::{Call, bit, call, has_ended, is_own_thread};
+use crate::kernel::{Call, bit, call, futex, has_ended, is_own_thread};
 use crate::signals::{CARRIER, carrier};
 
 type Routine = unsafe extern "C" fn(usize) -> usize;
@@ -144,10 +144,7 @@ unsafe fn start(work: (Routine, usize)) -> Result<&'static Stack, isize> {
 
 /// Returns once the kernel no longer counts the thread.
 unsafe fn join(stack: &Stack) {
-    while let id @ 1.. = stack.id.load(SeqCst) {
-        // SAFETY: the kernel only reads the word.
-        let _ = unsafe { call!(SYS_futex, stack.id.as_ptr(), libc::FUTEX_WAIT, id).make() };
-    }
+    futex::wait_until(&stack.id, |id| id == 0);
     let ended = OWN.lock().extract_if(.., |own| std::ptr::eq(own.0, stack)).next();
     while ended.as_ref().is_some_and(|own| !has_ended(own.1)) {
         std::thread::yield_now();

@@ -13,6 +13,7 @@ use pagetide::internals::process::vfork::Borrower;
 
 use super::group::{Group, Member};
 use crate::arch::AltStack;
+use crate::injection::Injector;
 use crate::kernel::{call, dispatch, has_ended, thread_id};
 use crate::memory::pins::ThreadPins;
 use crate::memory::{Memory, robust};
@@ -53,8 +54,9 @@ pub struct Thread {
     pub signals: Signals,
     /// The memory that the call under way uses.
     pub pins: ThreadPins,
-    /// The environment of an `execve`. One that succeeds after `vfork` leaves it for the parent to free.
+    /// What an `execve` uses of ours. One that succeeds after `vfork` leaves these for the parent to free.
     pub environment: RefCell<(Vec<usize>, CString)>,
+    pub injector: RefCell<Option<Injector>>,
     /// The pager's epoch at this thread's last fault that the pager did not know. See `entry::trap::is_for_pager`.
     pub fault_epoch: Cell<u64>,
     /// What the other threads of its process see of it.
@@ -88,6 +90,7 @@ impl Thread {
             signals,
             pins: ThreadPins::new(memory),
             environment: RefCell::default(),
+            injector: RefCell::default(),
             fault_epoch: Cell::default(),
             member,
             is_awaited: Cell::default(),
@@ -104,7 +107,7 @@ impl Thread {
 
     pub fn first(memory: &'static Memory, stack: &'static Stack) -> &'static Self {
         let thread = Self::new(stack, memory, Signals::default(), Arc::default());
-        // The loader has registered the robust list before we came.
+        // A loader that has preloaded us has registered the robust list by now.
         let mut head = 0usize;
         let mut len = 0usize;
         // SAFETY: the kernel writes the locals.
@@ -213,6 +216,8 @@ impl Thread {
     /// # Safety
     /// Its thread must have ended, have run another program, or never have begun.
     pub unsafe fn free(&self) {
+        // It runs on this stack.
+        self.injector.take();
         self.pins.unpin_all();
         self.robust_locks.unpin_all();
         for range in self.lasting_pins.borrow().iter() {

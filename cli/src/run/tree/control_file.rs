@@ -39,11 +39,11 @@ fn settings(paging: &Paging) -> Vec<CString> {
 
 impl ControlFile {
     /// For a job that begins with `limit`. See [`ControlBlock::threshold`].
-    pub fn create(paging: &Paging, is_root: bool, limit: usize, threshold: usize) -> Result<Self> {
+    pub fn create(paging: &Paging, is_root: bool, limit: usize, threshold: usize, may_trace: bool) -> Result<Self> {
         let own = fs::canonicalize("/proc/self").context("cannot read /proc/self; mount /proc")?;
         let direct = |path, file: &File| {
             let descriptor = own.join("fd").join(file.as_raw_fd().to_string());
-            Directions { path, descriptor, limit, threshold, settings: settings(paging) }
+            Directions { path, descriptor, limit, threshold, may_trace, settings: settings(paging) }
         };
         let attempt = |place| Self::create_in(place, is_root, direct);
         attempt("/dev/shm".into())
@@ -77,6 +77,10 @@ impl ControlFile {
         control_block.keeps_locks.store(mappings_keep_locks(directions).unwrap_or(false), SeqCst);
         let neighbours = Neighbours::new(control_block, Some(directions));
         Ok(Self { control_block, neighbours, directions, file, _directory: directory })
+    }
+
+    pub fn may_trace(&self) -> bool {
+        self.directions.may_trace
     }
 
     /// As [`ControlBlock::taken`].

@@ -90,7 +90,7 @@ pub fn hindrance() -> Option<&'static str> {
 }
 
 impl Tree {
-    pub fn new(args: &Args, limit: usize, paging: &Paging) -> Result<Self> {
+    pub fn new(args: &Args, limit: usize, paging: &Paging, may_trace: bool) -> Result<Self> {
         ensure!(
             args.budget.is_some() || limit >= LEAST_LIMIT,
             "--memory is too low; give at least {}",
@@ -101,7 +101,7 @@ impl Tree {
         // A difference of sizes must not overflow.
         let limit = limit.min(isize::MAX as usize / 4);
         let threshold = args.budget.map_or(Ok(0), |_| args.threshold())?;
-        let control_file = ControlFile::create(paging, user == 0, limit, threshold)?;
+        let control_file = ControlFile::create(paging, user == 0, limit, threshold, may_trace)?;
         if [Mechanism::KernelFaults, Mechanism::PageMove].into_iter().all(|it| paging.mechanisms.contains(it))
         {
             control_file.control_block.ring_user.store(user as usize + 1, SeqCst);
@@ -183,6 +183,10 @@ impl Tree {
 impl Overseer for Tree {
     fn variables(&self) -> Vec<(&'static str, OsString)> {
         vec![("LD_PRELOAD", self.library.preloads()), (VARIABLE, self.directions.clone())]
+    }
+
+    fn launcher(&self) -> Option<&Path> {
+        self.control_file.may_trace().then(|| self.library.path())
     }
 
     fn hides_variables(&self) -> bool {

@@ -16,7 +16,7 @@ type Kind = (&'static str, &'static str);
 
 const CLOSED: Kind = (
     "a program that pagetide cannot enter",
-    "use a build that is linked dynamically to glibc, has no sanitizer and is not setuid",
+    "allow ptrace, and use a 64-bit build that is readable and not setuid",
 );
 const LEFT: Kind =
     ("a program that pagetide has had to leave alone", "do what the line about that program says");
