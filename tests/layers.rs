@@ -24,7 +24,19 @@ const ABOVE: [&str; 11] = [
 
 /// The same for the layer. docs/layer.md has this list.
 const LAYER: [&str; 14] = [
-    "arch", "kernel", "signals", "runtime", "job", "messages", "obstacle", "injection", "filter", "patches", "memory", "thread", "calls",
+    "arch",
+    "kernel",
+    "signals",
+    "runtime",
+    "job",
+    "messages",
+    "obstacle",
+    "injection",
+    "filter",
+    "patches",
+    "memory",
+    "thread",
+    "calls",
     "entry",
 ];
 

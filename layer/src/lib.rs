@@ -9,12 +9,14 @@
 mod arch;
 mod calls;
 mod entry;
+mod filter;
 mod injection;
 mod job;
 mod kernel;
 mod memory;
 mod messages;
 mod obstacle;
+mod patches;
 mod runtime;
 mod signals;
 mod thread;

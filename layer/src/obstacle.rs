@@ -12,23 +12,32 @@ pub enum Obstacle {
     Tracer,
     /// A thread's system calls can be trapped only by that thread, and nothing of ours runs in these.
     EarlierThreads,
-    /// A seccomp filter that it installs knows nothing of the layer's own calls.
+    /// Its seccomp filter can have no exemption for the layer's own calls, or has another process decide.
     Filter,
+    /// It runs another program under a seccomp filter of its own.
+    FilteredProgram,
+}
+
+/// A number in the calling thread's status.
+fn status(name: &str) -> Option<usize> {
+    let status = std::fs::read("/proc/thread-self/status").ok()?;
+    String::from_utf8_lossy(&status).lines().find_map(|line| line.strip_prefix(name)?.trim().parse().ok())
+}
+
+pub fn is_traced() -> bool {
+    status("TracerPid:").is_some_and(|id| id != 0)
 }
 
 impl Obstacle {
     /// For a process that has preloaded the layer, before the `other_preloads`.
     pub fn find(program: Option<&Image>, other_preloads: &[u8]) -> Option<Self> {
-        let status = std::fs::read("/proc/self/status").unwrap_or_default();
-        let status = String::from_utf8_lossy(&status);
-        let field = |name| status.lines().find_map(|line| line.strip_prefix(name)).map(str::trim);
         let names = program.and_then(Image::symbol_names).unwrap_or_default();
         let has_sanitizer = names.split(|&byte| byte == 0).any(|name| name == b"__asan_init")
             || String::from_utf8_lossy(other_preloads).contains("asan");
         match () {
             () if has_sanitizer => Some(Self::Sanitizer),
-            () if field("TracerPid:").is_some_and(|id| id != "0") => Some(Self::Tracer),
-            () if field("Threads:").is_some_and(|count| count != "1") => Some(Self::EarlierThreads),
+            () if is_traced() => Some(Self::Tracer),
+            () if status("Threads:").is_some_and(|count| count != 1) => Some(Self::EarlierThreads),
             () => None,
         }
     }
@@ -45,7 +54,12 @@ impl fmt::Display for Obstacle {
                 "a debugger is tracing it, so the programs that it starts are not paged either; run it without one"
             }
             Self::Filter => {
-                "it installs a seccomp filter, so the programs that it starts are not paged either; choose a limit that they fit in"
+                "its kind of seccomp filter leaves no room for a pager, so the programs that it starts are not paged \
+                 either; choose a limit that they fit in"
+            }
+            Self::FilteredProgram => {
+                "it runs a program under a seccomp filter of its own, which is not paged either; choose a limit that it \
+                 fits in"
             }
             Self::EarlierThreads => {
                 "a library had started threads before pagetide could enter, which glibc before 2.34 allows; allow \

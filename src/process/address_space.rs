@@ -164,6 +164,11 @@ impl AddressSpace {
         self.client.gates.at(address).is_some_and(|(_, gate)| gate.is_closed())
     }
 
+    /// Whether a system call may be using any of `range`.
+    pub fn is_pinned(&self, range: &Range<usize>) -> bool {
+        self.client.pins.is_pinned(range)
+    }
+
     /// Ends one pin of exactly this range.
     pub fn unpin(&self, range: &Range<usize>) {
         self.client.pins.unpin(range);

@@ -32,6 +32,8 @@ macro_rules! ranks {
 ranks! {
     /// The mmap lock: the right to change a process's VMAs. It is held across calls of the pager, and across a fork.
     MMAP,
+    /// The layer's patches in the program's code. The pins are consulted under it, and it is held across a fork.
+    PATCHES,
     /// The right to give a worker jobs.
     RESERVATION,
     /// A heap's blocks. It is held with signals open, so a handler may serve a fault under it.
@@ -78,8 +80,6 @@ ranks! {
     // The rest are the layer's. Any of the library's code may start a thread, map memory or allocate, so they come last.
     // A fork takes those from `SIGNAL_ACTIONS` to `LAYER_HEAP` together.
 
-    /// The program's code, and the patches in it. The roll is read under it, and a fork takes it.
-    PATCHES,
     /// The roll of a process's threads. The last to come to a meeting hands the signal actions back under it.
     GROUP_ROLL,
     /// The handlers that the program has set.

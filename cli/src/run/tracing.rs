@@ -18,5 +18,6 @@ pub fn is_allowed() -> bool {
         unsafe { libc::_exit(i32::from(!is_heard)) }
     }
     // With no room for a child now, each program tries for itself.
-    child < 0 || matches!(waitpid(Pid::from_raw(child), Some(WaitPidFlag::__WALL)), Ok(WaitStatus::Exited(_, 0)))
+    child < 0
+        || matches!(waitpid(Pid::from_raw(child), Some(WaitPidFlag::__WALL)), Ok(WaitStatus::Exited(_, 0)))
 }

@@ -8,8 +8,6 @@ use std::mem::offset_of;
 
 use bytemuck::{Pod, Zeroable};
 
-use super::context::USER_CODE;
-
 /// The first bytes of an ELF file for this processor, and where it names that.
 const IDENTITY: &[u8] = b"\x7fELF\x02\x01";
 const MACHINE: usize = offset_of!(libc::Elf64_Ehdr, e_machine);
@@ -123,35 +121,4 @@ pub fn stub() -> &'static [u8] {
 /// Where in the layer the stub goes on.
 pub fn injected_offset() -> usize {
     &raw const pagetide_injected as usize - &raw const __ehdr_start as usize
-}
-
-/// A thread's registers, as its tracer gets them with `NT_PRSTATUS`.
-#[derive(Clone, Copy, Pod, Zeroable)]
-#[repr(C)]
-pub struct Registers {
-    general: [usize; 16],
-    rip: usize,
-    cs: usize,
-    flags: usize,
-    rsp: usize,
-    segments: [usize; 7],
-}
-
-const _: () = assert!(size_of::<Registers>() == size_of::<libc::user_regs_struct>());
-
-impl Registers {
-    /// Whether the thread runs the instructions that the layer is made of.
-    pub fn are_native(&self) -> bool {
-        self.cs == USER_CODE
-    }
-
-    /// The instruction pointer and the stack pointer.
-    pub fn place(&self) -> (usize, usize) {
-        (self.rip, self.rsp)
-    }
-
-    pub fn set_place(&mut self, instruction: usize, stack: usize) {
-        self.rip = instruction;
-        self.rsp = stack;
-    }
 }

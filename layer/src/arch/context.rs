@@ -58,6 +58,12 @@ pub struct Context {
 
 const _: () = assert!(offset_of!(Context, mask) == offset_of!(libc::ucontext_t, uc_sigmask));
 
+/// Where in it the registers are. The first fourteen begin with `r8`.
+pub(super) const FIRST_REGISTER: usize = offset_of!(Context, r8);
+pub(super) const STACK_POINTER: usize = offset_of!(Context, rsp);
+pub(super) const INSTRUCTION_POINTER: usize = offset_of!(Context, rip);
+pub(super) const FLAGS: usize = offset_of!(Context, flags);
+
 impl Context {
     /// That of a program's first instruction, with every other register clear.
     pub fn at_start(entry: usize, stack_pointer: usize) -> Self {
@@ -94,8 +100,7 @@ impl Context {
     /// Whether the thread is just past a system call that nobody has taken. `syscall` leaves the address after it in
     /// `rcx`, and `take_call` clears that.
     pub fn has_swallowed_call(&self) -> bool {
-        let start = self.rip.wrapping_sub(syscall::INSTRUCTION.len());
-        self.rcx == self.rip && access::read(start) == Some(syscall::INSTRUCTION)
+        self.rcx == self.rip && access::read(self.site()) == Some(syscall::INSTRUCTION)
     }
 
     /// Whether the kernel had begun an interruptible call, and has put the thread back before it.
@@ -105,7 +110,32 @@ impl Context {
 
     /// Puts a thread that is just past a system call back before it.
     pub fn rewind_call(&mut self) {
-        self.rip -= syscall::INSTRUCTION.len();
+        self.rip = self.site();
+    }
+
+    /// Where the system call begins that the thread is just past.
+    pub fn site(&self) -> usize {
+        self.rip.wrapping_sub(syscall::INSTRUCTION.len())
+    }
+
+    /// What a slot has told the gateway.
+    pub(super) fn continuation(&self) -> usize {
+        self.r11_to_r15[0]
+    }
+
+    /// Where the gateway is about to jump to.
+    pub(super) fn jump_target(&self) -> usize {
+        self.rcx
+    }
+
+    /// The general registers, in the order in which a tracer gets them.
+    pub(super) fn for_tracer(&self) -> [usize; 15] {
+        let [r11, r12, r13, r14, r15] = self.r11_to_r15;
+        let [rbp, rbx] = self.rbp_and_rbx;
+        [
+            r15, r14, r13, r12, rbp, rbx, r11, self.r10, self.r9, self.r8, self.rax, self.rcx, self.rdx,
+            self.rsi, self.rdi,
+        ]
     }
 
     /// What a system call returns.

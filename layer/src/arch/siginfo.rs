@@ -2,7 +2,10 @@
 
 use bytemuck::{Pod, Zeroable};
 
-const AUDIT_ARCH_X86_64: u32 = 0xc000_003e;
+/// How seccomp names this processor's own kind of call.
+pub const AUDIT_ARCH: u32 = 0xc000_003e;
+const SYS_SECCOMP: i32 = 1;
+const SEGV_PKUERR: i32 = 4;
 
 /// `siginfo_t`.
 #[derive(Clone, Copy, Default, Pod, Zeroable)]
@@ -28,6 +31,28 @@ impl Info {
         info
     }
 
+    /// As a seccomp filter raises it, for a call whose instruction ends at `address`.
+    pub fn from_filter(detail: i32, address: usize, number: i64) -> Self {
+        let mut info = Self { signal: libc::SIGSYS, errno: detail, code: SYS_SECCOMP, ..Self::default() };
+        info.fields[0] = address as u64;
+        info.fields[1] = u64::from(number as u32) | u64::from(AUDIT_ARCH) << 32;
+        info
+    }
+
+    pub fn is_from_filter(&self) -> bool {
+        self.signal == libc::SIGSYS && self.code == SYS_SECCOMP
+    }
+
+    /// Of a fault for which a protection key is to blame.
+    pub fn refused_key(&self) -> Option<usize> {
+        (self.signal == libc::SIGSEGV && self.code == SEGV_PKUERR).then_some(self.fields[2] as u32 as usize)
+    }
+
+    /// Whether it is what an instruction raises that only the kernel may run.
+    pub fn is_refused_instruction(&self) -> bool {
+        self.signal == libc::SIGSEGV && self.code == libc::SI_KERNEL
+    }
+
     /// Whether `kill` has sent it, so that any thread may take it.
     pub fn is_for_process(&self) -> bool {
         self.code == libc::SI_USER
@@ -35,7 +60,7 @@ impl Info {
 
     /// Of a `SIGSYS`. A 32-bit call, as by `int 0x80`, has other numbers and structures.
     pub fn is_native_call(&self) -> bool {
-        (self.fields[1] >> 32) as u32 == AUDIT_ARCH_X86_64
+        (self.fields[1] >> 32) as u32 == AUDIT_ARCH
     }
 
     /// Of a `SIGCHLD`: the child's id and its status.

@@ -13,6 +13,7 @@ use crate::arch::syscall::CloneArgs;
 use crate::arch::{self, AltStack, Context, Frame};
 use crate::kernel::{Answer, Call, access, call, error, thread_id};
 use crate::memory::{Memory, robust};
+use crate::patches;
 use crate::runtime::{addresses, heap, threads};
 use crate::thread::{LastingPin, Thread, resume};
 
@@ -200,6 +201,7 @@ fn fork(thread: &'static Thread, request: Request, call: Call, context: &mut Con
 
 /// Forks while no other thread is in the middle of changing what the child inherits of the layer's state.
 fn fork_under_locks(thread: &Thread, call: Call) -> Answer {
+    let _frozen_code = patches::freeze();
     let actions = thread.signals.actions();
     let _frozen_actions = actions.freeze();
     let mut leaving = Thread::freeze_all();
@@ -214,6 +216,7 @@ fn fork_under_locks(thread: &Thread, call: Call) -> Answer {
     if answer == Ok(0) {
         own_threads.forget_all();
         leaving.clear();
+        patches::begin_process();
     }
     answer
 }

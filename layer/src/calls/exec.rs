@@ -1,6 +1,7 @@
 //! Has the layer enter the next program too, whatever environment that is given.
 
 use std::ffi::{CString, OsStr};
+use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -8,17 +9,22 @@ use pagetide::internals::Executable;
 use pagetide::internals::control_block::VARIABLE;
 use pagetide::internals::process::growth::{self, Seclusion};
 
-use super::{buffers, children};
+use super::{buffers, children, identity};
 use crate::injection::{self, Injector};
 use crate::job::{Job, PRELOAD, value_of};
-use crate::kernel::{Answer, Call, access, bit, call, change_mask};
+use crate::kernel::{Answer, Call, access, bit, change_mask};
 use crate::memory::pins::ThreadPins;
 use crate::messages;
+use crate::obstacle::{self, Obstacle};
 use crate::runtime::threads;
 use crate::signals::{CARRIER, carrier};
 use crate::thread::Thread;
 
 pub fn execute(thread: &Thread, call: Call) -> Answer {
+    // The next program could use the filter's exemption, and its layer would not be at the addresses that have it.
+    if thread.member.filters.get().is_some() {
+        return identity::depart(thread, Obstacle::FilteredProgram);
+    }
     let environment = if call.number == libc::SYS_execve { 2 } else { 3 };
     growth::admit_program(&thread.memory().space, true);
     buffers::pin(&thread.pins, call);
@@ -39,6 +45,9 @@ pub fn execute(thread: &Thread, call: Call) -> Answer {
         if !injection::may_have_caused(answer) {
             return answer;
         }
+    }
+    if obstacle::is_traced() {
+        return identity::depart(thread, Obstacle::Tracer);
     }
     let Some(extended) = add_variables(entries) else { return replace_program(thread, call) };
     let call = call.with(environment, extended.0.as_ptr() as usize);
@@ -113,13 +122,13 @@ fn variable(entries: &[usize], name: &str) -> Option<Vec<u8>> {
 /// Says so if not. A loader would complain of a library that it cannot open.
 fn can_load_layer() -> bool {
     let library = &Job::get().invitation.library;
-    // SAFETY: the kernel only reads the name.
-    let Err(refusal) = (unsafe { call!(SYS_access, library.as_ptr(), libc::R_OK).make() }) else { return true };
+    // Only opening it shows what Landlock allows. The next program may have the free descriptor that this one lacks.
+    let refusal = File::open(OsStr::from_bytes(library.to_bytes())).err();
+    let Some(refusal) = refusal.filter(|it| it.raw_os_error() != Some(libc::EMFILE)) else { return true };
     messages::say_once(format_args!(
-        "runs a program that is not paged, and all that it holds counts against the limit: it cannot load {}: {}; \
+        "runs a program that is not paged, and all that it holds counts against the limit: it cannot load {}: {refusal}; \
          set XDG_CACHE_HOME to a directory that it can read",
         library.to_string_lossy(),
-        std::io::Error::from_raw_os_error(-refusal as i32)
     ));
     false
 }

@@ -6,7 +6,6 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::forward::forward;
 use crate::job::Job;
-use crate::kernel::dispatch::PR_SET_SYSCALL_USER_DISPATCH;
 use crate::kernel::{Answer, Call, access, call, error};
 use crate::messages;
 use crate::obstacle::Obstacle;
@@ -59,28 +58,6 @@ fn is_namespace(fd: usize, kinds: i32) -> bool {
     const NS_GET_NSTYPE: usize = 0xb703;
     // SAFETY: the request takes no pointer.
     unsafe { call!(SYS_ioctl, fd, NS_GET_NSTYPE).make() }.is_ok_and(|kind| kind as i32 & kinds != 0)
-}
-
-pub fn control(thread: &Thread, call: Call) -> Answer {
-    let [what, detail, program, ..] = call.args;
-    // Libraries ask what the kernel offers with a call that has no program, or with flags that it refuses.
-    let confines = match (call.number, what as i32) {
-        (libc::SYS_prctl, what) if what == PR_SET_SYSCALL_USER_DISPATCH as i32 => {
-            return Err(error(libc::EINVAL));
-        }
-        // A page that KSM merges can lose its write protection.
-        (libc::SYS_prctl, libc::PR_SET_MEMORY_MERGE) => return Ok(0),
-        (libc::SYS_prctl, libc::PR_SET_SECCOMP) => match detail as u32 {
-            libc::SECCOMP_MODE_FILTER => program != 0,
-            mode => mode == libc::SECCOMP_MODE_STRICT,
-        },
-        (libc::SYS_prctl, _) => false,
-        (_, what) => match what as u32 {
-            libc::SECCOMP_SET_MODE_FILTER => program != 0,
-            mode => mode == libc::SECCOMP_SET_MODE_STRICT && detail as u32 == 0 && program == 0,
-        },
-    };
-    if confines { depart(thread, Obstacle::Filter) } else { forward(thread, call) }
 }
 
 /// Has the process run without the layer, from this call on.

@@ -20,6 +20,7 @@ use crate::job::Job;
 use crate::kernel::{Answer, Call, access, call, error, file_kind};
 use crate::memory::pins::longest_pin;
 use crate::messages;
+use crate::patches::{self, Change};
 use crate::runtime::addresses;
 use crate::thread::Thread;
 
@@ -39,6 +40,26 @@ const DEV_ZERO: u64 = 0x105;
 fn pages(start: usize, len: usize) -> Range<usize> {
     let end = len.checked_next_multiple_of(PAGE).and_then(|len| start.checked_add(len));
     end.filter(|_| start.is_multiple_of(PAGE)).map_or(0..0, |end| start..end)
+}
+
+/// Takes the patches out of the code that a call may change, and keeps new ones away until the result is dropped.
+pub fn announce(Call { number, args }: Call) -> Option<Change> {
+    let named = |start: usize, len: usize| start..start.saturating_add(len);
+    let range = match number {
+        SYS_mmap if args[3] as i32 & MAP_FIXED == 0 => return None,
+        SYS_mmap | SYS_munmap | SYS_mprotect | SYS_pkey_mprotect | SYS_madvise | SYS_mseal | SYS_mremap => {
+            named(args[0], args[1])
+        }
+        // A page that cannot be read cannot be locked.
+        SYS_mlock | SYS_mlock2 => named(args[0], args[1]),
+        SYS_shmat if args[2] as i32 & SHM_REMAP != 0 => EVERYTHING,
+        _ => return None,
+    };
+    let change = Change::of(&range);
+    if number == SYS_mremap && args[3] as i32 & MREMAP_FIXED != 0 {
+        patches::expose(&named(args[4], args[2]));
+    }
+    Some(change)
 }
 
 /// The mmap lock may be held meanwhile, and no signal can end such a call.

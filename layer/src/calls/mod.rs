@@ -4,6 +4,7 @@ mod arrival;
 mod batches;
 mod buffers;
 mod children;
+mod confinement;
 mod exec;
 mod forward;
 mod identity;
@@ -16,15 +17,18 @@ mod signalling;
 mod stream;
 mod timeouts;
 mod tmpfs;
+mod tracing;
 mod transfer;
 
 use libc::*;
 
 use self::forward::forward;
-use crate::arch::Context;
 use crate::arch::syscall::numbers::{SYS_io_pgetevents, SYS_uprobe, SYS_uretprobe};
-use crate::kernel::{Answer, Call, Moment, error};
+use crate::arch::{Context, gateway, patch};
+use crate::kernel::dispatch::PR_SET_SYSCALL_USER_DISPATCH;
+use crate::kernel::{Answer, Call, Moment, RESTART, error};
 use crate::obstacle::Obstacle;
+use crate::patches;
 use crate::signals::delivery;
 use crate::thread::Thread;
 
@@ -32,9 +36,37 @@ use crate::thread::Thread;
 /// any memory, at any time, or change the mappings. So it is refused, as it would be by the kernels that we know.
 const FIRST_UNKNOWN: i64 = 472;
 
-/// Makes the program's call, or does what it would have done. `context` is where the program will go on.
-pub fn serve(thread: &'static Thread, call: Call, context: &mut Context) -> Answer {
-    nudges::outlast(thread, listings::shorten(call), |call, began| attempt(thread, call, began, context))
+/// Whether the call uses all of the thread's registers, and so has to come with a signal frame.
+#[allow(non_upper_case_globals)]
+pub fn needs_frame(number: i64) -> bool {
+    matches!(
+        number,
+        SYS_clone | SYS_clone3 | SYS_fork | SYS_vfork | SYS_execve | SYS_execveat | SYS_rt_sigreturn
+    )
+}
+
+/// Makes the program's call, or does what it would have done. `context` is just past the call, in the program or in a
+/// slot, and becomes where the program goes on.
+pub fn serve(thread: &'static Thread, call: Call, context: &mut Context) {
+    let site = |context: &Context| {
+        patches::locate(context.instruction_pointer()).map_or(context.site(), |place| place.site)
+    };
+    thread.memory().require_pager();
+    thread.pin_robust_locks();
+    let filters = thread.member.filters.get();
+    let refusal =
+        filters.and_then(|chain| confinement::refusal(thread, chain, call, site(context) + patch::NEXT));
+    let answer = refusal.unwrap_or_else(|| {
+        let _change = mapping::announce(call);
+        nudges::outlast(thread, listings::shorten(call), |call, began| attempt(thread, call, began, context))
+    });
+    thread.pins.unpin_all();
+    match thread.signals.correct(call, answer) {
+        // The program takes the signal first, and then makes the call again.
+        Err(RESTART) => context.set_instruction_pointer(site(context)),
+        Ok(value) => context.set_return_value(value),
+        Err(error) => context.set_return_value(error as usize),
+    }
 }
 
 #[allow(non_upper_case_globals)]
@@ -55,7 +87,6 @@ fn attempt(thread: &'static Thread, call: Call, began: Moment, context: &mut Con
         SYS_prlimit64 if call.args[1] as u32 == RLIMIT_DATA && call.args[2] != 0 => {
             mapping::restrict(thread, call)
         }
-        SYS_prctl if call.args[0] as i32 == PR_SET_MDWE => mapping::restrict(thread, call),
         // The pager's threads could not read what a key protects. Programs take this for a processor without keys.
         SYS_pkey_alloc => Err(error(ENOSPC)),
 
@@ -79,8 +110,13 @@ fn attempt(thread: &'static Thread, call: Call, began: Moment, context: &mut Con
         SYS_setuid | SYS_setgid | SYS_setreuid | SYS_setregid | SYS_setresuid | SYS_setresgid
         | SYS_setgroups => identity::change(thread, call),
         SYS_unshare | SYS_setns => identity::change_namespace(thread, call),
-        SYS_seccomp | SYS_prctl => identity::control(thread, call),
-        SYS_ptrace if call.args[0] == PTRACE_TRACEME as usize => identity::depart(thread, Obstacle::Tracer),
+        SYS_prctl => control(thread, call),
+        SYS_seccomp => confinement::set_mode(thread, call),
+        SYS_landlock_restrict_self => confinement::restrict_files(thread, call),
+        SYS_ptrace => tracing::trace(thread, call),
+        number if gateway::is_shown_by(number, call.args[0]) => {
+            thread.without_landing(|| forward(thread, call))
+        }
         // These work only at the address that a tracer has put them at.
         SYS_uretprobe | SYS_uprobe => identity::depart(thread, Obstacle::Tracer),
         SYS_io_uring_setup => identity::set_up_ring(thread, call),
@@ -96,5 +132,19 @@ fn attempt(thread: &'static Thread, call: Call, began: Moment, context: &mut Con
         _ => tmpfs::charge(thread, call, |call| {
             transfer::serve(thread, call, began).unwrap_or_else(|| forward(thread, call))
         }),
+    }
+}
+
+fn control(thread: &Thread, call: Call) -> Answer {
+    match call.args[0] as i32 {
+        what if what == PR_SET_SYSCALL_USER_DISPATCH as i32 => Err(error(EINVAL)),
+        // A page that KSM merges can lose its write protection.
+        PR_SET_MEMORY_MERGE => Ok(0),
+        PR_SET_SECCOMP => confinement::set_mode(thread, call),
+        PR_SET_MDWE => {
+            patches::stop();
+            mapping::restrict(thread, call)
+        }
+        _ => forward(thread, call),
     }
 }

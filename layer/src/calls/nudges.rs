@@ -16,15 +16,15 @@ const INTERRUPTED: Answer = Err(error(EINTR));
 /// it must hold no lock.
 pub fn attend(thread: &Thread) -> bool {
     let signals = &thread.signals;
-    if !signals.is_only_nudged() || thread.is_departing() {
+    if !signals.is_only_nudged() || thread.is_called_out() {
         return false;
     }
     thread.pins.unpin_all();
     let was_rewound = signals.was_rewound.take();
     signals.was_disturbed.set(false);
     thread.attend();
-    // The nudge of a departure may have been forgotten with this one.
-    if thread.is_departing() {
+    // The nudge that calls it out may have been forgotten with this one.
+    if thread.is_called_out() {
         signals.was_rewound.set(was_rewound);
         signals.was_disturbed.set(true);
         return false;
@@ -35,7 +35,7 @@ pub fn attend(thread: &Thread) -> bool {
 
 /// Whether only a nudge has made a call fail with `refusal`, and the thread can attend to it.
 pub fn is_cause_of(thread: &Thread, refusal: isize) -> bool {
-    [RESTART, error(EINTR)].contains(&refusal) && thread.signals.is_only_nudged() && !thread.is_departing()
+    [RESTART, error(EINTR)].contains(&refusal) && thread.signals.is_only_nudged() && !thread.is_called_out()
 }
 
 /// Whether the kernel makes the call again after any handler. None of these has a relative timeout.

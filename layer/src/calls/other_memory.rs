@@ -10,8 +10,8 @@ use super::buffers::{self, Piece};
 use super::forward::forward;
 use crate::kernel::{Answer, Call, access, call, file_kind, is_own_thread};
 use crate::memory::pins::longest_pin;
-use crate::messages;
 use crate::thread::Thread;
+use crate::{messages, patches};
 
 /// No file is this long, so a position beyond it is an address.
 const BEYOND_FILES: usize = 1 << 40;
@@ -77,6 +77,13 @@ pub fn target(thread: &Thread, fd: usize, position: Option<usize>) -> Option<u32
 /// Has `range` of the memory of `target`'s process be the kernel's, until the result is dropped.
 pub fn visit(thread: &Thread, target: u32, range: Range<usize>, purpose: Purpose) -> Visit {
     let memory = thread.memory();
+    if is_own_thread(target as usize) {
+        // Such a write may well be to code, and no pin would keep a later patch off it.
+        match purpose {
+            Purpose::Read => patches::expose(&range),
+            _ => patches::stop(),
+        }
+    }
     let visit = Visit::begin(memory.membership(), &memory.space, target, range, purpose);
     if visit.is_in_vain() {
         messages::say_once(

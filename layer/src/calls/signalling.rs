@@ -41,10 +41,7 @@ pub fn set_mask(
             libc::SIG_SETMASK => set,
             _ => return Err(error(libc::EINVAL)),
         };
-        if after & !before != 0 {
-            thread.signals.shut_out()?;
-        }
-        thread.signals.set_mask(context, after);
+        thread.signals.change_mask_now(context, after)?;
     }
     tell(old, before)
 }

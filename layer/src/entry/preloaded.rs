@@ -33,7 +33,9 @@ unsafe extern "C" fn begin((): &mut ()) {
     let surroundings = unsafe { Surroundings::at(stack_pointer) };
     let Some(preload) = surroundings.variable(PRELOAD) else { return };
     let Some(directions) = surroundings.variable(VARIABLE) else { return };
-    let Some(job) = Invitation::in_variables(directions.entry, preload.value).and_then(Job::join) else { return };
+    let Some(job) = Invitation::in_variables(directions.entry, preload.value).and_then(Job::join) else {
+        return;
+    };
     let program = surroundings.program();
     let Some(obstacle) = Obstacle::find(program.as_ref(), preload.after_first()) else {
         surroundings.hide(&preload, &directions);

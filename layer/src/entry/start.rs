@@ -8,11 +8,11 @@ use super::trap;
 use crate::arch::stack::call_on;
 use crate::job::Job;
 use crate::memory::Memory;
-use crate::messages;
 use crate::runtime::environment;
 use crate::runtime::image::Image;
 use crate::runtime::stack::Stack;
 use crate::thread::Thread;
+use crate::{messages, patches};
 
 /// Calls `begin` on a stack of the layer's, at whose top is our thread-local storage. It is not called if there is no
 /// room for one.
@@ -45,6 +45,7 @@ pub fn enter(job: &Job, program: Option<Image>) -> bool {
         ));
         return false;
     }
+    patches::begin(program.as_ref());
     growth::begin(&memory.space, false);
     true
 }

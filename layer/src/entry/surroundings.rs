@@ -7,6 +7,7 @@ use std::path::Path;
 
 use pagetide::internals::control_block::VARIABLE;
 
+use crate::arch::gateway;
 use crate::injection::vdso;
 use crate::job::{PRELOAD, value_of};
 use crate::kernel::call;
@@ -59,6 +60,7 @@ impl Surroundings {
             let first = arguments.add(*(stack_pointer as *const usize) + 1);
             let surroundings = Self { arguments, first, entries: read_list(first) };
             surroundings.auxiliary(libc::AT_SYSINFO_EHDR).inspect(|&address| vdso::note(address));
+            gateway::open(surroundings.auxiliary(libc::AT_HWCAP2).unwrap_or(0));
             surroundings
         }
     }

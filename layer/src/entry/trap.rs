@@ -3,13 +3,14 @@
 use pagetide::internals::die;
 use pagetide::internals::process::access;
 
+use crate::arch::gateway::{self, Passage};
 use crate::arch::{self, Context, Info};
-use crate::calls;
 use crate::kernel::dispatch::is_trap;
-use crate::kernel::{Call, RESTART, bit, change_mask, error};
+use crate::kernel::{Call, bit, change_mask, error};
 use crate::runtime::threads::answer_echo;
 use crate::signals::{CARRIER, RESERVED, actions, carrier};
 use crate::thread::{Thread, resume};
+use crate::{calls, patches};
 
 /// Takes over the signals of a process, and the system calls of its only thread.
 pub fn install(thread: &Thread) -> Result<(), isize> {
@@ -20,16 +21,40 @@ pub fn install(thread: &Thread) -> Result<(), isize> {
 
 extern "C" fn on_signal(_: i32, info: &Info, context: &mut Context) {
     let Some(thread) = Thread::current() else { return answer_echo() };
+    // SAFETY: the kernel has just made the context.
+    let passage = unsafe { gateway::settle(context) };
     if thread.stack.has(context.stack_pointer()) {
-        on_signal_in_layer(thread, info, context);
-    } else {
-        // This handler may go on to wait for a lock, which a nudge must be able to end.
-        if info.signal == CARRIER {
-            change_mask(libc::SIG_UNBLOCK, bit(CARRIER));
-        }
-        on_signal_in_program(thread, info, context);
-        resume(context);
+        return on_signal_in_layer(thread, info, context);
     }
+    // This handler may go on to wait for a lock, which a nudge must be able to end.
+    if info.signal == CARRIER {
+        change_mask(libc::SIG_UNBLOCK, bit(CARRIER));
+    }
+    let is_for_patch = patches::serve_fault(info, context.instruction_pointer(), &thread.patch_epoch);
+    if let Some(place) = patches::locate(context.instruction_pointer()) {
+        context.set_instruction_pointer(place.address);
+        // A thread that steps itself through its code would never get past the slot's first instruction.
+        if info.signal == libc::SIGTRAP {
+            patches::expose(&(place.site..place.site + 1));
+        }
+    }
+    match (passage, info.is_refused_instruction()) {
+        (Passage::Refused | Passage::Framed { is_deferred: true }, true) => {
+            // The gateway's signal has shut the others out, and a call must be as open to them as the program is.
+            match thread.signals.open_to_program(context) {
+                Ok(()) => serve(thread, context),
+                Err(_) => context.rewind_call(),
+            }
+        }
+        (Passage::Framed { .. }, true) => {}
+        (Passage::Entering | Passage::Refused | Passage::Framed { is_deferred: true }, _) => {
+            context.rewind_call();
+            on_signal_in_program(thread, info, context);
+        }
+        _ if is_for_patch => {}
+        _ => on_signal_in_program(thread, info, context),
+    }
+    resume(context)
 }
 
 /// The program's code was running, so the thread holds none of the layer's locks.
@@ -41,7 +66,7 @@ fn on_signal_in_program(thread: &'static Thread, info: &Info, context: &mut Cont
     } else if is_for_pager(thread, info, context) {
         thread.memory().require_pager();
     } else if is_trap(info) {
-        serve(thread, info, context);
+        serve_trap(thread, info, context);
     } else {
         thread.signals.note(info);
         // The signal may be the end of the thread.
@@ -73,12 +98,15 @@ fn on_signal_in_layer(thread: &Thread, info: &Info, context: &mut Context) {
         }
         // The call goes on after a nudge, and what its mask keeps out must not come in between.
         if thread.signals.waits_with_mask.get() {
+            thread.signals.is_shut.set(true);
             context.mask |= !RESERVED;
         }
     } else if is_parents_end(thread, info) {
         thread.memory().note_owners_end();
     } else if was_waiting(info, context) {
         thread.signals.note_sent(info);
+    } else if info.refused_key().is_some() && patches::serve_fault(info, 0, &thread.patch_epoch) {
+        return;
     } else if is_for_pager(thread, info, context) {
         return thread.memory().require_pager();
     } else if is_trap(info) {
@@ -116,27 +144,25 @@ fn is_for_pager(thread: &Thread, info: &Info, context: &Context) -> bool {
 /// Whether a signal that was waiting has come as soon as it could, so that no instruction has raised it. Its code
 /// does not tell: a crash handler sends the signal again with the information that it got.
 fn was_waiting(info: &Info, context: &Context) -> bool {
-    const SYS_SECCOMP: i32 = 1;
     let address = context.instruction_pointer();
-    let is_refused_call =
-        info.signal == libc::SIGSYS && info.code == SYS_SECCOMP && info.address() == address;
+    let is_refused_call = info.is_from_filter() && info.address() == address;
     arch::syscall::is_end_of_call(address) && !is_refused_call || address == on_signal as *const () as usize
 }
 
-fn serve(thread: &'static Thread, info: &Info, context: &mut Context) {
-    let (number, args) = context.take_call();
-    let call = Call { number, args };
-    thread.memory().require_pager();
-    thread.pin_robust_locks();
-    let answer =
-        if info.is_native_call() { calls::serve(thread, call, context) } else { Err(error(libc::ENOSYS)) };
-    thread.pins.unpin_all();
-    match thread.signals.correct(call, answer) {
-        // The program takes the signal first, and then makes the call again.
-        Err(RESTART) => context.rewind_call(),
-        Ok(value) => context.set_return_value(value),
-        Err(error) => context.set_return_value(error as usize),
+fn serve_trap(thread: &'static Thread, info: &Info, context: &mut Context) {
+    let (number, _) = context.take_call();
+    if !info.is_native_call() {
+        return context.set_return_value(error(libc::ENOSYS) as usize);
     }
+    if !calls::needs_frame(number) {
+        patches::note_trap(context.site(), |pages| thread.memory().space.is_pinned(pages));
+    }
+    serve(thread, context);
+}
+
+fn serve(thread: &'static Thread, context: &mut Context) {
+    let (number, args) = context.take_call();
+    calls::serve(thread, Call { number, args }, context);
 }
 
 /// The layer has called the vDSO, which falls back on a system call where it has no clock.

@@ -44,7 +44,8 @@ fn top() -> *mut *const Orders {
 /// Whether a child would be in our PID namespace. In a new one it would be the first process, and end that with itself.
 fn has_child_beside_us() -> bool {
     let namespace = |name| std::fs::metadata(name).ok().map(|file| file.ino());
-    namespace("/proc/thread-self/ns/pid").is_some_and(|own| namespace("/proc/thread-self/ns/pid_for_children") == Some(own))
+    namespace("/proc/thread-self/ns/pid")
+        .is_some_and(|own| namespace("/proc/thread-self/ns/pid_for_children") == Some(own))
 }
 
 /// Root gets back at an `exec` the capabilities that it has dropped, but not under a tracer that lacks them.

@@ -26,15 +26,22 @@ pub struct Parcel {
 /// How to map the layer's file as it is mapped here.
 fn describe_layer() -> Option<Manifest> {
     let image = Image::own();
-    let mut manifest = Manifest { len: image.addresses().len(), begin: boot::injected_offset(), ..Manifest::zeroed() };
+    let mut manifest =
+        Manifest { len: image.addresses().len(), begin: boot::injected_offset(), ..Manifest::zeroed() };
     let (_last, slots) = manifest.segments.split_last_mut()?;
     let mut slots = slots.iter_mut();
     for segment in image.loaded() {
         let address = segment.p_vaddr as usize / PAGE * PAGE;
         let end = (segment.p_vaddr + segment.p_filesz) as usize;
-        let rights = [(libc::PF_R, libc::PROT_READ), (libc::PF_W, libc::PROT_WRITE), (libc::PF_X, libc::PROT_EXEC)];
-        let prot = rights.iter().filter(|(flag, _)| segment.p_flags & flag != 0).map(|&(_, prot)| prot as usize).sum();
-        *slots.next()? = Segment { address, len: end - address, prot, offset: segment.p_offset as usize / PAGE * PAGE };
+        let rights =
+            [(libc::PF_R, libc::PROT_READ), (libc::PF_W, libc::PROT_WRITE), (libc::PF_X, libc::PROT_EXEC)];
+        let prot = rights
+            .iter()
+            .filter(|(flag, _)| segment.p_flags & flag != 0)
+            .map(|&(_, prot)| prot as usize)
+            .sum();
+        *slots.next()? =
+            Segment { address, len: end - address, prot, offset: segment.p_offset as usize / PAGE * PAGE };
         // Only the last segment has such variables. An earlier one has at most padding.
         manifest.zeroed_address = end;
         manifest.zeroed_len = end.next_multiple_of(PAGE) - end;
@@ -44,7 +51,9 @@ fn describe_layer() -> Option<Manifest> {
 
 impl Parcel {
     pub fn new(invitation: &Invitation, variables: usize) -> Option<Self> {
-        let strings = [invitation.library.as_bytes_with_nul(), invitation.directions_entry.as_bytes_with_nul()].concat();
+        let strings =
+            [invitation.library.as_bytes_with_nul(), invitation.directions_entry.as_bytes_with_nul()]
+                .concat();
         Some(Self { manifest: describe_layer()?, strings, stub_offset: vdso::stub_offset()?, variables })
     }
 

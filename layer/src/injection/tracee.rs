@@ -3,8 +3,7 @@
 use bytemuck::Zeroable;
 use libc::{PTRACE_EVENT_EXEC, PTRACE_EVENT_STOP, SIGTRAP};
 
-use crate::arch::Info;
-use crate::arch::boot::Registers;
+use crate::arch::{Info, Registers};
 use crate::kernel::{Answer, call};
 
 const WORD: usize = size_of::<usize>();
@@ -85,7 +84,10 @@ impl Tracee {
             let mut word = [0; WORD];
             word[..part.len()].copy_from_slice(part);
             // SAFETY: the request changes none of our memory.
-            unsafe { self.request(libc::PTRACE_POKEDATA, address + index * WORD, usize::from_ne_bytes(word)) }.ok()?;
+            unsafe {
+                self.request(libc::PTRACE_POKEDATA, address + index * WORD, usize::from_ne_bytes(word))
+            }
+            .ok()?;
         }
         Some(())
     }

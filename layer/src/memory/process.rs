@@ -13,7 +13,7 @@ use super::seams::{OwnThreads, ProgramKernel};
 use crate::arch::PAGE;
 use crate::job::Job;
 use crate::kernel::{change_mask, end_by, error};
-use crate::messages;
+use crate::{messages, patches};
 
 /// One address space. It lasts as long as the process. No field changes, and each guards its own state.
 pub struct Memory {
@@ -67,6 +67,7 @@ impl Memory {
     pub fn pin(&self, range: &Range<usize>, writes: bool) {
         if !range.is_empty() {
             access::pin(&self.space, range, writes);
+            patches::expose(range);
             self.require_pager();
         }
     }

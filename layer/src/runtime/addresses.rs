@@ -8,6 +8,7 @@
 //! which takes some 40 TiB of mappings, the kernel chooses for us.
 
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use libc::{MAP_ANONYMOUS, MAP_FIXED, MAP_FIXED_NOREPLACE, MAP_NORESERVE, MAP_PRIVATE};
 use libc::{MREMAP_DONTUNMAP, MREMAP_FIXED, MREMAP_MAYMOVE};
@@ -21,7 +22,7 @@ use crate::arch::{PAGE, WINDOW};
 use crate::kernel::{Answer, Call, call, error};
 
 const GIB: usize = 1 << 30;
-const LARGEST_HEAP: usize = 128 * GIB;
+const LARGEST_HEAP: usize = 64 * GIB;
 /// What one page table maps.
 const PAGE_TABLE_SPAN: usize = PAGE / size_of::<usize>() * PAGE;
 
@@ -29,6 +30,9 @@ const PAGE_TABLE_SPAN: usize = PAGE / size_of::<usize>() * PAGE;
 static MAPPINGS: Mutex<Option<Mappings>, LAYER_MAPPINGS> = Mutex::new(None);
 /// It is taken only under the heap's lock or the one above, so it is free at a fork.
 static HEAP: Mutex<Option<Heap>, LAYER_HEAP_ADDRESSES> = Mutex::new(None);
+
+/// The one mapping of ours that has to be near the program, outside the window.
+static OUTPOST: OnceLock<Option<Range<usize>>> = OnceLock::new();
 
 pub struct Mappings {
     used: RangeSet<usize>,
@@ -167,20 +171,29 @@ pub unsafe fn shrink_heap(range: Range<usize>) -> Result<(), isize> {
     Ok(())
 }
 
-/// Leaves all of `range` to the program for good, but for the parts that we use, which are returned in order.
+/// Reserves `place` the first time, if it is free. The program must not be changing its mappings.
+pub fn outpost(place: Range<usize>) -> Option<Range<usize>> {
+    let flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED_NOREPLACE;
+    let map = call!(SYS_mmap, place.start, place.len(), libc::PROT_NONE, flags, usize::MAX);
+    // SAFETY: nothing is replaced.
+    OUTPOST.get_or_init(|| unsafe { map.make() }.ok().map(|_| place)).clone()
+}
+
+/// Leaves all of `range` to the program for good, but for the parts that we use, which are returned.
 pub fn cede(range: &Range<usize>) -> Vec<Range<usize>> {
-    if !overlaps(range, &WINDOW) {
+    let outpost = OUTPOST.get().and_then(Option::as_ref);
+    if !overlaps(range, &WINDOW) && !outpost.is_some_and(|outpost| overlaps(range, outpost)) {
         return Vec::new();
     }
     with_mappings(|mappings| {
         let heap = with_heap(|heap| {
-            if range.end > heap.used.start {
+            if range.end > heap.used.start && range.start < WINDOW.end {
                 heap.ceiling = heap.ceiling.min(range.start);
             }
             heap.used.clone()
         });
         mappings.free.remove(range.clone());
-        let used = mappings.used.overlapping(range).chain([&heap]);
+        let used = mappings.used.overlapping(range).chain([&heap]).chain(outpost);
         used.filter(|used| overlaps(used, range)).map(|used| within(used, range)).collect()
     })
 }

@@ -1,8 +1,9 @@
 //! The layer's own threads, which the program's C library knows nothing of.
 
 use std::ffi::c_char;
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicPtr, AtomicU32, Ordering::SeqCst};
 
+use pagetide::internals::leave_descriptors;
 use pagetide::internals::lock::{Mutex, MutexGuard};
 use pagetide::internals::lock_order::{ECHOED_CALL, OWN_THREADS};
 
@@ -34,9 +35,65 @@ pub fn any() -> bool {
     OWN.lock().iter().any(|own| own.0.is_helpers())
 }
 
+pub fn has_id(id: usize) -> bool {
+    OWN.lock().iter().any(|own| own.1 == id && own.0.is_helpers())
+}
+
+/// The stages of a thread that is started ahead of its work.
+const NO_SPARE: u32 = 0;
+const SPARE_STARTING: u32 = 1;
+const SPARE_READY: u32 = 2;
+const SPARE_TAKEN: u32 = 3;
+const SPARE_AT_WORK: u32 = 4;
+
+static SPARE_STAGE: AtomicU32 = AtomicU32::new(NO_SPARE);
+static SPARE: AtomicPtr<Stack> = AtomicPtr::new(std::ptr::null_mut());
+
+/// Starts the next of our threads now, with the rights that the calling thread still has.
+pub fn keep_spare() {
+    unsafe extern "C" fn stand_by(_: usize) -> usize {
+        let stack = Stack::current();
+        let has_left = leave_descriptors(&[]).is_ok();
+        SPARE.store((&raw const *stack).cast_mut(), SeqCst);
+        SPARE_STAGE.store(if has_left { SPARE_READY } else { NO_SPARE }, SeqCst);
+        futex::wake_all(&SPARE_STAGE);
+        if !has_left {
+            return 0;
+        }
+        futex::wait_until(&SPARE_STAGE, |stage| stage == SPARE_AT_WORK);
+        // SAFETY: `take_spare` has put the work there.
+        unsafe {
+            let (routine, argument) = work_of(stack).read();
+            routine(argument)
+        }
+    }
+    if SPARE_STAGE.compare_exchange(NO_SPARE, SPARE_STARTING, SeqCst, SeqCst).is_err() {
+        return;
+    }
+    // SAFETY: the routine takes no argument.
+    match unsafe { start((stand_by, 0)) } {
+        Ok(_) => drop(futex::wait_until(&SPARE_STAGE, |stage| stage != SPARE_STARTING)),
+        Err(_) => SPARE_STAGE.store(NO_SPARE, SeqCst),
+    }
+}
+
+unsafe fn take_spare(work: (Routine, usize)) -> Option<&'static Stack> {
+    SPARE_STAGE.compare_exchange(SPARE_READY, SPARE_TAKEN, SeqCst, SeqCst).ok()?;
+    // SAFETY: the thread is waiting on that stack, and has read its first work.
+    let stack = unsafe {
+        let stack = &*SPARE.load(SeqCst);
+        work_of(stack).write(work);
+        stack
+    };
+    SPARE_STAGE.store(SPARE_AT_WORK, SeqCst);
+    futex::wake_all(&SPARE_STAGE);
+    Some(stack)
+}
+
 impl Frozen {
     /// Frees the stacks of the threads that a forked child does not have.
     pub fn forget_all(mut self) {
+        SPARE_STAGE.store(NO_SPARE, SeqCst);
         for Own(stack, _) in self.0.drain(..) {
             // SAFETY: only the forking thread is left, which is the program's.
             unsafe { stack.unmap() };
@@ -155,7 +212,8 @@ unsafe fn join(stack: &Stack) {
 
 private! {
     fn pthread_create(thread: &mut *const Stack, _: usize, routine: Routine, argument: usize) -> i32 {
-        start((routine, argument)).map(|stack| *thread = stack).err().map_or(0, |error| -error as i32)
+        let started = take_spare((routine, argument)).map_or_else(|| start((routine, argument)), Ok);
+        started.map(|stack| *thread = stack).err().map_or(0, |error| -error as i32)
     }
     fn pthread_join(thread: &Stack, _: usize) -> i32 {
         join(thread);

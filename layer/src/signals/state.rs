@@ -46,6 +46,10 @@ pub struct Signals {
     /// Such a call is under way.
     pub waits_with_mask: Cell<bool>,
     pub stack: Cell<AltStack>,
+    /// The kernel's mask while the program runs. A call that comes without a signal frame has no other way to know it.
+    pub program_mask: Cell<u64>,
+    /// The kernel blocks more than that until the layer is left.
+    pub is_shut: Cell<bool>,
 }
 
 /// Its place in `Signals::infos`.
@@ -232,9 +236,34 @@ impl Signals {
 
     /// Lets no signal come until the layer is left. If one has, it fails with `RESTART`.
     pub fn shut_out(&self) -> Result<(), isize> {
-        let mask = !RESERVED;
+        self.is_shut.set(true);
+        self.give_kernel(!RESERVED, !self.blocked.get())
+    }
+
+    /// Has the kernel block `mask` from now on, unless a signal has come. Then it fails with `RESTART`.
+    pub fn change_mask_now(&self, context: &mut Context, mask: u64) -> Result<(), isize> {
+        let for_kernel = mask & !RESERVED & !UNBLOCKABLE;
+        if for_kernel != context.mask {
+            self.give_kernel(for_kernel, !self.blocked.get())?;
+        }
+        self.set_mask(context, mask);
+        Ok(())
+    }
+
+    /// Gives the kernel the program's mask back, unless a signal has come. Then it fails with `RESTART`.
+    pub fn open_to_program(&self, context: &Context) -> Result<(), isize> {
+        self.give_kernel(context.mask, !self.blocked.get())
+    }
+
+    /// For a thread that leaves the layer without a signal frame, and so cannot if this fails.
+    pub fn reopen(&self, context: &Context) -> Result<(), isize> {
+        self.program_mask.set(context.mask);
+        if self.is_shut.take() { self.open_to_program(context) } else { Ok(()) }
+    }
+
+    fn give_kernel(&self, mask: u64, heeded: u64) -> Result<(), isize> {
         let call = call!(SYS_rt_sigprocmask, libc::SIG_SETMASK, &raw const mask, 0, 8);
         // SAFETY: the kernel reads the local.
-        unsafe { call.make_unless(&self.pending, !self.blocked.get()) }.map(drop)
+        unsafe { call.make_unless(&self.pending, heeded) }.map(drop)
     }
 }

@@ -1,6 +1,6 @@
 //! Takes a process out of the layer for good, so that it runs as it would without us.
 //!
-//! A seccomp filter may end a process for the layer's own calls, and a tracer stops it at each of our signals. So
+//! Some seccomp filters leave no room for the layer's own calls, and a tracer stops it at each of our signals. So
 //! before the program installs the one or asks for the other, its memory goes back to the kernel, and each thread
 //! hands the kernel the signal state that it has kept as data. The threads do that together, since they share
 //! one table of handlers: neither may a trap find the program's handler, nor a signal ours in a thread that has left.
@@ -9,8 +9,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use super::state::Thread;
-use crate::arch::{self, Context, sigreturn};
+use crate::arch::{self, Context, gateway, sigreturn};
 use crate::kernel::{Answer, RESTART, change_mask, dispatch};
+use crate::patches;
 use crate::signals::{RESERVED, carrier};
 
 /// A thread that has not counted itself off by then is past its last call of ours, in a handler that does not return.
@@ -18,6 +19,7 @@ const STRAGGLING: Duration = Duration::from_secs(5);
 
 /// Begins it, once nothing is paged. The program then makes its call again, and this time the kernel gets it.
 pub fn ask(thread: &Thread) -> Answer {
+    patches::stop();
     let group = thread.group();
     thread.has_asked_to_depart.set(true);
     if !group.is_departing.swap(true, SeqCst) {
@@ -50,9 +52,15 @@ pub fn finish(thread: &Thread, context: &mut Context) {
     context.stack = signals.stack.get().seen_from(0);
     // SAFETY: every signal has been blocked above.
     unsafe { arch::stack::set_signal_stack(&context.stack) };
+    // SAFETY: no stack is named.
+    unsafe { gateway::set_landing(None) };
     dispatch::disarm();
+    thread.member.hold.end();
     if thread.has_asked_to_depart.get() {
         await_others();
+    }
+    if let Some(chain) = thread.member.filters.get() {
+        chain.end_exemption();
     }
 }
 

@@ -7,7 +7,10 @@ use std::time::Duration;
 use pagetide::internals::lock::Monitor;
 use pagetide::internals::lock_order::GROUP_ROLL;
 
-/// What a thread shows of itself. Only that thread changes it.
+use super::hold::Hold;
+use crate::filter::Filters;
+
+/// What a thread shows of itself. Only that thread changes it, but for the last two.
 #[derive(Default)]
 pub struct Member {
     /// Zero until it has begun.
@@ -16,6 +19,8 @@ pub struct Member {
     pub refused: AtomicU64,
     /// The address of the head of its robust list, or zero.
     pub robust_list: AtomicUsize,
+    pub filters: Filters,
+    pub hold: Hold,
 }
 
 #[derive(Default)]
@@ -40,10 +45,16 @@ impl Group {
 
     /// Returns whether it was the last.
     pub fn leave(&self, member: &Arc<Member>) -> bool {
+        member.hold.end();
         let mut roll = self.roll.lock();
         roll.members.retain(|other| !Arc::ptr_eq(other, member));
         self.roll.notify();
         roll.members.is_empty()
+    }
+
+    /// No thread joins or leaves meanwhile.
+    pub fn with_members<T>(&self, work: impl FnOnce(&[Arc<Member>]) -> T) -> T {
+        work(&self.roll.lock().members)
     }
 
     pub fn count(&self) -> usize {

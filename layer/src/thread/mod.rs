@@ -2,6 +2,7 @@
 
 pub mod departure;
 mod group;
+mod hold;
 mod resume;
 mod state;
 

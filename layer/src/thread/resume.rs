@@ -6,6 +6,7 @@ use super::departure;
 use super::state::Thread;
 use crate::arch::{Context, sigreturn};
 use crate::kernel::bit;
+use crate::patches;
 use crate::signals::{carrier, delivery};
 
 /// Goes on with the program at `context`, which lies on this stack. No frame below it is unwound.
@@ -14,15 +15,25 @@ use crate::signals::{carrier, delivery};
 pub extern "C" fn resume(context: &mut Context) -> ! {
     let thread = Thread::current().expect("only the program's threads resume");
     let signals = &thread.signals;
+    // It may have been about to go on in a slot, which the program must not see.
+    if let Some(place) = patches::locate(context.instruction_pointer()) {
+        context.set_instruction_pointer(place.address);
+    }
     // Another process may have asked for something while its nudge could not come, as during a fork or an `exec`.
     thread.attend();
+    thread.member.hold.submit(context);
     delivery::deliver_due(signals, context);
-    thread.member.refused.store(signals.blocked(), SeqCst);
+    thread.publish_mask();
+    signals.program_mask.set(context.mask);
+    signals.is_shut.set(false);
     let heeded = if thread.is_departing() {
         departure::finish(thread, context);
         0
     } else {
         pass_on_blocked(thread);
+        if let Some(continuation) = patches::bypass(context.instruction_pointer()) {
+            context.set_instruction_pointer(continuation);
+        }
         !signals.blocked()
     };
     // SAFETY: the kernel has made the frame, or one like it, and nothing on this stack is needed any more.

@@ -12,7 +12,7 @@ use pagetide::internals::process::growth::Pause;
 use pagetide::internals::process::vfork::Borrower;
 
 use super::group::{Group, Member};
-use crate::arch::AltStack;
+use crate::arch::{AltStack, Context, gateway};
 use crate::injection::Injector;
 use crate::kernel::{call, dispatch, has_ended, thread_id};
 use crate::memory::pins::ThreadPins;
@@ -59,6 +59,8 @@ pub struct Thread {
     pub injector: RefCell<Option<Injector>>,
     /// The pager's epoch at this thread's last fault that the pager did not know. See `entry::trap::is_for_pager`.
     pub fault_epoch: Cell<u64>,
+    /// The same, for faults that patches cause.
+    pub patch_epoch: Cell<u64>,
     /// What the other threads of its process see of it.
     pub member: Arc<Member>,
     /// Its parent waits in `vfork`, and frees this afterwards.
@@ -69,6 +71,8 @@ pub struct Thread {
     pub pause: RefCell<Option<Pause>>,
     /// Set while it runs in the memory of another process, as after `vfork`.
     borrower: RefCell<Option<Borrower>>,
+    /// The threads of its parent, if it is such a process.
+    lenders: RefCell<Option<Arc<Group>>>,
     /// By `LastingPin`.
     lasting_pins: RefCell<[Range<usize>; 3]>,
     /// The robust locks that it held when it last entered the layer.
@@ -92,11 +96,13 @@ impl Thread {
             environment: RefCell::default(),
             injector: RefCell::default(),
             fault_epoch: Cell::default(),
+            patch_epoch: Cell::default(),
             member,
             is_awaited: Cell::default(),
             has_asked_to_depart: Cell::default(),
             pause: RefCell::default(),
             borrower: RefCell::default(),
+            lenders: RefCell::default(),
             lasting_pins: RefCell::default(),
             robust_locks: ThreadPins::new(memory),
             group: group.into(),
@@ -126,6 +132,8 @@ impl Thread {
         if !is_thread || self.borrower.borrow().is_some() {
             child.borrower.replace(Some(Borrower::new(&self.memory().space)));
         }
+        child.lenders.replace((!is_thread).then(|| self.group()));
+        child.member.filters.inherit(&self.member.filters);
         Ok(child)
     }
 
@@ -145,6 +153,31 @@ impl Thread {
 
     pub fn is_departing(&self) -> bool {
         self.group.borrow().is_departing.load(SeqCst)
+    }
+
+    /// Whether it is wanted at the layer's door, so that a call which has been nudged must end.
+    pub fn is_called_out(&self) -> bool {
+        self.is_departing() || self.member.hold.is_asked()
+    }
+
+    /// The thread `id` of the parent in whose memory this process runs.
+    pub fn lender(&self, id: usize) -> Option<Arc<Member>> {
+        let lenders = self.lenders.borrow().clone()?;
+        lenders.with_members(|members| members.iter().find(|member| member.id.load(SeqCst) == id).cloned())
+    }
+
+    /// Tells the other threads which reserved signals it does not take.
+    pub fn publish_mask(&self) {
+        if self.member.refused.load(SeqCst) != self.signals.blocked() {
+            self.member.refused.store(self.signals.blocked(), SeqCst);
+        }
+    }
+
+    /// Does the little that leaving the layer takes if no signal is pending. False if it takes a signal frame.
+    pub fn prepare_to_return(&self, context: &Context) -> bool {
+        self.publish_mask();
+        let is_wanted = self.is_called_out() || self.memory().space.is_summoned();
+        !is_wanted && self.signals.temporary_mask.get().is_none() && self.signals.reopen(context).is_ok()
     }
 
     /// Does what a nudge asks for. The thread has no lock and no call's pins, though its call may be unfinished.
@@ -167,8 +200,21 @@ impl Thread {
         let stack = AltStack::new(self.stack.room());
         // A forked child has the stack already, and the kernel refuses to set one that is in use.
         // SAFETY: the kernel reads the local, and the stack is this thread's alone.
-        let _ = unsafe { call!(SYS_sigaltstack, &raw const stack).make() };
+        unsafe {
+            let _ = call!(SYS_sigaltstack, &raw const stack).make();
+            gateway::set_landing(Some(self.stack.room().end));
+        }
         Ok(())
+    }
+
+    /// Runs `work` with the thread's registers as the program believes them to be.
+    pub fn without_landing<T>(&self, work: impl FnOnce() -> T) -> T {
+        // SAFETY: the stack is this thread's.
+        let set = |top| unsafe { gateway::set_landing(top) };
+        set(None);
+        let result = work();
+        set(Some(self.stack.room().end));
+        result
     }
 
     pub fn lasting_pin(&self, pin: LastingPin) -> Range<usize> {
@@ -244,6 +290,7 @@ impl Thread {
         self.member.robust_list.store(0, SeqCst);
         // Dropping these would take locks in the parent's state, which other threads may have held at the fork.
         std::mem::forget(self.borrower.take());
+        std::mem::forget(self.lenders.take());
         std::mem::forget(self.group.take());
         self.group.borrow().join(&self.member);
         self.signals.begin_process();

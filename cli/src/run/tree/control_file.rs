@@ -39,7 +39,13 @@ fn settings(paging: &Paging) -> Vec<CString> {
 
 impl ControlFile {
     /// For a job that begins with `limit`. See [`ControlBlock::threshold`].
-    pub fn create(paging: &Paging, is_root: bool, limit: usize, threshold: usize, may_trace: bool) -> Result<Self> {
+    pub fn create(
+        paging: &Paging,
+        is_root: bool,
+        limit: usize,
+        threshold: usize,
+        may_trace: bool,
+    ) -> Result<Self> {
         let own = fs::canonicalize("/proc/self").context("cannot read /proc/self; mount /proc")?;
         let direct = |path, file: &File| {
             let descriptor = own.join("fd").join(file.as_raw_fd().to_string());

@@ -1,0 +1,12 @@
+//! Makes the sites of frequent system calls jump into the layer, which costs far less than a trap.
+//!
+//! docs/layer.md says why that is safe beside running threads, code that reads itself and code that is rewritten.
+
+mod areas;
+mod code;
+mod patcher;
+mod sites;
+mod uses;
+
+pub use self::patcher::{Change, begin, begin_process, expose, freeze, note_trap, serve_fault, stop};
+pub use self::sites::{bypass, locate};

@@ -1,0 +1,89 @@
+//! The record of the patches. It only grows, and any thread reads it without a lock, in a signal handler too.
+//!
+//! A slot is never used again either, so a thread that is in one need not be found when its patch is taken out.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
+
+use crate::arch::PAGE;
+use crate::arch::patch::{self, CONTINUATION, NEXT, Plan, SLOT};
+
+static SITES: [OnceLock<Site>; 128] = [const { OnceLock::new() }; 128];
+/// A bit for each stretch of addresses that has had a site, which spares most pins the list.
+static STRETCHES: AtomicU64 = AtomicU64::new(0);
+const STRETCH: usize = 1 << 20;
+
+pub struct Site {
+    pub plan: Plan,
+    /// Its jump is in place.
+    pub is_patched: AtomicBool,
+    /// Its pages may have our key, and hide a patch.
+    pub is_guarded: AtomicBool,
+    /// How often a thread has run into the middle of its jump.
+    pub collisions: AtomicU32,
+}
+
+impl Site {
+    pub fn pages(&self) -> Range<usize> {
+        pages_of(self.plan.site)
+    }
+}
+
+/// Those that a patch at `site` changes.
+pub fn pages_of(site: usize) -> Range<usize> {
+    site / PAGE * PAGE..(site + patch::LEN).next_multiple_of(PAGE)
+}
+
+fn bit_of(address: usize) -> u64 {
+    1 << (address / STRETCH % 64)
+}
+
+pub fn all() -> impl Iterator<Item = &'static Site> {
+    SITES.iter().map_while(OnceLock::get)
+}
+
+pub fn overlapping(range: &Range<usize>) -> impl Iterator<Item = &'static Site> + use<> {
+    let Range { start, end } = *range;
+    all().filter(move |site| site.pages().start < end && start < site.pages().end)
+}
+
+/// Whether any of `range` is in a page that may hide a patch.
+#[inline]
+pub fn is_guarded(range: &Range<usize>) -> bool {
+    let is_far =
+        range.len() <= STRETCH && STRETCHES.load(SeqCst) & (bit_of(range.start) | bit_of(range.end)) == 0;
+    !is_far && overlapping(range).any(|site| site.is_guarded.load(SeqCst))
+}
+
+/// Records a site as guarded. The caller has the patcher's lock. `None` if the record is full.
+pub fn add(plan: Plan) -> Option<&'static Site> {
+    let pages = pages_of(plan.site);
+    STRETCHES.fetch_or(bit_of(pages.start) | bit_of(pages.end), SeqCst);
+    let site = Site { plan, is_patched: false.into(), is_guarded: true.into(), collisions: 0.into() };
+    let added = SITES.get(all().count())?.get_or_init(|| site);
+    // A thread that pins looks here afterwards, and the caller looks at the pins next.
+    std::sync::atomic::fence(SeqCst);
+    Some(added)
+}
+
+/// Where in the program a thread is that runs a slot.
+#[derive(Clone, Copy)]
+pub struct Place {
+    /// Of the `syscall` instruction.
+    pub site: usize,
+    pub address: usize,
+}
+
+/// `None` unless `address` is in a slot.
+pub fn locate(address: usize) -> Option<Place> {
+    let plan = &all().find(|site| site.plan.slot == address / SLOT * SLOT)?.plan;
+    let offset = (address % SLOT).checked_sub(CONTINUATION).map_or(0, |done| NEXT + done);
+    Some(Place { site: plan.site, address: plan.site + offset })
+}
+
+/// Where a thread that is to go on at `address` goes instead, if a jump has taken that instruction's place.
+pub fn bypass(address: usize) -> Option<usize> {
+    let is_over = |site: &&Site| site.plan.site + NEXT == address && site.plan.copied > 0;
+    all().filter(is_over).find(|site| site.is_patched.load(SeqCst)).map(|site| site.plan.slot + CONTINUATION)
+}
