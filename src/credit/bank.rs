@@ -22,6 +22,11 @@ pub const ACCOUNTS: usize = if cfg!(test) { 256 } else { 32768 };
 /// What it takes to start a pager. Nothing else may use this much of the room, so that one can always be started.
 pub const RESERVE: usize = LEAST_GRANT + PAGER_OVERHEAD;
 
+/// Takes `bytes` off a sum that may have been forgotten since they were added, and must not wrap around.
+pub(super) fn withdraw(sum: &AtomicUsize, bytes: usize) {
+    let _ = sum.fetch_update(SeqCst, SeqCst, |all| Some(all.saturating_sub(bytes)));
+}
+
 /// All zeros is a new one. It lies in memory that the processes share.
 #[repr(C)]
 pub struct Bank {
@@ -102,8 +107,7 @@ impl Bank {
         let before = self.room.swap(room, SeqCst);
         if measured > 0 {
             self.note_move();
-            // `forget_unmeasured` may have come first.
-            let _ = self.unmeasured.fetch_update(SeqCst, SeqCst, |all| Some(all.saturating_sub(measured)));
+            withdraw(&self.unmeasured, measured);
         }
         if room + measured > before {
             self.announce_refund();

@@ -4,7 +4,7 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::account::{Account, Role};
-use super::bank::{Balance, Bank, RESERVE};
+use super::bank::{Balance, Bank, RESERVE, withdraw};
 use super::relief::{Peers, Relief};
 use crate::sys::sched::now;
 
@@ -224,11 +224,6 @@ impl Credit {
         self.lower_shared(0);
         self.set_overhead(0, 0);
     }
-}
-
-/// Takes `bytes` off a sum of requests. [`Credit::forget_requests`] may have come first.
-fn withdraw(requests: &AtomicUsize, bytes: usize) {
-    let _ = requests.fetch_update(SeqCst, SeqCst, |all| Some(all.saturating_sub(bytes)));
 }
 
 impl Drop for Hold {
