@@ -105,10 +105,12 @@ pub unsafe fn mremap(space: &Arc<AddressSpace>, request: Mremap, call: impl FnOn
 /// What would be one VMA to the kernel can be several in our table, or partly missing from it. So it is enough that the
 /// protection is the same throughout, and that nothing is unmapped.
 fn may_be_cut(guard: &MmapGuard<'_>, range: &Range<usize>) -> bool {
+    guard.space.is_paged(range) || has_one_prot(guard, range) && is_all_mapped(guard, range)
+}
+
+fn has_one_prot(guard: &MmapGuard<'_>, range: &Range<usize>) -> bool {
     let parts = guard.vmas().parts(range);
-    let is_alike =
-        parts.first().is_some_and(|(_, first)| parts.iter().all(|(_, vma)| vma.prot == first.prot));
-    guard.space.is_paged(range) || is_alike && is_all_mapped(guard, range)
+    parts.first().is_some_and(|(_, first)| parts.iter().all(|(_, vma)| vma.prot == first.prot))
 }
 
 fn is_all_mapped(guard: &MmapGuard<'_>, range: &Range<usize>) -> bool {
@@ -118,8 +120,10 @@ fn is_all_mapped(guard: &MmapGuard<'_>, range: &Range<usize>) -> bool {
 unsafe fn resize_in_place(guard: &mut MmapGuard<'_>, request: &Mremap) -> Answer {
     let Mremap { old, new_len, .. } = request;
     let last_page = old.end - page_size()..old.end;
-    // It is the last VMA that grows, so the others need not be named.
-    let is_cut = *new_len > old.len() && may_be_cut(guard, old) && is_all_mapped(guard, old);
+    // It is the last VMA that grows, so the others need not be named. With a gap they are, for the kernel to refuse.
+    let is_one_mapping =
+        || (guard.space.is_paged(old) || has_one_prot(guard, old)) && is_all_mapped(guard, old);
+    let is_cut = *new_len > old.len() && is_one_mapping();
     let named = if is_cut { &last_page } else { old };
     let named_len = new_len - (old.len() - named.len());
     let calls = guard.space.kernel.calls();

@@ -23,8 +23,11 @@ use crate::base::tuning::{
 /// A stack's top stays open, as its thread's first credit is for that. Other mappings are spared every fault of ours
 /// if they are small beside the free credit, or so large that they must be reservations.
 pub(super) fn close(guard: &MmapGuard<'_>, mapping: &Range<usize>, vma: Vma) {
+    if vma.is_young() || vma.is_locked || guard.pauses > 0 || guard.is_refused {
+        return;
+    }
     let is_crowded = guard.gates().runs() >= MOST_RUNS_FOR_UNPAGEABLE;
-    if vma.is_young() || vma.is_locked || guard.pauses > 0 || guard.is_refused || is_crowded {
+    if is_crowded {
         return;
     }
     let could_outrun = || {
