@@ -62,6 +62,8 @@ pub const CHECK_STRIP: usize = 32 * KIB;
 pub const SWEEP_AT: usize = 64;
 /// Units that a discard drops with one hold of the lock, which faults elsewhere in the region wait for.
 pub const DISCARD_BATCH: usize = 512;
+/// Blocks that may wait for the evictor to release them. A call that finds this many waits for a thread that can.
+pub const MOST_DEFERRED: usize = 4096;
 /// The kernel may report a direct transfer as done just before it unpins the pages.
 pub const UNPIN_ATTEMPTS: usize = 16;
 /// About what migrating a huge page takes.

@@ -194,6 +194,14 @@ impl Area {
         Locked::new(parts, self, self.state.lock())
     }
 
+    /// As `lock`, for a thread that lacks the pager's descriptors. Unlocking then wakes neither a fault nor the evictor,
+    /// so the caller must give back no claim that a fault waits for, and add nothing to what is resident.
+    pub(super) fn lock_quietly<'a>(&'a self, parts: &'a Parts) -> Locked<'a> {
+        let mut state = self.lock(parts);
+        state.is_quiet = true;
+        state
+    }
+
     /// Locks the state once `ready` is true of it, or after `patience`.
     pub(super) fn lock_when<'a>(
         &'a self,
@@ -244,6 +252,8 @@ pub struct Locked<'a> {
     area: &'a Area,
     state: Option<(MutexGuard<'a, State, AREA>, Brief)>,
     calls_evictor: bool,
+    /// See [`Area::lock_quietly`].
+    is_quiet: bool,
     /// The program was unwinding already, and is dropping its region on the way.
     was_panicking: bool,
 }
@@ -253,7 +263,7 @@ impl<'a> Locked<'a> {
         state.resident.set_time(now());
         let state = Some((state, Brief::begin()));
         let was_panicking = std::thread::panicking();
-        Self { parts, area, state, calls_evictor: false, was_panicking }
+        Self { parts, area, state, calls_evictor: false, is_quiet: false, was_panicking }
     }
 
     pub fn residency(&self) -> Residency {
@@ -310,9 +320,7 @@ impl<'a> Locked<'a> {
         self.told.to_write_back = false;
     }
 
-    /// Returns whether to wake the evictor.
-    fn publish(parts: &Parts, area: &Area, state: &mut State) -> bool {
-        let totals = state.resident.totals();
+    fn publish(parts: &Parts, area: &Area, state: &mut State) {
         let units = state.resident.unit_count();
         let extents = state.resident.extent_count();
         let told = &mut state.told;
@@ -330,6 +338,12 @@ impl<'a> Locked<'a> {
             debug_assert!(area.placement.capacity() > 0, "an area is locked before it is in the registry");
             parts.changed.leave(area.id);
         }
+    }
+
+    /// Returns whether there is new work for which the evictor must be woken.
+    fn announce_work(parts: &Parts, area: &Area, state: &mut State) -> bool {
+        let totals = state.resident.totals();
+        let told = &mut state.told;
         let is_pressed = state.quota.is_pressed();
         let is_newly_pressed = !std::mem::replace(&mut told.of_pressure, is_pressed) && is_pressed;
         let has_changes = area.backing.changes() == Changes::ToFile && totals.dirty > totals.pinned;
@@ -364,8 +378,13 @@ impl Drop for Locked<'_> {
         if std::thread::panicking() && !self.was_panicking {
             die("a panic left a region's page table half changed");
         }
-        let calls_evictor = Self::publish(parts, area, &mut state) || self.calls_evictor;
+        Self::publish(parts, area, &mut state);
         let woken = state.resident.take_woken();
+        if self.is_quiet && !woken.is_empty() {
+            die("a thread that cannot wake a fault has given back the claim that it waits for");
+        }
+        let calls_evictor =
+            !self.is_quiet && (Self::announce_work(parts, area, &mut state) || self.calls_evictor);
         let base = area.placement.address(0);
         // A woken thread may take this CPU at once, so the lock must be free by then.
         drop((state, brief));

@@ -105,9 +105,15 @@ pub fn split_in_place(parts: &Parts, area: &Area, mut whole: Claim) {
     if whole.frame.is_some() {
         mapper.attach(&mut whole);
     }
-    let mut pages = whole.pieces(area.page_size());
+    replace_with_pages(&mut area.lock(parts), whole, area.page_size());
+}
+
+/// The table's part of splitting a unit that is mapped and writable.
+pub fn replace_with_pages(state: &mut State, mut whole: Claim, page_size: usize) {
+    whole.dirty.note_write();
+    let mut pages = whole.pieces(page_size);
     for page in &mut pages {
         page.dirty.note_split_from(&whole.dirty);
     }
-    area.lock(parts).resident.replace(whole, pages);
+    state.resident.replace(whole, pages);
 }

@@ -1,15 +1,20 @@
 //! Frees the page tables of extents that have no page left.
 
-use super::area::Area;
+use super::area::{Area, State};
 use super::parts::Parts;
 use crate::base::EXTENT;
 use crate::base::tuning::SWEEP_AT;
 use crate::sys::sched::threshold;
 
-/// Does nothing until there are enough of them.
+/// Whether there are enough of them for a sweep.
+pub fn is_sweep_due(state: &State) -> bool {
+    !state.is_closed && state.resident.emptied_count() >= threshold(SWEEP_AT)
+}
+
+/// Does nothing until it is due.
 pub fn sweep(parts: &Parts, area: &Area) {
     let mut state = area.lock(parts);
-    if state.is_closed || state.resident.emptied_count() < threshold(SWEEP_AT) {
+    if !is_sweep_due(&state) {
         return;
     }
     let starts = state.resident.fence_emptied();

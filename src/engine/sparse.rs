@@ -3,6 +3,9 @@
 //! The [`Client`](super::Client) says which addresses are paged. A function that changes that is given the change, as
 //! `record`, and makes it under the area's lock. A thread that faults elsewhere is woken at once, and tries until the
 //! range is paged again or is no longer registered. One thread at a time may call these functions.
+//!
+//! Those whose names begin with `try_` need none of the pager's descriptors, and wait for no claim. Where they would
+//! have to, they change nothing, and the caller has a thread with the descriptors call the ordinary function.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,11 +16,12 @@ use super::parts::{Claim, Parts};
 use super::whole::Engine;
 use super::{discard, page_tables, read_ahead};
 use crate::base::error::Result;
-use crate::base::tuning::{DISCARD_BATCH, LOAD_RETRY, NEARLY_WHOLE};
+use crate::base::tuning::{DISCARD_BATCH, LOAD_RETRY, MOST_DEFERRED, NEARLY_WHOLE};
 use crate::base::{EXTENT, extent_of, within};
-use crate::budget::Urgency;
+use crate::budget::{Frame, Urgency};
 use crate::prefetch::Reach;
 use crate::store::Handle;
+use crate::sys::sched::{now, threshold};
 use crate::table::{Intent, Unit};
 
 /// Above every address that a program is given.
@@ -162,6 +166,40 @@ pub fn lock_range(parts: &Parts, area: &Area, range: Range<usize>, record: impl 
     }
 }
 
+/// As `lock_range`, in one hold of the area's lock. `None` if the range is too long for that, or has a unit that is busy.
+pub fn try_lock_range(
+    parts: &Parts,
+    area: &Area,
+    range: Range<usize>,
+    record: impl FnOnce(),
+) -> Option<RangeLock> {
+    if range.len() > DISCARD_BATCH * area.page_size() {
+        return None;
+    }
+    let mut state = area.lock_quietly(parts);
+    let mut across_the_edges = Vec::new();
+    for (start, unit) in state.resident.units_in(range.clone()) {
+        let is_inside = start >= range.start && start + unit.bytes() <= range.end;
+        // Any other unit has to be mapped or unprotected before it is split, which may take a descriptor.
+        let is_writable = unit.is_mapped() && unit.dirty_state().is_dirty();
+        if !unit.is_idle() || !is_inside && !is_writable {
+            return None;
+        }
+        if !is_inside {
+            across_the_edges.push(start);
+        }
+    }
+    state.prefetcher.cancel(range.clone(), now());
+    record();
+    // No fault waits for a unit that was idle.
+    for whole in state.resident.claim_each(across_the_edges) {
+        discard::replace_with_pages(&mut state, whole, area.page_size());
+    }
+    let starts = state.resident.starts_in(range.clone(), |_| true);
+    let claims = state.resident.claim_each(starts);
+    Some(RangeLock { range, claims })
+}
+
 impl RangeLock {
     pub fn range(&self) -> Range<usize> {
         self.range.clone()
@@ -187,6 +225,17 @@ impl RangeLock {
     pub fn note_unmapped(self, parts: &Parts, area: &Area) {
         area.lock(parts).resident.forget_lost(self.range());
         self.drop_contents(parts, area);
+    }
+
+    /// As `note_emptied`. An error gives the lock back.
+    pub fn try_note_emptied(self, parts: &Parts, area: &Area, record: impl FnOnce()) -> Result<(), Self> {
+        self.try_drop_contents(parts, area, |_| record())
+    }
+
+    /// As `note_unmapped`. An error gives the lock back.
+    pub fn try_note_unmapped(self, parts: &Parts, area: &Area) -> Result<(), Self> {
+        let range = self.range();
+        self.try_drop_contents(parts, area, |state| state.resident.forget_lost(range))
     }
 
     /// Leaves all that is in RAM mapped and writable, and returns the handles for the rest.
@@ -216,18 +265,66 @@ impl RangeLock {
         area.lock(parts).handles.take(self.range(), &mut handles);
         self.drop_units(parts, area);
         parts.storage.release(handles);
+        parts.storage.release_deferred();
         parts.evictor.ring();
     }
 
+    /// Drops the units and the handles, and calls `finish`, in one hold of the area's lock. So no fault can come to wait
+    /// for a claim between our look and the claim's return.
+    ///
+    /// The evictor is not rung. It releases the handles before it next needs room, and does not sleep for long while a
+    /// fault waits for memory.
+    fn try_drop_contents(
+        self,
+        parts: &Parts,
+        area: &Area,
+        finish: impl FnOnce(&mut State),
+    ) -> Result<(), Self> {
+        let is_long = self.range.len() > DISCARD_BATCH * area.page_size();
+        if is_long || parts.storage.deferred() >= threshold(MOST_DEFERRED) {
+            return Err(self);
+        }
+        let mut state = area.lock_quietly(parts);
+        if state.resident.is_awaited(&self.range) || page_tables::is_sweep_due(&state) {
+            return Err(self);
+        }
+        let mut handles = Vec::new();
+        state.handles.take(self.range(), &mut handles);
+        let freed = self.remove_units(&mut state);
+        finish(&mut state);
+        drop(state);
+        freed.refund(parts);
+        parts.storage.defer_release(handles);
+        Ok(())
+    }
+
     fn drop_units(self, parts: &Parts, area: &Area) {
+        let freed = self.remove_units(&mut area.lock(parts));
+        freed.refund(parts);
+        page_tables::sweep(parts, area);
+    }
+
+    fn remove_units(self, state: &mut State) -> Freed {
         let mapped = self.claims.iter().filter(|claim| claim.frame.is_none()).map(Claim::bytes).sum();
-        let mut state = area.lock(parts);
         let frames = self.claims.into_iter().filter_map(|claim| state.resident.remove(claim)).collect();
         state.feedback.note_discard(&self.range);
         state.prefetcher.note_discard(self.range);
-        drop(state);
-        parts.budget.refund(mapped);
-        parts.frames.release(frames);
-        page_tables::sweep(parts, area);
+        Freed { mapped, frames }
+    }
+}
+
+/// What is still charged for units that have left the table.
+#[must_use]
+struct Freed {
+    /// The bytes of those that were mapped.
+    mapped: usize,
+    frames: Vec<Frame>,
+}
+
+impl Freed {
+    /// The area must be unlocked. It needs no descriptor.
+    fn refund(self, parts: &Parts) {
+        parts.budget.refund(self.mapped);
+        parts.frames.release(self.frames);
     }
 }

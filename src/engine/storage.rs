@@ -6,6 +6,8 @@
 use std::io;
 use std::sync::Arc;
 
+use crossbeam_queue::SegQueue;
+
 use crate::base::stats::Stats;
 use crate::base::tuning::tier::STREAM_BLOCKS;
 use crate::budget::Budget;
@@ -19,6 +21,8 @@ pub struct Storage {
     tier: Option<Tier>,
     store: Arc<dyn Store>,
     block_size: usize,
+    /// Handles that nothing refers to any more, and that have yet to be released.
+    deferred: SegQueue<Handle>,
 }
 
 /// What is left of a read once its requests have ended. It owns some of their buffers.
@@ -47,7 +51,7 @@ impl Storage {
         if let Some(tier) = &tier {
             tier.charge_to(budget.clone());
         }
-        Self { tier, store, block_size }
+        Self { tier, store, block_size, deferred: SegQueue::new() }
     }
 
     /// For what takes no handle, such as queues, names and reservations.
@@ -147,6 +151,24 @@ impl Storage {
             tier.release(&mut handles);
         }
         self.store.release(handles);
+    }
+
+    /// Leaves `handles` for `release_deferred`. Unlike `release`, this needs no descriptor.
+    pub fn defer_release(&self, handles: Vec<Handle>) {
+        for handle in handles {
+            self.deferred.push(handle);
+        }
+    }
+
+    /// How many handles wait for `release_deferred`.
+    pub fn deferred(&self) -> usize {
+        self.deferred.len()
+    }
+
+    pub fn release_deferred(&self) {
+        if !self.deferred.is_empty() {
+            self.release((0..self.deferred()).map_while(|_| self.deferred.pop()).collect());
+        }
     }
 
     /// Gives the room of released blocks back.

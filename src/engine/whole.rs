@@ -163,11 +163,16 @@ impl Engine {
         Backing::new(self.parts.storage.clone(), source, self.parts.block_size, self.fingerprinter.clone())
     }
 
+    /// False in a child, whether that has a copy of the memory or runs in it.
+    pub fn is_in_own_process(&self) -> bool {
+        self.process == std::process::id()
+    }
+
     /// Lets a thread of the program into the engine, for as long as it keeps the guard.
     ///
     /// A forked child is kept out: it has none of the threads, and its descriptors are the parent's.
     pub fn enter(&self) -> Result<Inside> {
-        if self.process != std::process::id() {
+        if !self.is_in_own_process() {
             let message = "this pager belongs to the parent process; build a new one after a fork";
             return Err(Error::new(ErrorKind::Forked, message));
         }

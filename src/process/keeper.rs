@@ -68,6 +68,10 @@ impl Keeper {
     /// due soon, rung or not.
     pub fn step(&mut self, target: Option<usize>) -> bool {
         let account = self.account();
+        // The program's threads cannot ring the evictor, which may have no other reason to wake.
+        if self.parts().storage.deferred() > 0 {
+            self.parts().evictor.ring();
+        }
         // A budget keeps part of itself back, for copies and for its tables.
         let unevictable = self.client.pinned_bytes() + self.parts().budget.prepaid();
         let floor = LEAST_GRANT + unevictable + unevictable / 2;

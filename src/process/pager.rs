@@ -1,7 +1,8 @@
 //! An engine with one area, and the steps that take a process's VMAs from one [`Stage`] to the next.
 //!
 //! Its descriptors are in a table of its own, where the program can neither see nor close them. So a method that may
-//! need one has its work done by a thread that has that table. The caller holds the mmap lock, unless a method says otherwise.
+//! need one has its work done by a thread that has that table, which is a *trip*. The caller holds the mmap lock, unless a
+//! method says otherwise.
 
 use std::io;
 use std::ops::Range;
@@ -315,42 +316,82 @@ impl ProcessPager {
         self.adoption.suspend(range.clone());
     }
 
+    /// Whether the calling thread may take the locks that faults need. A child that only borrows the memory may not: it
+    /// can be stopped or killed alone, and would leave every fault of the owner's waiting.
+    fn may_work_in_place(&self) -> bool {
+        self.engine().is_in_own_process()
+    }
+
     /// Keeps the pager away from the paged parts of `range` until `unlock`, so that a system call can change them.
+    /// Allocators make many small calls, so both take a trip only for what the calling thread cannot do.
     pub(super) fn lock(&self, range: &Range<usize>) -> Vec<RangeLock> {
         let parts = self.vmas().paged_parts(range);
-        if parts.is_empty() {
-            return Vec::new();
+        let mut locks = Vec::new();
+        if !parts.is_empty() && self.may_work_in_place() {
+            locks.extend(parts.iter().map_while(|part| self.try_lock_part(part)));
         }
-        let lock_part = |part| {
-            let lock = self.drain(part);
-            self.suspend(part);
-            lock
-        };
-        self.run(|| parts.iter().map(lock_part).collect())
+        let rest = &parts[locks.len()..];
+        if !rest.is_empty() {
+            self.run(|| locks.extend(rest.iter().map(|part| self.lock_part(part))));
+        }
+        locks
+    }
+
+    fn lock_part(&self, part: &Range<usize>) -> RangeLock {
+        let lock = self.drain(part);
+        self.suspend(part);
+        lock
+    }
+
+    /// As `lock_part`, without the pager's descriptors.
+    fn try_lock_part(&self, part: &Range<usize>) -> Option<RangeLock> {
+        let record = || self.vmas().set_stage(part, Stage::Draining);
+        let lock = sparse::try_lock_range(self.parts(), &self.area, part.clone(), record)?;
+        self.suspend(part);
+        Some(lock)
     }
 
     /// Makes locked ranges `Paged` again. Those that are unmapped stay `Changing`, for the caller to remove.
-    pub(super) fn unlock(&self, locks: Vec<RangeLock>, outcome: Outcome) {
-        if locks.is_empty() {
-            return;
+    pub(super) fn unlock(&self, mut locks: Vec<RangeLock>, outcome: Outcome) {
+        if !locks.is_empty() && self.may_work_in_place() {
+            locks = locks.into_iter().filter_map(|lock| self.try_unlock_part(lock, outcome).err()).collect();
         }
-        self.run(|| {
-            for lock in locks {
-                let range = lock.range();
-                let resume = || self.vmas().set_stage(&range, Stage::Paged);
-                match outcome {
-                    Outcome::Unchanged => lock.undo(self.parts(), &self.area, resume),
-                    Outcome::Emptied => {
-                        self.adoption.note_emptied(range.clone());
-                        lock.note_emptied(self.parts(), &self.area, resume);
-                    }
-                    Outcome::Unmapped => {
-                        self.adoption.forget(range.clone());
-                        lock.note_unmapped(self.parts(), &self.area);
-                    }
-                }
-            }
-        });
+        if !locks.is_empty() {
+            self.run(|| locks.into_iter().for_each(|lock| self.unlock_part(lock, outcome)));
+        }
+    }
+
+    /// It does no harm to do this twice for a range that is still locked.
+    fn tell_mechanism(&self, range: &Range<usize>, outcome: Outcome) {
+        match outcome {
+            Outcome::Unchanged => {}
+            Outcome::Emptied => self.adoption.note_emptied(range.clone()),
+            Outcome::Unmapped => self.adoption.forget(range.clone()),
+        }
+    }
+
+    fn unlock_part(&self, lock: RangeLock, outcome: Outcome) {
+        let range = lock.range();
+        let resume = || self.vmas().set_stage(&range, Stage::Paged);
+        self.tell_mechanism(&range, outcome);
+        match outcome {
+            Outcome::Unchanged => lock.undo(self.parts(), &self.area, resume),
+            Outcome::Emptied => lock.note_emptied(self.parts(), &self.area, resume),
+            Outcome::Unmapped => lock.note_unmapped(self.parts(), &self.area),
+        }
+    }
+
+    /// As `unlock_part`, without the pager's descriptors. An error gives the lock back.
+    fn try_unlock_part(&self, lock: RangeLock, outcome: Outcome) -> Result<(), RangeLock> {
+        let range = lock.range();
+        let resume = || self.vmas().set_stage(&range, Stage::Paged);
+        self.tell_mechanism(&range, outcome);
+        match outcome {
+            // The call has failed, which is too rare to be worth a second way.
+            Outcome::Unchanged => Err(lock),
+            Outcome::Emptied => lock.try_note_emptied(self.parts(), &self.area, resume),
+            Outcome::Unmapped => lock.try_note_unmapped(self.parts(), &self.area),
+        }
     }
 
     /// For a move: leaves what paged `ranges` have in RAM to the kernel, and makes them `Changing`. The rest must be

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use libc::{MREMAP_DONTUNMAP, MREMAP_FIXED, MREMAP_MAYMOVE, PROT_NONE, PROT_READ};
@@ -17,14 +18,14 @@ use crate::sim::process::{Setting, Task, addresses};
 use crate::sim::seeds;
 use crate::sys::memory::READ_WRITE;
 use crate::sys::mm::MapCalls;
-use crate::sys::sched::{said, sleep};
+use crate::sys::sched::{self, said, sleep};
 
 const ROOM: usize = 1024;
 /// Twice the budget.
 const DATA: Range<usize> = 0..192;
 
 /// Runs `test` by protection and by userfaultfd, and then checks every byte and that nothing is left.
-fn on_each_mechanism(test: fn(&Task)) {
+fn on_each_mechanism(test: fn(&Arc<Task>)) {
     for mechanisms in [&[SignalFaults][..], &[] as &[Mechanism]] {
         let play = move || {
             let task = Arc::new(Task::new(Setting::new(mechanisms), ROOM));
@@ -242,8 +243,77 @@ fn dontneed_goes_on_past_a_gap_and_frees_the_store() {
         overflow(task);
         task.munmap(20..21).unwrap();
         assert_eq!(task.dontneed(DATA), Err(Errno::ENOMEM));
+        sleep(Duration::from_millis(10));
         assert_eq!(task.space.pager().unwrap().engine().stats(None).stored_bytes, 0);
         (21..DATA.end).for_each(|page| task.access(1, page, false));
+    });
+}
+
+/// How many trips `calls` make to the thread that has the pager's descriptors.
+fn trips(task: &Task, calls: impl FnOnce()) -> usize {
+    let before = task.trips.load(Relaxed);
+    calls();
+    task.trips.load(Relaxed) - before
+}
+
+/// As `overflow`, and returns once the pager has nothing left to do.
+fn overflow_and_rest(task: &Task) {
+    overflow(task);
+    sleep(Duration::from_millis(100));
+}
+
+#[test]
+fn small_discards_take_no_trip_wherever_their_pages_are() {
+    on_each_mechanism(|task| {
+        overflow_and_rest(task);
+        for start in DATA.step_by(8) {
+            assert_eq!(trips(task, || assert_eq!(task.dontneed(start..start + 1), Ok(0))), 0);
+            assert_eq!(trips(task, || assert_eq!(task.dontneed(start + 2..start + 5), Ok(0))), 0);
+            assert_eq!(trips(task, || assert_eq!(task.munmap(start + 6..start + 7), Ok(0))), 0);
+        }
+        DATA.step_by(2).filter(|page| page % 8 != 6).for_each(|page| task.access(1, page, false));
+    });
+}
+
+#[test]
+fn calls_take_no_trip_where_nothing_is_paged() {
+    on_each_mechanism(|task| {
+        overflow(task);
+        fill(task, 300..308);
+        sleep(Duration::from_millis(100));
+        let calls = || {
+            task.dontneed(300..302).unwrap();
+            task.mprotect(302..304, PROT_READ).unwrap();
+            task.mmap(Some(304), 2, READ_WRITE).unwrap();
+            task.munmap(306..308).unwrap();
+        };
+        assert_eq!(paged(task, 300..308), []);
+        assert_eq!(trips(task, calls), 0);
+    });
+}
+
+#[test]
+fn a_fault_that_comes_during_a_discard_is_woken_and_finds_zeros() {
+    on_each_mechanism(|task| {
+        overflow(task);
+        task.access(1, 7, true);
+        sleep(Duration::from_millis(100));
+        let page = addresses(&(7..8));
+        let reader = std::cell::Cell::new(None);
+        let call = |part: &Range<usize>| {
+            // SAFETY: the memory is simulated.
+            unsafe { task.calls().madvise(part, libc::MADV_DONTNEED) }?;
+            task.model().update(7..8, |page| page.value = 0);
+            let task = task.clone();
+            reader.set(sched::start("reader", move || task.access(2, 7, false)).ok());
+            sleep(Duration::from_millis(5));
+            Ok(0)
+        };
+        let (answer, trips) = sched::without_descriptors(|| advice::dontneed(&task.space, page, call));
+        assert_eq!(answer, Ok(0));
+        // Only a userfaultfd keeps a fault waiting for the claim, and it takes the descriptor to wake that.
+        assert_eq!(trips, usize::from(task.space.pager_by_signals().is_none()));
+        reader.take().unwrap().join().unwrap();
     });
 }
 

@@ -69,6 +69,8 @@ impl Evictor<'_> {
     /// Does one round of everything. Returns whether to do another at once.
     fn work(&mut self, reader: &MemoryWait) -> bool {
         let parts = self.parts;
+        // This comes first, so that nothing is evicted or written while dead blocks take up room.
+        parts.storage.release_deferred();
         let mut moved = false;
         while let Some((job, result)) = self.jobs.finished() {
             job.finish(parts, result);

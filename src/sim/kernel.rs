@@ -18,7 +18,7 @@ use super::vma_tree::{KernelVma, VmaTree};
 use crate::base::{EXTENT, extent_of};
 use crate::sys::kernel::{Answer, Kernel, Role, Trap};
 use crate::sys::memory::{self, Mapping, READ_WRITE};
-use crate::sys::sched::{chance, fail, now, random, sleep, slow, wait};
+use crate::sys::sched::{chance, fail, now, random, sleep, slow, use_descriptor, wait};
 
 pub const PAGE: usize = 4096;
 /// No real memory is mapped here.
@@ -312,7 +312,7 @@ impl SimKernel {
 
     /// Other threads run during a call. Fails as the kernel does while a remap event is unread.
     fn enter(&self, call: &str) -> Result<MutexGuard<'_, Tables>, (Errno, usize)> {
-        slow(call);
+        use_descriptor(call);
         let mut tables = self.tables();
         if tables.unread_remaps > 0 {
             tables.note("refused during a remap");
@@ -437,7 +437,7 @@ impl Kernel for SimKernel {
     }
 
     fn wake(&self, range: Range<usize>) -> io::Result<()> {
-        slow("UFFDIO_WAKE");
+        use_descriptor("UFFDIO_WAKE");
         if !(self.quirks.forgets_wakes && chance(100)) {
             self.tables().waiting.retain(|_, page| !range.contains(page));
         }
@@ -560,7 +560,7 @@ impl Kernel for SimKernel {
     }
 
     fn is_present(&self, address: usize) -> bool {
-        slow("pagemap");
+        use_descriptor("pagemap");
         let mut tables = self.tables();
         if now() < tables.extent(address).migrates_until {
             tables.note("migration seen");
@@ -592,7 +592,7 @@ impl Kernel for SimKernel {
     }
 
     fn force_read(&self, address: usize, to: &mut [u8]) -> bool {
-        slow("reading /proc/self/mem");
+        use_descriptor("reading /proc/self/mem");
         to.copy_from_slice(self.tables().bytes(address..address + to.len()));
         true
     }

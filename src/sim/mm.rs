@@ -13,7 +13,7 @@ use crate::base::EXTENT;
 use crate::sys::kernel::{Kernel, Role};
 use crate::sys::memory::{self, Mapping, READ_WRITE};
 use crate::sys::mm::{MapCalls, Mm};
-use crate::sys::sched::{chance, fail, random, sleep, slow};
+use crate::sys::sched::{chance, fail, random, sleep, slow, use_descriptor};
 
 /// So few that a pager must hide runs of pages, and ration boundaries.
 const MAX_MAP_COUNT: usize = 256;
@@ -309,7 +309,7 @@ impl Mm for SimMm {
     }
 
     unsafe fn force_write(&self, address: usize, bytes: &[u8]) -> bool {
-        slow("writing /proc/self/mem");
+        use_descriptor("writing /proc/self/mem");
         let mut tables = self.kernel.tables();
         if self.kernel.quirks.is_sandboxed {
             tables.note("filled elsewhere");
@@ -324,7 +324,7 @@ impl Mm for SimMm {
     }
 
     fn occupied_pages(&self, range: &Range<usize>) -> io::Result<Vec<usize>> {
-        slow("pagemap");
+        use_descriptor("pagemap");
         let tables = self.kernel.tables();
         let pages = range.clone().step_by(PAGE).filter(|page| tables.pages.contains_key(page)).collect();
         drop(tables);

@@ -15,7 +15,7 @@ use crate::store::lease::{Lent, unpack};
 use crate::store::{
     Block, Doorbell, Handle, Inheritance, Lease, Piece, Queue, Request, Snapshots, Source, Store, is_zero,
 };
-use crate::sys::sched::{chance, fail, now, random, slow, wait};
+use crate::sys::sched::{chance, fail, now, random, slow, use_descriptor, wait};
 use crate::tier::Tier;
 
 #[derive(Clone, Copy, Default)]
@@ -162,7 +162,7 @@ impl Store for SimStore {
     }
 
     fn release(&self, handles: Vec<Handle>) {
-        slow("releasing blocks");
+        use_descriptor("releasing blocks");
         let is_known =
             |handle: &Handle| *handle == Handle::ZEROS || self.contents().blocks.remove(&handle.0).is_some();
         if !handles.iter().all(is_known) {
@@ -171,7 +171,7 @@ impl Store for SimStore {
     }
 
     fn trim(&self) {
-        slow("trimming the store");
+        use_descriptor("trimming the store");
     }
 
     fn stored_bytes(&self) -> u64 {

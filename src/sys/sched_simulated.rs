@@ -32,6 +32,7 @@ struct Task {
     /// Its part of the running thread's state.
     yielder: *const Yielder<(), Stop>,
     brief: usize,
+    trips: Option<usize>,
     held: Ranks,
     /// Threads run at very different speeds, so that one can sit out much of another's work.
     weight: u32,
@@ -45,6 +46,8 @@ struct Simulation {
     started: RefCell<Vec<Task>>,
     yielder: Cell<*const Yielder<(), Stop>>,
     brief: Cell<usize>,
+    /// While the running thread lacks the pager's descriptors: how many trips it has made to one that has them.
+    trips: Cell<Option<usize>>,
     said: RefCell<Vec<String>>,
 }
 
@@ -127,6 +130,7 @@ impl Task {
             waits: None,
             yielder: std::ptr::null(),
             brief: 0,
+            trips: None,
             held: Ranks::default(),
             weight: 8,
         }
@@ -139,9 +143,11 @@ impl Task {
         simulation.time.set(now() + STEP);
         simulation.yielder.set(self.yielder);
         simulation.brief.set(self.brief);
+        simulation.trips.set(self.trips);
         let schedulers = replace_held(self.held);
         let result = self.coroutine.resume(());
         self.held = replace_held(schedulers);
+        self.trips = simulation.trips.take();
         (self.yielder, self.brief) = (simulation.yielder.replace(std::ptr::null()), simulation.brief.take());
         result
     }
@@ -286,6 +292,30 @@ pub fn slow(what: &str) {
         fail(format_args!("{what} under a region's lock"));
     }
     wait(Duration::ZERO, || true);
+}
+
+/// Runs `work` as a thread that has the program's table of descriptors. Says too how many trips it has made.
+pub fn without_descriptors<T>(work: impl FnOnce() -> T) -> (T, usize) {
+    let outer = current().trips.replace(Some(0));
+    let result = work();
+    let trips = current().trips.replace(outer);
+    (result, trips.expect("each trip has returned"))
+}
+
+/// Runs `work` as the thread that has the pager's descriptors would.
+pub fn take_trip<T>(work: impl FnOnce() -> T) -> T {
+    let trips = current().trips.take();
+    let result = work();
+    current().trips.set(trips.map(|trips| trips + 1));
+    result
+}
+
+/// As `slow`, for a call that needs one of the pager's descriptors.
+pub fn use_descriptor(what: &str) {
+    if current().trips.get().is_some() {
+        fail(format_args!("{what} with the program's descriptors"));
+    }
+    slow(what);
 }
 
 pub fn threshold(value: usize) -> usize {

@@ -17,6 +17,8 @@ pub struct Registration {
 ///
 /// A mechanism keeps no record of the VMAs. Where it must not see one change halfway through its own work, it takes
 /// the change as a function, `record`, and calls that at the right moment, unless it fails.
+///
+/// The program's threads call `suspend`, `note_emptied` and `forget` too, so those must use no descriptor.
 pub trait Adoption: Send + Sync {
     /// Has the faults of a range come to us. Its pages stay, and the pinned ones stay within the kernel's reach.
     /// `record` makes it `Surveying`.

@@ -103,7 +103,7 @@ pub trait Vm: Send + Sync {
     /// Does all that a write to each mapped, unprotected page would, but the write. False if it is refused.
     fn fault_in_writable(&self, range: Range<usize>) -> bool;
 
-    /// Frees pages.
+    /// Frees pages. It needs no descriptor, so a program's thread may call it.
     ///
     /// # Safety
     /// Whoever touches the ranges next must expect zeros, or fault and get the contents back.

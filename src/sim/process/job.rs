@@ -12,7 +12,7 @@ use crate::base::mechanism::{Mechanism, Mechanisms};
 use crate::budget::Fixed;
 use crate::credit::{Account, Credit, Peers};
 use crate::engine::{Platform, Regions};
-use crate::heap::InPlace;
+use crate::heap::Runner;
 use crate::process::{Job, Keeper, PagerParts, PagerRequest, ProcessClient, ProcessPager};
 use crate::sim::kernel::{PAGE, Quirks, SimKernel};
 use crate::sim::mm::SimMm;
@@ -45,6 +45,15 @@ impl Setting {
             quirks: Quirks::default(),
             failures: Failures::default(),
         }
+    }
+}
+
+/// Stands for the thread that has the pager's descriptors.
+struct Trips;
+
+impl Runner for Trips {
+    fn run(&self, job: &mut (dyn FnMut() + Send)) {
+        sched::take_trip(job);
     }
 }
 
@@ -132,9 +141,9 @@ impl Job for SimJob {
             limit: self.tree.bank.room(),
             // Two handlers, on CPUs that do not exist.
             cpus: vec![usize::MAX; 2],
-            runner: &InPlace,
+            runner: &Trips,
         };
-        Ok(ProcessPager::start(request.client, parts)?)
+        Ok(sched::take_trip(|| ProcessPager::start(request.client, parts))?)
     }
 
     fn settle_in(&self, _: &ProcessPager, mut keeper: Keeper) {

@@ -3,7 +3,7 @@
 
 use std::cell::Cell;
 use std::ops::Range;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, Weak};
 use std::time::Duration;
 
@@ -125,6 +125,8 @@ pub struct Task {
     program_kernel: ProgramKernel,
     setting: Setting,
     model: Mutex<Model>,
+    /// How many trips its calls of `mmap`, `munmap`, `mprotect` and `MADV_DONTNEED` have made.
+    pub trips: AtomicUsize,
 }
 
 impl Task {
@@ -152,7 +154,7 @@ impl Task {
         program_kernel.space.get_or_init(|| Arc::downgrade(&space));
         job.tree.watch(job.credit(), &kernel);
         growth::begin(&space, job.credit().family() != job.credit().number());
-        Self { space, job, kernel, program_kernel, setting, model: Mutex::new(model) }
+        Self { space, job, kernel, program_kernel, setting, model: Mutex::new(model), trips: 0.into() }
     }
 
     /// Has it answer its summonses, the supervisor look after it, and the kernel meddle with its pages, until it exits.
@@ -200,6 +202,23 @@ impl Task {
         if self.space.is_paged(&addresses(pages)) {
             self.note(event);
         }
+    }
+
+    /// Makes a `call` that must use none of the pager's descriptors but on a trip. Notes `event` if it makes none, although
+    /// some of `pages` is paged.
+    fn counting_trips(
+        &self,
+        pages: &Range<usize>,
+        event: &'static str,
+        call: impl FnOnce() -> Answer,
+    ) -> Answer {
+        let is_paged = self.space.is_paged(&addresses(pages));
+        let (answer, trips) = sched::without_descriptors(call);
+        self.trips.fetch_add(trips, Relaxed);
+        if is_paged && trips == 0 {
+            self.note(event);
+        }
+        answer
     }
 
     pub fn calls(&self) -> &SimMm {
@@ -298,8 +317,9 @@ impl Task {
             // SAFETY: the memory is simulated.
             false => unsafe { self.calls().mmap(addresses(&replaced).start, count * PAGE, prot, flags) },
         };
-        let start =
-            mmap::mmap(&self.space, addresses(&replaced), count * PAGE, Some(Vma::new(prot, false)), call)?;
+        let map =
+            || mmap::mmap(&self.space, addresses(&replaced), count * PAGE, Some(Vma::new(prot, false)), call);
+        let start = self.counting_trips(&replaced, "replaced without a trip", map)?;
         self.model().map(pages_at(start, count), Expected { prot, ..Expected::default() });
         Ok(pages_at(start, count))
     }
@@ -312,7 +332,8 @@ impl Task {
             // SAFETY: the memory is simulated.
             false => unsafe { self.calls().munmap(&range) }.map(|()| 0),
         };
-        mmap::munmap(&self.space, range.clone(), call)?;
+        let unmap = || mmap::munmap(&self.space, range.clone(), call);
+        self.counting_trips(&pages, "unmapped without a trip", unmap)?;
         self.model().pages[pages].fill(None);
         Ok(0)
     }
@@ -322,7 +343,8 @@ impl Task {
         // SAFETY: the memory is simulated.
         let call = |part: &Range<usize>| unsafe { self.calls().mprotect(part, prot) }.map(|()| 0);
         // SAFETY: as above.
-        let answer = unsafe { mmap::mprotect(&self.space, addresses(&pages), prot, call) };
+        let protect = || unsafe { mmap::mprotect(&self.space, addresses(&pages), prot, call) };
+        let answer = self.counting_trips(&pages, "protected without a trip", protect);
         let mapped = pages.clone().take_while(|&page| self.model().pages[page].is_some()).count();
         if answer.is_ok() != (mapped == pages.len()) {
             fail(format_args!("mprotect has given {answer:?} for {mapped} mapped pages of {pages:?}"));
@@ -338,8 +360,9 @@ impl Task {
 
     pub fn dontneed(&self, pages: Range<usize>) -> Answer {
         self.note_paged(&pages, "emptied");
-        let answer =
-            advice::dontneed(&self.space, addresses(&pages), |part| self.madvise(part, libc::MADV_DONTNEED));
+        let call = |part: &Range<usize>| self.madvise(part, libc::MADV_DONTNEED);
+        let empty = || advice::dontneed(&self.space, addresses(&pages), call);
+        let answer = self.counting_trips(&pages, "emptied without a trip", empty);
         self.model().update(pages, |page| page.value = 0);
         answer
     }
@@ -459,12 +482,20 @@ impl Task {
         }
     }
 
+    /// Waits until the pager's threads have taken up the blocks that calls have left for them to release.
+    pub fn await_releases(&self) {
+        while self.space.pager().is_some_and(|pager| pager.engine().parts().storage.deferred() > 0) {
+            sleep(Duration::from_millis(1));
+        }
+    }
+
     /// Unmaps everything, which must leave nothing in the budget or the store.
     pub fn exit(&self) {
         let all = 0..self.model().pages.len();
         while self.munmap(all.clone()).is_err() {}
         let account = self.job.credit().account();
         assert!(account.shared() == 0 && (account.granted() == 0 || self.space.is_paging()));
+        self.await_releases();
         self.job.vitals.has_exited.store(true, Relaxed);
         let Some(pager) = self.space.pager() else { return };
         let stats = pager.engine().stats(None);
