@@ -1,6 +1,8 @@
 //! Random programs, on each mechanism and each kind of kernel.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use super::job::Setting;
 use super::program::{self, EXTENT_PAGES, Shape};
@@ -9,6 +11,8 @@ use super::tree::Limit;
 use crate::base::mechanism::Mechanism::{self, HugePages, PageMove, PageTableReclaim, SignalFaults};
 use crate::sim::kernel::{PAGE, Quirks};
 use crate::sim::seeds::{self, Report};
+use crate::sys::memory::READ_WRITE;
+use crate::sys::sched::sleep;
 
 /// What a job has in a default container.
 const PROTECTION: &[Mechanism] = &[SignalFaults, HugePages];
@@ -153,6 +157,40 @@ fn parts_of_extents_by_protection() {
 #[test]
 fn whole_extents_by_userfaultfd() {
     Scenario::extents(MOVES).check(2, &["evicted", "huge move"]);
+}
+
+#[test]
+fn small_discards_in_an_extent_take_one_trip_at_most() {
+    for mechanisms in [PROTECTION, MOVES] {
+        let Scenario { setting, shape } = Scenario::extents(mechanisms);
+        let play = move || {
+            let task = Arc::new(Task::new(setting, shape.pages));
+            let supervisor = task.start_supervisor();
+            task.job.tree.tighten();
+            let pages = 0..12 * EXTENT_PAGES;
+            while task.mmap(Some(0), pages.len(), READ_WRITE).is_err() {}
+            pages.clone().for_each(|page| task.access(1, page, true));
+            sleep(Duration::from_millis(200));
+            for extent in pages.step_by(EXTENT_PAGES) {
+                let resident = || task.space.pager().unwrap().engine().stats(None).resident_bytes;
+                let resident_before = resident();
+                let trips_before = task.trips.load(Relaxed);
+                for start in (extent + 1..extent + 64).step_by(8) {
+                    task.dontneed(start..start + 3).unwrap();
+                }
+                let trips = task.trips.load(Relaxed) - trips_before;
+                assert!(trips <= 1);
+                if trips == 0 && resident() < resident_before {
+                    task.note("resident pages emptied without a trip");
+                }
+            }
+            task.check_all();
+            task.exit();
+            supervisor.join().unwrap();
+            std::mem::take(&mut task.kernel.tables().events)
+        };
+        seeds::check(|seed| seeds::run(seed, play), 2, &["resident pages emptied without a trip"]);
+    }
 }
 
 #[test]
