@@ -164,6 +164,11 @@ impl AddressSpace {
         self.client.gates.at(address).is_some_and(|(_, gate)| gate.is_closed())
     }
 
+    /// Whether a write to `range` would have to open one.
+    pub fn has_closed_gate(&self, range: &Range<usize>) -> bool {
+        self.client.gates.has_closed(range)
+    }
+
     /// Whether a system call may be using any of `range`.
     pub fn is_pinned(&self, range: &Range<usize>) -> bool {
         self.client.pins.is_pinned(range)

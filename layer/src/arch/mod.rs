@@ -8,6 +8,7 @@ pub mod boot;
 mod context;
 mod frame;
 pub mod gateway;
+mod instructions;
 mod layout;
 pub mod patch;
 mod registers;

@@ -96,6 +96,7 @@ pub unsafe fn make(number: i64, args: &[usize; 6]) -> isize {
 ///
 /// # Safety
 /// As for `make`.
+#[inline(always)]
 pub unsafe fn make_unless(number: i64, args: &[usize; 6], pending: &AtomicU64, heeded: u64) -> isize {
     // SAFETY: the caller vouches for the call.
     unsafe { pagetide_interruptible(args, pending, heeded, number) }

@@ -1,5 +1,7 @@
 //! The calls by which a program confines itself, and what its seccomp filters make of the others.
 
+#![allow(non_upper_case_globals)]
+
 use libc::*;
 
 use super::forward::forward;

@@ -84,7 +84,7 @@ fn replace_program(thread: &Thread, call: Call) -> Answer {
     let no_new_threads = if thread.memory().space.is_owner() { Some(threads::freeze()) } else { None };
     thread.watch_parent(false);
     // SAFETY: the call is the program's own, with at most two more variables.
-    let answer = unsafe { thread.signals.make(call) };
+    let answer = unsafe { thread.signals.make_with_true_mask(call) };
     thread.watch_parent(true);
     // A fork takes the lock of the actions before this one.
     drop(no_new_threads);

@@ -7,6 +7,11 @@ use crate::thread::Thread;
 
 /// Makes a call as it is, with the memory that it uses in RAM.
 pub fn forward(thread: &Thread, call: Call) -> Answer {
+    inline(thread, call)
+}
+
+#[inline(always)]
+pub fn inline(thread: &Thread, call: Call) -> Answer {
     buffers::pin(&thread.pins, call);
     let may_need_more = opaque::pin(&thread.pins, call);
     // SAFETY: the call is the program's own.

@@ -47,6 +47,10 @@ pub fn needs_frame(number: i64) -> bool {
 
 /// Makes the program's call, or does what it would have done. `context` is just past the call, in the program or in a
 /// slot, and becomes where the program goes on.
+///
+/// The way from here to the kernel is inlined for the common calls. A kernel that guards against speculation leaves the
+/// processor unable to predict a return, so each frame around a call costs tens of nanoseconds.
+#[inline(always)]
 pub fn serve(thread: &'static Thread, call: Call, context: &mut Context) {
     let site = |context: &Context| {
         patches::locate(context.instruction_pointer()).map_or(context.site(), |place| place.site)
@@ -56,10 +60,19 @@ pub fn serve(thread: &'static Thread, call: Call, context: &mut Context) {
     let filters = thread.member.filters.get();
     let refusal =
         filters.and_then(|chain| confinement::refusal(thread, chain, call, site(context) + patch::NEXT));
-    let answer = refusal.unwrap_or_else(|| {
-        let _change = mapping::announce(call);
-        nudges::outlast(thread, listings::shorten(call), |call, began| attempt(thread, call, began, context))
-    });
+    let answer = match refusal {
+        Some(answer) => answer,
+        None => {
+            let _change = mapping::announce(call);
+            nudges::outlast(
+                thread,
+                listings::shorten(call),
+                #[inline(always)]
+                |call, began| attempt(thread, call, began, context),
+            )
+        }
+    };
+    tmpfs::note(call);
     thread.pins.unpin_all();
     match thread.signals.correct(call, answer) {
         // The program takes the signal first, and then makes the call again.
@@ -70,6 +83,7 @@ pub fn serve(thread: &'static Thread, call: Call, context: &mut Context) {
 }
 
 #[allow(non_upper_case_globals)]
+#[inline(always)]
 fn attempt(thread: &'static Thread, call: Call, began: Moment, context: &mut Context) -> Answer {
     match call.number {
         SYS_mmap => mapping::map(thread, call),
@@ -129,9 +143,18 @@ fn attempt(thread: &'static Thread, call: Call, began: Moment, context: &mut Con
         SYS_mincore => listings::list_residence(thread, call),
 
         FIRST_UNKNOWN.. => Err(error(ENOSYS)),
-        _ => tmpfs::charge(thread, call, |call| {
-            transfer::serve(thread, call, began).unwrap_or_else(|| forward(thread, call))
-        }),
+        _ => match tmpfs::Write::of(thread, call) {
+            Some(write) => write.charge(thread, |call| pass_on(thread, call, began)),
+            None => pass_on(thread, call, began),
+        },
+    }
+}
+
+#[inline(always)]
+fn pass_on(thread: &Thread, call: Call, began: Moment) -> Answer {
+    match transfer::serve(thread, call, began) {
+        Some(answer) => answer,
+        None => forward::inline(thread, call),
     }
 }
 

@@ -53,20 +53,34 @@ fn always_restarts(call: Call) -> bool {
 }
 
 /// Has `attempt` make the call, and again after each nudge. It is told when the program has made it.
+#[inline(always)]
 pub fn outlast(thread: &Thread, call: Call, mut attempt: impl FnMut(Call, Moment) -> Answer) -> Answer {
     let began = Moment::about_now();
     let was_rewound = &thread.signals.was_rewound;
+    let timeout = Timeout::of(call);
+    let mut answer = attempt(timeout.as_ref().map_or(call, Timeout::first_call), began);
     // `close` has had its effect even when it is interrupted, and a handler returns whatever its frame says.
     if always_restarts(call) || matches!(call.number, SYS_close | SYS_rt_sigreturn) {
-        let answer = attempt(call, began);
         was_rewound.set(false);
-        return answer;
+    } else if answer == INTERRUPTED || answer == Err(RESTART) {
+        answer = go_on(thread, call, began, timeout.as_ref(), answer, &mut attempt);
     }
-    let timeout = Timeout::of(call);
+    timeout.as_ref().map_or(answer, |timeout| timeout.finish(answer))
+}
+
+#[cold]
+fn go_on(
+    thread: &Thread,
+    call: Call,
+    began: Moment,
+    timeout: Option<&Timeout>,
+    mut answer: Answer,
+    attempt: &mut dyn FnMut(Call, Moment) -> Answer,
+) -> Answer {
+    let was_rewound = &thread.signals.was_rewound;
     let mut descriptor_timeout = DescriptorTimeout::new(call, began);
-    let mut answer = attempt(timeout.as_ref().map_or(call, Timeout::first_call), began);
     while (answer == INTERRUPTED || answer == Err(RESTART) && was_rewound.get()) && attend(thread) {
-        let again = || attempt(timeout.as_ref().map_or(call, Timeout::later_call), began);
+        let again = || attempt(timeout.map_or(call, Timeout::later_call), began);
         match descriptor_timeout.wait(thread).unwrap_or_else(again) {
             // A signal has come between two attempts. Without us it would have found the call asleep, and ended it as
             // the nudge has.
@@ -74,5 +88,5 @@ pub fn outlast(thread: &Thread, call: Call, mut attempt: impl FnMut(Call, Moment
             later => answer = later,
         }
     }
-    timeout.map_or(answer, |timeout| timeout.finish(answer))
+    answer
 }

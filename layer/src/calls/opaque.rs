@@ -105,6 +105,9 @@ fn sort_out(memory: &'static Memory, words: &[usize]) -> (Vec<usize>, usize) {
 pub fn pin(pins: &ThreadPins, call: Call) -> bool {
     let memory = pins.memory();
     let own = structures(call);
+    if own.is_empty() && call.number != SYS_keyctl {
+        return false;
+    }
     let mut structures: Vec<_> = own.iter().map(|&(start, len)| words_at(start, len)).collect();
     if let (SYS_ioctl, [(start, len)]) = (call.number, &own[..]) {
         // A structure that ends with an array is longer than its request says.

@@ -12,7 +12,7 @@ use crate::arch::PAGE;
 use crate::job::Job;
 use crate::kernel::{Answer, Call, call, file_status};
 use crate::memory::pins::longest_pin;
-use crate::thread::Thread;
+use crate::thread::{Thread, known_files};
 
 /// The unit of `st_blocks`.
 const BLOCK: usize = 512;
@@ -63,25 +63,48 @@ fn overwritten(call: Call, fd: usize, len: usize) -> Option<usize> {
     size.checked_sub(start)?.min(len).checked_sub(holes)
 }
 
-/// Has `serve` make a call, with the credit for what it adds to such a file. Less than a page at a time is too slow to
-/// outrun the supervisor.
-pub fn charge(thread: &Thread, mut call: Call, serve: impl FnOnce(Call) -> Answer) -> Answer {
-    let counts = Job::get().control_block.counts_tmpfs.load(Relaxed);
-    let target = if counts { target(call).filter(|&(_, len, _)| len >= PAGE) } else { None };
-    let Some((fd, mut len, count)) = target else { return serve(call) };
-    let Some(room) = room_in_ram(fd) else { return serve(call) };
-    // Callers of these ask for more than there is, and go on after a short count.
-    if let Some(count) = count {
-        len = len.min(longest_pin());
-        call = call.with(count, len);
+/// For a call that has been made. After some, a descriptor may name another file.
+#[inline]
+pub fn note(call: Call) {
+    if matches!(call.number, SYS_close | SYS_close_range | SYS_dup2 | SYS_dup3) {
+        known_files::forget_all();
     }
-    if len > longest_pin() {
-        len -= overwritten(call, fd, len).unwrap_or(0);
+}
+
+/// A call that adds to such a file. Less than a page at a time is too slow to outrun the supervisor.
+pub struct Write {
+    call: Call,
+    fd: usize,
+    /// The most that it can add.
+    len: usize,
+}
+
+impl Write {
+    /// `None` for any other call.
+    #[inline]
+    pub fn of(thread: &Thread, mut call: Call) -> Option<Self> {
+        let counts = Job::get().control_block.counts_tmpfs.load(Relaxed);
+        let (fd, mut len, count) = counts.then(|| target(call))?.filter(|&(_, len, _)| len >= PAGE)?;
+        let room = thread.files_off_ram.unless_among(fd, || room_in_ram(fd))?;
+        // Callers of these ask for more than there is, and go on after a short count.
+        if let Some(count) = count {
+            len = len.min(longest_pin());
+            call = call.with(count, len);
+        }
+        if len > longest_pin() {
+            len -= overwritten(call, fd, len).unwrap_or(0);
+        }
+        Some(Self { call, fd, len: len.min(room).min(buffers::MOST_BYTES) })
     }
-    let size = || file_status(fd).map_or(0, |status| status.st_blocks as usize * BLOCK);
-    growth::admit_file_pages(&thread.memory().space, len.min(room).min(buffers::MOST_BYTES), || {
-        let before = size();
-        let answer = serve(call);
-        (answer, size().saturating_sub(before))
-    })
+
+    /// Has `serve` make the call, with the credit for what it adds.
+    #[inline(never)]
+    pub fn charge(self, thread: &Thread, serve: impl FnOnce(Call) -> Answer) -> Answer {
+        let size = || file_status(self.fd).map_or(0, |status| status.st_blocks as usize * BLOCK);
+        growth::admit_file_pages(&thread.memory().space, self.len, || {
+            let before = size();
+            let answer = serve(self.call);
+            (answer, size().saturating_sub(before))
+        })
+    }
 }

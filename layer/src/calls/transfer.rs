@@ -23,6 +23,9 @@ const MEMORY_DEVICES: u32 = 1;
 const KERNEL_LOG: u32 = 11;
 /// No datagram or device's record is longer, and no socket has more to peek at.
 const LONGEST_RECORD: usize = 16 << 20;
+/// The most that one thread, and all of a process together, keep pinned in their sleep to save the calls that ask first.
+const CHEAP_READ: usize = 128 << 10;
+const CHEAP_READS: usize = 512 << 10;
 
 /// How a call names its bytes.
 #[derive(Clone, Copy)]
@@ -65,6 +68,7 @@ struct Transfer<'a> {
 }
 
 /// `None` for a call of another kind.
+#[inline(always)]
 pub fn serve(thread: &Thread, call: Call, began: Moment) -> Option<Answer> {
     let [fd, second, third, fourth, ..] = call.args;
     let (shape, flags) = match call.number {
@@ -87,18 +91,20 @@ pub fn serve(thread: &Thread, call: Call, began: Moment) -> Option<Answer> {
     };
     let is_kept = !fills && (call.number == SYS_vmsplice || flags & MSG_ZEROCOPY != 0);
     let transfer = Transfer { thread, call, began, shape, fills, flags, is_kept };
-    Some(match shape {
+    let pieces: &[Piece] = match shape {
         // These cut a length down where the others refuse it.
         Shape::Flat(at) if matches!(call.number, SYS_getrandom | SYS_recvfrom | SYS_sendto) => {
-            transfer.run(&[Piece { start: call.args[at], len: call.args[at + 1].min(MOST_BYTES) }])
+            &[Piece { start: call.args[at], len: call.args[at + 1].min(MOST_BYTES) }]
         }
-        Shape::Flat(at) => transfer.run(&[Piece { start: call.args[at], len: call.args[at + 1] }]),
-        Shape::List => transfer.run(&buffers::pieces(second, third)),
-        Shape::Message(Message { list, .. }) => transfer.run(&buffers::pieces(list.start, list.len)),
-    })
+        Shape::Flat(at) => &[Piece { start: call.args[at], len: call.args[at + 1] }],
+        Shape::List => &buffers::pieces(second, third),
+        Shape::Message(Message { list, .. }) => &buffers::pieces(list.start, list.len),
+    };
+    Some(transfer.run(pieces))
 }
 
 impl Transfer<'_> {
+    #[inline(always)]
     fn run(&self, pieces: &[Piece]) -> Answer {
         let total = buffers::total(pieces);
         if total == 0 {
@@ -107,12 +113,16 @@ impl Transfer<'_> {
         let is_on_file = !matches!(self.call.number, SYS_getrandom | SYS_vmsplice) && !self.is_socket_call();
         let target =
             if is_on_file { other_memory::target(self.thread, self.fd(), self.offset()) } else { None };
-        if self.is_simple(total) && !self.is_kept && target.is_none() {
+        if self.is_simple(pieces, total) && !self.is_kept && target.is_none() {
             let done = self.whole(pieces)?;
             let may_be_cut = (1..total).contains(&done) && self.thread.signals.is_only_nudged();
             return if may_be_cut { self.finish_after_nudge(pieces, total, done) } else { Ok(done) };
         }
-        match target.map_or_else(|| self.channel(), Channel::Memory) {
+        self.run_on(target.map_or_else(|| self.channel(), Channel::Memory), pieces, total)
+    }
+
+    fn run_on(&self, channel: Channel, pieces: &[Piece], total: usize) -> Answer {
+        match channel {
             Channel::File if total <= longest_pin() && !self.is_kept => self.whole(pieces),
             Channel::File if total <= LONGEST_RECORD && self.appends() => self.whole(pieces),
             Channel::Terminal if self.fills => self.part(&slice(pieces, 0, SHORT_READ), 0, true),
@@ -133,12 +143,22 @@ impl Transfer<'_> {
     }
 
     /// Whether a transfer of this length may be pinned and made whole, whatever is behind its descriptor.
-    fn is_simple(&self, total: usize) -> bool {
+    fn is_simple(&self, pieces: &[Piece], total: usize) -> bool {
         if !self.fills {
             return total <= longest_pin();
         }
         let will_not_wait = || self.flags & MSG_DONTWAIT != 0 || queued_bytes(self.fd()) > 0;
-        total <= SHORT_READ || total <= USUAL_ARRIVAL && self.is_socket_call() && will_not_wait()
+        total <= SHORT_READ
+            || total <= CHEAP_READ && self.may_sleep_pinned(pieces, total)
+            || total <= USUAL_ARRIVAL && will_not_wait()
+    }
+
+    /// Whether the buffer has been paid for already, and is too small to be missed if the process comes to page.
+    fn may_sleep_pinned(&self, pieces: &[Piece], total: usize) -> bool {
+        let space = &self.thread.memory().space;
+        !space.is_paging()
+            && total * self.thread.count_threads() <= CHEAP_READS
+            && pieces.iter().all(|piece| !space.has_closed_gate(&piece.range()))
     }
 
     /// For a call that a nudge may have cut short after `done` bytes.
@@ -440,6 +460,7 @@ impl Transfer<'_> {
         }
     }
 
+    #[inline(always)]
     fn whole(&self, pieces: &[Piece]) -> Answer {
         self.pin(pieces);
         // SAFETY: the call is the program's own.

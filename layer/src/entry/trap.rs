@@ -90,7 +90,9 @@ fn on_signal_in_layer(thread: &Thread, info: &Info, context: &mut Context) {
             context.mask |= !RESERVED;
         }
     }
-    if let Some(carried) = carrier::unpack(info) {
+    let is_sent = || was_waiting(info, context) || info.code <= 0;
+    let slipped_in = || Some(*info).filter(|info| thread.signals.has_slipped_in(info) && is_sent());
+    if let Some(carried) = carrier::unpack(info).or_else(slipped_in) {
         thread.signals.note_carried(&carried);
         // A second carrier finds the thread on its detour already.
         if context.has_rewound_call() {

@@ -53,6 +53,7 @@ impl Call {
     ///
     /// # Safety
     /// As for `make`.
+    #[inline(always)]
     pub unsafe fn make_unless(&self, pending: &AtomicU64, heeded: u64) -> Answer {
         // SAFETY: the caller vouches for the call.
         answer(unsafe { syscall::make_unless(self.number, &self.args, pending, heeded) })

@@ -43,13 +43,13 @@ impl Patcher {
         let key = *self.key.get_or_insert_with(Key::allocate);
         // The program has looked at such a page or changed it, and may well do so again.
         let was_exposed = sites::overlapping(&sites::pages_of(site)).any(|it| !it.is_guarded.load(SeqCst));
-        let is_known = sites::all().any(|it| it.plan.site.abs_diff(site) < patch::LEN);
-        if was_exposed || is_known || !code::may_patch(&(site..site + patch::VIEW), key.is_none()) {
+        let is_known = sites::all().any(|it| it.plan.site.abs_diff(site) < patch::reach_of(site).len());
+        if was_exposed || is_known || !code::may_patch(&patch::view_of(site), key.is_none()) {
             return None;
         }
         // A file may have been cut short.
-        let view = code::with_access(key, || crate::arch::access::read(site))?;
-        Plan::new(site, view, &areas::near(site)?, |slot| sites::all().all(|it| it.plan.slot != slot))
+        let view = code::with_access(key, || crate::arch::access::read(patch::view_of(site).start))?;
+        Plan::new(site, &view, &areas::near(site)?, |slot| sites::all().all(|it| it.plan.slot != slot))
     }
 
     fn patch(&mut self, site: usize, is_pinned: impl Fn(&Range<usize>) -> bool) -> Result<(), Busy> {
@@ -81,12 +81,10 @@ impl Patcher {
     /// The site's pages are writable, and are so no longer afterwards.
     fn rewrite(&self, site: &Site, is_patched: bool) {
         let plan = &site.plan;
-        let (from, to) =
-            if is_patched { (plan.original(), plan.patched()) } else { (plan.patched(), plan.original()) };
         EPOCH.fetch_add(1, SeqCst);
-        for bytes in plan.steps(from, to) {
+        for bytes in plan.steps(is_patched) {
             // SAFETY: the steps are made so.
-            code::with_access(self.key(), || unsafe { code::write(plan.site, &bytes) });
+            code::with_access(self.key(), || unsafe { code::write(plan.start(), &bytes) });
             or_die(code::synchronize());
         }
         site.is_patched.store(is_patched, SeqCst);
@@ -205,7 +203,7 @@ pub fn serve_fault(info: &Info, address: usize, seen_epoch: &Cell<u64>) -> bool 
         patcher.expose(&read);
         return is_ours && sites::overlapping(&read).next().is_some();
     }
-    let is_at = |site: &&Site| [site.plan.site, site.plan.site + patch::NEXT].contains(&address);
+    let is_at = |site: &&Site| [site.plan.start(), site.plan.site + patch::NEXT].contains(&address);
     let Some(site) = sites::all().find(is_at).filter(|_| info.is_refused_instruction()) else { return false };
     // This waits for the last step of a rewrite.
     let patcher = PATCHER.lock();

@@ -7,7 +7,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
 
 use crate::arch::PAGE;
-use crate::arch::patch::{self, CONTINUATION, NEXT, Plan, SLOT};
+use crate::arch::patch::{self, NEXT, Plan, SLOT};
 
 static SITES: [OnceLock<Site>; 128] = [const { OnceLock::new() }; 128];
 /// A bit for each stretch of addresses that has had a site, which spares most pins the list.
@@ -30,9 +30,10 @@ impl Site {
     }
 }
 
-/// Those that a patch at `site` changes.
+/// Those that a patch at `site` may change.
 pub fn pages_of(site: usize) -> Range<usize> {
-    site / PAGE * PAGE..(site + patch::LEN).next_multiple_of(PAGE)
+    let reach = patch::reach_of(site);
+    reach.start / PAGE * PAGE..reach.end.next_multiple_of(PAGE)
 }
 
 fn bit_of(address: usize) -> u64 {
@@ -78,12 +79,10 @@ pub struct Place {
 /// `None` unless `address` is in a slot.
 pub fn locate(address: usize) -> Option<Place> {
     let plan = &all().find(|site| site.plan.slot == address / SLOT * SLOT)?.plan;
-    let offset = (address % SLOT).checked_sub(CONTINUATION).map_or(0, |done| NEXT + done);
-    Some(Place { site: plan.site, address: plan.site + offset })
+    Some(Place { site: plan.site, address: plan.locate(address) })
 }
 
 /// Where a thread that is to go on at `address` goes instead, if a jump has taken that instruction's place.
 pub fn bypass(address: usize) -> Option<usize> {
-    let is_over = |site: &&Site| site.plan.site + NEXT == address && site.plan.copied > 0;
-    all().filter(is_over).find(|site| site.is_patched.load(SeqCst)).map(|site| site.plan.slot + CONTINUATION)
+    all().find(|site| site.plan.site + NEXT == address && site.is_patched.load(SeqCst))?.plan.bypass()
 }

@@ -45,6 +45,8 @@ pub struct Signals {
     pub temporary_mask: Cell<Option<u64>>,
     /// Such a call is under way.
     pub waits_with_mask: Cell<bool>,
+    /// `make_with_true_mask` is under way.
+    has_true_mask: Cell<bool>,
     pub stack: Cell<AltStack>,
     /// The kernel's mask while the program runs. A call that comes without a signal frame has no other way to know it.
     pub program_mask: Cell<u64>,
@@ -211,12 +213,35 @@ impl Signals {
 
     /// Makes a call that a signal may interrupt. If one has come first, it fails with `RESTART`.
     ///
-    /// Nothing traps or faults within a call. So for that long the kernel has the reserved signals as the program
-    /// sees them: one that is blocked wakes nobody, and `sigwait`, a signalfd or the next program finds it.
+    /// The kernel does not know which reserved signals the program has blocked, as telling it takes two more calls. One
+    /// of those that comes has the effect of a nudge, and the call goes on in the way of `make_with_true_mask`.
     ///
     /// # Safety
     /// As for [`Call::make`].
+    #[inline(always)]
     pub unsafe fn make(&self, call: Call) -> Answer {
+        let blocked = self.blocked.get();
+        // SAFETY: the caller vouches for the call.
+        unsafe {
+            if self.pending.load(SeqCst) & blocked != 0 || self.waits_with_mask.get() {
+                return self.make_with_true_mask(call);
+            }
+            call.make_unless(&self.pending, !blocked)
+        }
+    }
+
+    /// Whether a signal that has come is one that the program has blocked, and the kernel has not.
+    pub fn has_slipped_in(&self, info: &Info) -> bool {
+        self.blocked.get() & !bit(CARRIER) & bit(info.signal) != 0 && !self.has_true_mask.get()
+    }
+
+    /// As `make`. Nothing traps or faults within a call, so for that long the kernel has the reserved signals as the
+    /// program sees them: one that is blocked wakes nobody, and `sigwait`, a signalfd or the next program finds it.
+    ///
+    /// # Safety
+    /// As for [`Call::make`].
+    pub unsafe fn make_with_true_mask(&self, call: Call) -> Answer {
+        self.has_true_mask.set(true);
         let blocked = self.blocked.get() & !bit(CARRIER);
         if blocked != 0 {
             change_mask(libc::SIG_BLOCK, blocked);
@@ -231,6 +256,7 @@ impl Signals {
             while unsafe { unblock.make_unless(&self.pending, 0) } == Err(RESTART) {}
             self.was_disturbed.set(was_disturbed);
         }
+        self.has_true_mask.set(false);
         answer
     }
 

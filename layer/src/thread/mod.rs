@@ -3,6 +3,7 @@
 pub mod departure;
 mod group;
 mod hold;
+pub mod known_files;
 mod resume;
 mod state;
 

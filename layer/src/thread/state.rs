@@ -12,6 +12,7 @@ use pagetide::internals::process::growth::Pause;
 use pagetide::internals::process::vfork::Borrower;
 
 use super::group::{Group, Member};
+use super::known_files::KnownFiles;
 use crate::arch::{AltStack, Context, gateway};
 use crate::injection::Injector;
 use crate::kernel::{call, dispatch, has_ended, thread_id};
@@ -61,6 +62,8 @@ pub struct Thread {
     pub fault_epoch: Cell<u64>,
     /// The same, for faults that patches cause.
     pub patch_epoch: Cell<u64>,
+    /// Those that it has written to, and that are not on tmpfs.
+    pub files_off_ram: KnownFiles,
     /// What the other threads of its process see of it.
     pub member: Arc<Member>,
     /// Its parent waits in `vfork`, and frees this afterwards.
@@ -97,6 +100,7 @@ impl Thread {
             injector: RefCell::default(),
             fault_epoch: Cell::default(),
             patch_epoch: Cell::default(),
+            files_off_ram: KnownFiles::default(),
             member,
             is_awaited: Cell::default(),
             has_asked_to_depart: Cell::default(),
@@ -236,8 +240,13 @@ impl Thread {
         self.robust_locks.replace(|pins| robust::pin_locks(pins, self.member.robust_list.load(SeqCst)));
     }
 
+    /// Those of the program, in its process.
+    pub fn count_threads(&self) -> usize {
+        self.group.borrow().count()
+    }
+
     pub fn is_alone(&self) -> bool {
-        self.group.borrow().count() == 1
+        self.count_threads() == 1
     }
 
     /// Returns whether it was the last.

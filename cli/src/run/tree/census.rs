@@ -48,12 +48,15 @@ impl Process {
         let (name, fields) = procfs::stat(id)?;
         let status = procfs::of_live_thread(id, "status", "RssAnon:")?;
         let shared = kibibytes(&status, "RssShmem:").unwrap_or(0);
-        let resident = kibibytes(&status, "RssAnon:")? + shared;
+        let is_fork = fields.get(6)? & FORKED != 0;
+        // A child that sends no signal at its end runs in its parent's memory, as the layer's injector and the tracer of
+        // a leak check do.
+        let is_borrower = is_fork && fields.get(35) == Some(&0);
+        let resident = if is_borrower { 0 } else { kibibytes(&status, "RssAnon:")? + shared };
         let state =
             status.lines().find_map(|line| line.strip_prefix("State:"))?.trim_start().chars().next()?;
         let ticks = fields.get(11)? + fields.get(12)?;
         let cpu_time = procfs::cpu_time(id).unwrap_or(CLOCK_TICK * ticks as u32);
-        let is_fork = fields.get(6)? & FORKED != 0;
         let faults = *fields.get(7)? as usize;
         let threads = *fields.get(17)?;
         let before = before.filter(|before| before.is_fork == is_fork);
