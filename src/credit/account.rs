@@ -176,6 +176,7 @@ impl Account {
     }
 
     /// Whether any is pending.
+    #[inline]
     pub fn is_summoned(&self) -> bool {
         self.summonses.load(SeqCst) != 0
     }

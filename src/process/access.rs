@@ -18,6 +18,7 @@ use crate::vm::protection::effective;
 ///
 /// The pin comes first. Either a gate is closed or the range adopted later, and whoever does that sees the pin, or it
 /// has been done by now, and we see that.
+#[inline]
 pub fn pin(space: &Arc<AddressSpace>, range: &Range<usize>, writes: bool) {
     space.client.pins.pin(range);
     if writes && space.client.gates.has_closed(range) {
@@ -28,9 +29,13 @@ pub fn pin(space: &Arc<AddressSpace>, range: &Range<usize>, writes: bool) {
         );
     }
     if space.is_paging() {
-        for part in space.vmas().paged_parts(range) {
-            space.kernel.touch(part, writes);
-        }
+        touch_paged(space, range, writes);
+    }
+}
+
+fn touch_paged(space: &AddressSpace, range: &Range<usize>, writes: bool) {
+    for part in space.vmas().paged_parts(range) {
+        space.kernel.touch(part, writes);
     }
 }
 

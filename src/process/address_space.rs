@@ -14,7 +14,7 @@ use super::pager::{Origin, ProcessPager};
 use super::vma::{Vma, VmaTable};
 use crate::base::tuning::{AUDIT_BYTES_PER_RUN, OPEN_RUN_KERNEL_BYTES};
 use crate::base::within;
-use crate::credit::{Credit, Role};
+use crate::credit::{Account, Credit, Role};
 use crate::sys::limits::{Attempt, limit_behind};
 use crate::sys::lock::{Monitor, Mutex, MutexGuard};
 use crate::sys::lock_order::{LEAF, MMAP};
@@ -26,6 +26,8 @@ use crate::vm::Exclusion;
 pub struct AddressSpace {
     pub(super) kernel: Arc<dyn Kernel>,
     pub(super) job: Arc<dyn Job>,
+    /// The job's for this process, which every system call looks at.
+    account: &'static Account,
     /// The process whose threads run the pager.
     owner: u32,
     /// The anonymous memory beside its VMAs that it has from its parent, which is charged for it.
@@ -91,6 +93,7 @@ impl AddressSpace {
         Arc::new(Self {
             owner: kernel.process_id(),
             kernel: kernel.into(),
+            account: job.credit().account(),
             job,
             inherited,
             client,
@@ -128,8 +131,9 @@ impl AddressSpace {
     }
 
     /// Whether one of the program's threads is to call [`attend`](super::growth::attend). It takes no lock.
+    #[inline]
     pub fn is_summoned(&self) -> bool {
-        self.job.credit().account().is_summoned() && !self.is_paging() && self.is_owner()
+        self.account.is_summoned() && !self.is_paging() && self.is_owner()
     }
 
     /// False in a child that only borrows the memory, as after `vfork`.
@@ -138,6 +142,7 @@ impl AddressSpace {
     }
 
     /// Whether it has a pager. It takes no lock.
+    #[inline]
     pub fn is_paging(&self) -> bool {
         self.is_paging.load(SeqCst)
     }
@@ -165,6 +170,7 @@ impl AddressSpace {
     }
 
     /// Whether a write to `range` would have to open one.
+    #[inline]
     pub fn has_closed_gate(&self, range: &Range<usize>) -> bool {
         self.client.gates.has_closed(range)
     }
@@ -175,6 +181,7 @@ impl AddressSpace {
     }
 
     /// Ends one pin of exactly this range.
+    #[inline]
     pub fn unpin(&self, range: &Range<usize>) {
         self.client.pins.unpin(range);
     }

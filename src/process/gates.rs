@@ -107,6 +107,7 @@ impl GateTable {
         self.runs.read().gaps(range).collect()
     }
 
+    #[inline]
     pub fn has_closed(&self, range: &Range<usize>) -> bool {
         !range.is_empty() && self.runs.read().overlapping(range).any(|(_, gate)| gate.is_closed())
     }

@@ -30,6 +30,7 @@ pub fn now() -> u64 {
 }
 
 /// Locks a mutex that has no rank, poisoned or not.
+#[inline]
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
@@ -49,11 +50,13 @@ impl<T> BareMonitor<T> {
     }
 
     /// Locks at once.
+    #[inline]
     pub fn lock(&self) -> MutexGuard<'_, T> {
         lock(&self.mutex)
     }
 
     /// Locks once `ready` holds, or after `patience`.
+    #[inline]
     pub fn lock_when(&self, patience: Duration, ready: impl Fn(&T) -> bool) -> MutexGuard<'_, T> {
         let guard = self.lock();
         if ready(&guard) {

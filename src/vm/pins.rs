@@ -37,23 +37,27 @@ impl Default for Pins {
     }
 }
 
+#[inline]
 fn remove_one(ranges: &mut Vec<Range<usize>>, range: &Range<usize>) {
     if let Some(index) = ranges.iter().rposition(|other| other == range) {
         ranges.swap_remove(index);
     }
 }
 
+#[inline]
 fn any_overlaps(ranges: &[Range<usize>], range: &Range<usize>) -> bool {
     ranges.iter().any(|other| overlap(other, range))
 }
 
 impl Pins {
+    #[inline]
     fn shards(&self, range: &Range<usize>) -> impl Iterator<Item = &Monitor<Shard, PINS>> {
         let most = if range.is_empty() { 0 } else { SHARDS };
         (range.start / EXTENT..range.end.div_ceil(EXTENT)).take(most).map(|extent| &self.0[extent % SHARDS])
     }
 
     /// Waits for the exclusions that overlap `range`, and pins it.
+    #[inline]
     pub fn pin(&self, range: &Range<usize>) {
         for shard in self.shards(range) {
             let mut shard = shard.lock_when(Duration::MAX, |shard| !any_overlaps(&shard.excluded, range));
@@ -70,6 +74,7 @@ impl Pins {
     }
 
     /// Ends one pin of exactly this range, unless `unpin_all_in` has: a region may be dropped before its pins.
+    #[inline]
     pub fn unpin(&self, range: &Range<usize>) {
         for shard in self.shards(range) {
             remove_one(&mut shard.lock().pinned, range);

@@ -122,7 +122,10 @@ impl Plan {
         const LEA_R11: [u8; 7] = [0x4c, 0x8d, 0x1d, ENTRY as u8 - 7, 0, 0, 0];
         const MOV_RCX: [u8; 2] = [0x48, 0xb9];
         const JMP_RCX: [u8; 2] = [0xff, 0xe1];
-        let entry = [&LEA_R11[..], &MOV_RCX, &gateway::address().to_le_bytes(), &JMP_RCX].concat();
+        let far = [&MOV_RCX[..], &gateway::address().to_le_bytes(), &JMP_RCX].concat();
+        let near = jump(self.slot + self.before + LEA_R11.len(), gateway::address());
+        let mut entry = [&LEA_R11[..], near.as_ref().map_or(&far[..], |near| near)].concat();
+        entry.resize(ENTRY, HLT);
         let back = self.jump_back().expect("it was tried");
         [&self.original[..self.before], &entry, &self.original[NEXT..NEXT + self.after], &back].concat()
     }

@@ -39,12 +39,8 @@ impl CloneArgs {
 // A signal that arrives between the test and the kernel's entry, or makes the kernel rewind to the
 // instruction, finds the thread between the first two labels. Its handler then sends it to the third.
 global_asm!(
-    ".globl pagetide_interruptible, pagetide_call_begins, pagetide_call_ends, pagetide_call_restarts",
-    ".hidden pagetide_interruptible, pagetide_call_begins, pagetide_call_ends, pagetide_call_restarts",
-    "pagetide_interruptible:",
-    "mov rax, rcx; mov r11, rsi; mov rcx, rdx",
-    "mov rsi, [rdi + 8]; mov rdx, [rdi + 16]; mov r10, [rdi + 24]; mov r8, [rdi + 32]; mov r9, [rdi + 40]",
-    "mov rdi, [rdi]",
+    ".globl pagetide_call_begins, pagetide_call_ends, pagetide_call_restarts",
+    ".hidden pagetide_call_begins, pagetide_call_ends, pagetide_call_restarts",
     "pagetide_call_begins:",
     "test [r11], rcx; jnz pagetide_call_restarts",
     "syscall",
@@ -56,7 +52,6 @@ global_asm!(
 );
 
 unsafe extern "C" {
-    fn pagetide_interruptible(args: &[usize; 6], pending: &AtomicU64, heeded: u64, number: i64) -> isize;
     safe fn pagetide_call_begins();
     safe fn pagetide_call_ends();
     safe fn pagetide_call_restarts();
@@ -98,8 +93,18 @@ pub unsafe fn make(number: i64, args: &[usize; 6]) -> isize {
 /// As for `make`.
 #[inline(always)]
 pub unsafe fn make_unless(number: i64, args: &[usize; 6], pending: &AtomicU64, heeded: u64) -> isize {
-    // SAFETY: the caller vouches for the call.
-    unsafe { pagetide_interruptible(args, pending, heeded, number) }
+    let returned;
+    // SAFETY: the caller vouches for the call, and the kernel changes only these registers.
+    unsafe {
+        asm!(
+            "call pagetide_call_begins",
+            inlateout("rax") number as isize => returned,
+            in("rdi") args[0], in("rsi") args[1], in("rdx") args[2],
+            in("r10") args[3], in("r8") args[4], in("r9") args[5],
+            inlateout("rcx") heeded => _, inlateout("r11") pending => _,
+        );
+    }
+    returned
 }
 
 /// Makes a `clone` or `clone3` whose child has a stack of its own, and calls `begin` there.

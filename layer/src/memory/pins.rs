@@ -34,6 +34,7 @@ impl ThreadPins {
     }
 
     /// Has the kernel find these bytes in RAM, and writable if it `writes`, until they are unpinned.
+    #[inline]
     pub fn pin(&self, start: usize, len: usize, writes: bool) {
         if len > 0 && ADDRESSES.contains(&start) {
             let range = start..start.saturating_add(len).min(ADDRESSES.end);
@@ -42,6 +43,7 @@ impl ThreadPins {
         }
     }
 
+    #[inline]
     pub fn unpin_all(&self) {
         for range in self.ranges.borrow_mut().drain(..).rev() {
             self.memory().space.unpin(&range);
@@ -49,6 +51,7 @@ impl ThreadPins {
     }
 
     /// Drops the pins so far, once `pin` has made new ones. What is in both stays pinned throughout.
+    #[inline]
     pub fn replace(&self, pin: impl FnOnce(&Self)) {
         let old = self.ranges.take();
         pin(self);

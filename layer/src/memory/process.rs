@@ -64,6 +64,7 @@ impl Memory {
     }
 
     /// As [`access::pin`].
+    #[inline]
     pub fn pin(&self, range: &Range<usize>, writes: bool) {
         if !range.is_empty() {
             access::pin(&self.space, range, writes);

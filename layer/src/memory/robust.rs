@@ -10,6 +10,7 @@ use crate::kernel::access;
 const MOST_LOCKS: usize = 2048;
 
 /// Pins each entry of the list at `head`, and its lock. The lowest bit of a link is a flag.
+#[inline]
 pub fn pin_locks(pins: &ThreadPins, head: usize) {
     let Ok(Some([first, offset, pending])) = access::read_optional::<[usize; 3]>(head) else { return };
     let next = |&entry: &usize| access::read::<usize>(entry).ok().map(|next| next & !1);
