@@ -42,16 +42,8 @@ fn a_thread_from_a_constructor_uses_paged_memory() {
     ways_with(&build(&[])).for_each(|sandbox| passes_paged(&sandbox));
 }
 
-/// Only one library can be the first. Before glibc 2.34, libpthread takes that place as this one does.
+/// Only one library can be the first, so a preloaded one might not be. Before glibc 2.34, libpthread takes that place.
 #[test]
-fn a_thread_that_is_older_than_the_layer_is_served_or_its_process_is_left_alone() {
-    for sandbox in ways_with(&build(&["-Wl,-z,initfirst"])) {
-        let outcome = sandbox.run(&mut sandbox.limited(LIMIT, &WORDS));
-        assert!(outcome.status.success() && outcome.stdout == "passed\n", "{sandbox} {outcome}");
-        match outcome.complaints()[..] {
-            [] => passes_paged(&sandbox),
-            [line] if line.contains("is not paged") => {}
-            _ => panic!("{sandbox} {outcome}"),
-        }
-    }
+fn a_thread_from_the_first_of_all_constructors_uses_paged_memory() {
+    ways_with(&build(&["-Wl,-z,initfirst"])).for_each(|sandbox| passes_paged(&sandbox));
 }

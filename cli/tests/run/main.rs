@@ -6,6 +6,8 @@ mod compare;
 mod control_block;
 mod credit;
 mod early;
+mod entry;
+mod filler;
 mod jobs;
 mod programs;
 mod sandbox;

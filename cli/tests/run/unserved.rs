@@ -1,8 +1,6 @@
 //! `--memory`: a program that the layer cannot serve runs as it does plain, and one line says so.
 
-use std::path::{Path, PathBuf};
-use std::process::Command;
-
+use crate::filler::build;
 use crate::sandbox::{Outcome, Sandbox, all_ways, sandbox, skip};
 use crate::whole::{LIMIT, stage, stage_plain};
 
@@ -23,58 +21,6 @@ fn scenario_is_left_alone(scenario: &str) {
     }
 }
 
-/// `None` if the compiler, or the library that a flag needs, is missing.
-fn build_filler(sandbox: &Sandbox, compiler: &str, flags: &[&str]) -> Option<PathBuf> {
-    let (program, mut cc) = (sandbox.path("filler"), Command::new(compiler));
-    cc.args(["-O1", "-g", "-Wall", "-Wextra", "tests/run/unserved/filler.c", "-o"]).arg(&program).args(flags);
-    cc.status().is_ok_and(|status| status.success()).then_some(program)
-}
-
-fn run_paged(sandbox: &Sandbox, filler: &Path, words: &[&str]) -> Outcome {
-    sandbox.import(filler, "filler");
-    sandbox.run(&mut sandbox.limited(LIMIT, words))
-}
-
-fn filler_is_left_alone(package: &str, compiler: &str, flags: &[&str], words: &[&str]) {
-    let reference = sandbox();
-    let Some(filler) = build_filler(&reference, compiler, flags) else { return skip(package) };
-    let plain = reference.run(&mut reference.plain(words));
-    // Some releases of the sanitizers do not start on kernels that place mappings more randomly.
-    if plain.status.code() != Some(7) {
-        return skip(&format!("{package} that works here"));
-    }
-    for sandbox in all_ways() {
-        let paged = run_paged(&sandbox, &filler, words);
-        assert_as_plain_with_one_notice(&sandbox, &paged, &plain);
-        assert!(paged.complaints()[0].contains("filler"), "{sandbox} {paged}");
-    }
-}
-
-#[test]
-fn a_musl_program_as_the_command() {
-    filler_is_left_alone("musl-tools", "musl-gcc", &[], &["./filler"]);
-}
-
-#[test]
-fn a_musl_program_as_a_child() {
-    filler_is_left_alone("musl-tools", "musl-gcc", &[], &["sh", "-c", "./filler; exit $?"]);
-}
-
-#[test]
-fn a_program_under_address_sanitizer() {
-    filler_is_left_alone("libasan", "cc", &["-fsanitize=address"], &["./filler"]);
-}
-
-#[test]
-fn a_program_with_its_sanitizer_linked_in() {
-    filler_is_left_alone("libasan", "cc", &["-fsanitize=address", "-static-libasan"], &["./filler"]);
-}
-
-#[test]
-fn a_program_under_thread_sanitizer() {
-    filler_is_left_alone("libtsan", "cc", &["-fsanitize=thread"], &["./filler"]);
-}
-
 #[test]
 fn a_program_under_gdb_stops_only_at_its_breakpoint() {
     let commands =
@@ -91,7 +37,7 @@ fn a_program_under_gdb_stops_only_at_its_breakpoint() {
     };
 
     let reference = sandbox();
-    let filler = build_filler(&reference, "cc", &[]).unwrap();
+    let filler = build(&reference, "cc", "filler.c", &[]).unwrap();
     let Ok(gdb) = reference.plain(&words).spawn() else { return skip("gdb") };
     let plain = reference.finish(gdb);
     assert!(findings(&plain).last().is_some_and(|line| line == "$3 = 7"), "{plain}");
@@ -120,22 +66,43 @@ fn a_child_of_vfork_may_ask_to_be_traced_and_exec() {
 }
 
 #[test]
-fn a_seccomp_allow_list_before_the_memory_is_filled() {
-    scenario_is_left_alone("filter_then_fill");
+fn strace_shows_what_it_does_plain() {
+    let words =
+        ["strace", "-qq", "-o", "trace", "-f", "sh", "-c", "trap : USR1; kill -USR1 $$; /bin/true; :"];
+    // The rest of each line has addresses and ids.
+    let calls = |sandbox: &Sandbox| -> Vec<String> {
+        let word = |line: &str| {
+            line.split_whitespace()
+                .find(|word| word.contains('(') || word.starts_with("SIG"))
+                .map(String::from)
+        };
+        let trace = sandbox.output("trace");
+        let mut names: Vec<String> = trace
+            .lines()
+            .filter(|line| !line.contains("resumed"))
+            .filter_map(word)
+            .map(|word| word.split('(').next().unwrap().into())
+            .collect();
+        names.sort_unstable();
+        names
+    };
+    let reference = sandbox();
+    let Ok(strace) = reference.plain(&words).spawn() else { return skip("strace") };
+    reference.finish(strace).assert_clean();
+    assert!(calls(&reference).contains(&"SIGUSR1".into()));
+    for sandbox in all_ways() {
+        sandbox.run(&mut sandbox.limited(LIMIT, &words)).assert_says(0, NOTICE);
+        assert_eq!(calls(&sandbox), calls(&reference));
+    }
 }
 
 #[test]
-fn a_seccomp_allow_list_after_the_memory_is_evicted() {
-    scenario_is_left_alone("fill_then_filter");
+fn a_program_that_is_run_under_a_filter_cannot_use_the_layers_exemption() {
+    scenario_is_left_alone("filter_then_exec");
 }
 
 #[test]
-fn a_seccomp_filter_for_all_threads() {
-    scenario_is_left_alone("filter_all_threads");
-}
-
-#[test]
-fn a_seccomp_filter_leaves_other_threads_their_signals() {
+fn a_filter_with_a_listener_leaves_other_threads_their_signals() {
     scenario_is_left_alone("filter_beside_signal_state");
 }
 

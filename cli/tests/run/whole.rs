@@ -120,6 +120,16 @@ scenarios! {
     nudges_cut_no_transfer_short: "nudged_transfers",
     a_call_brings_in_little_of_the_room_that_it_is_given: "ample_room" "request_in_a_linked_heap",
     a_refused_lock_of_all_memory_reads_nothing_back: "refused_mlockall",
+    a_new_program_sees_itself_as_it_does_plain: "own_view" "own_view_from_a_thread",
+    a_new_program_keeps_its_children_locks_and_namespaces: "ended_child_before_exec" "lock_before_exec" "namespace_before_exec",
+    an_exec_that_fails_loses_no_signal: "signals_during_failing_execs",
+    code_that_is_read_shows_no_patch: "code_reads_itself" "kernel_reads_code",
+    code_that_is_written_runs_as_written: "code_is_rewritten" "generated_calls",
+    a_patched_site_keeps_its_meaning: "branch_into_a_patch" "own_segment_base" "fork_at_a_patched_site",
+    patches_come_and_go_beside_threads_and_signals: "patches_beside_threads",
+    a_program_is_paged_under_its_own_allow_list: "filter_then_fill" "fill_then_filter" "filter_all_threads",
+    a_filter_decides_as_the_kernel_would: "filter_answers" "random_filters",
+    a_program_is_paged_under_landlock: "landlock_then_fill",
     writable_terabytes_are_adopted_without_a_walk: "writable_reservation",
 }
 
@@ -241,13 +251,19 @@ fn a_budget_holds_without_userfaultfd_whatever_the_program_does_with_signals() {
     }
 }
 
-/// Any other function of the C library might use state that lies in paged memory, or make a trapped call.
+/// A program may have no C library. The layer relocates itself, and knows only the relative kind.
 #[test]
-fn the_layer_imports_only_functions_without_state() {
+fn the_layer_imports_nothing() {
     let sandbox = sandbox();
     sandbox.run(&mut sandbox.limited(LIMIT, &["true"])).assert_clean();
-    let listing = "nm -D --undefined-only .cache/pagetide/layer-*.so | awk '$1 == \"U\" { sub(/@.*/, \"\"); print $2 }'";
-    let imports = sandbox.run(&mut sandbox.plain(&["sh", "-c", listing])).assert_clean().stdout;
-    let allowed = ["bcmp", "memchr", "memcmp", "memcpy", "memmove", "memset", "strlen"];
-    assert!(imports.contains("memcpy") && imports.lines().all(|name| allowed.contains(&name)), "{imports}");
+    let listing = "readelf -W --dynamic --relocs --dyn-syms .cache/pagetide/layer-*.so";
+    let listing = sandbox.run(&mut sandbox.plain(&["sh", "-c", listing])).assert_clean().stdout;
+    let is_foreign = |line: &&str| {
+        let is_relocation =
+            line.contains("R_X86_64_") && !line.contains("_RELATIVE") && !line.contains("_DTPMOD64");
+        is_relocation
+            || ["(NEEDED)", "(RELR)", "(JMPREL)", "GLOBAL", "WEAK"].iter().any(|word| line.contains(word))
+    };
+    assert!(listing.contains("_RELATIVE"));
+    assert_eq!(listing.lines().find(is_foreign), None);
 }

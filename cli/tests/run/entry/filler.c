@@ -1,4 +1,4 @@
-// Fills more memory than the limit, and prints a checksum. It is built in ways that the layer cannot serve.
+// Fills more memory than the limit, and prints a checksum. It is built in many ways.
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
