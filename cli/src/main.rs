@@ -8,6 +8,8 @@ mod output;
 mod pff;
 mod progress;
 mod report;
+#[cfg(static_glibc)]
+mod resolver;
 mod run;
 mod sim;
 mod store;
@@ -68,6 +70,8 @@ fn is_closed_pipe(error: &anyhow::Error) -> bool {
 }
 
 fn main() -> ExitCode {
+    #[cfg(static_glibc)]
+    resolver::use_built_in_services();
     match Cli::try_parse().map_or_else(|usage| usage.exit(), |cli| run(cli.command)) {
         Ok(code) => code,
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,

@@ -84,6 +84,10 @@ pub fn provide(Embedded(name, bytes): Embedded) -> Result<Library> {
 /// Before glibc 2.34 `dlsym` allocates, and the library needs it to find the allocator.
 #[cfg(target_env = "gnu")]
 pub fn can_replace_malloc() -> bool {
+    // A static command was built with 2.34 or later, so the library's own needs include that.
+    if cfg!(static_glibc) {
+        return super::system_libraries::can_load(PRELOAD.1);
+    }
     // SAFETY: glibc returns a constant C string.
     let version = unsafe { std::ffi::CStr::from_ptr(libc::gnu_get_libc_version()) }.to_string_lossy();
     version.split('.').map(|part| part.parse().unwrap_or(0)).ge([2, 34])

@@ -16,6 +16,7 @@ pub mod relay;
 mod smaps;
 mod summary;
 mod supervise;
+mod system_libraries;
 mod tree;
 mod tuning;
 mod watch;
