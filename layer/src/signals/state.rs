@@ -45,7 +45,13 @@ pub struct Signals {
     pub temporary_mask: Cell<Option<u64>>,
     /// Such a call is under way.
     pub waits_with_mask: Cell<bool>,
+    /// `make_with_true_mask` is under way.
+    has_true_mask: Cell<bool>,
     pub stack: Cell<AltStack>,
+    /// The kernel's mask while the program runs. A call that comes without a signal frame has no other way to know it.
+    pub program_mask: Cell<u64>,
+    /// The kernel blocks more than that until the layer is left.
+    pub is_shut: Cell<bool>,
 }
 
 /// Its place in `Signals::infos`.
@@ -207,12 +213,35 @@ impl Signals {
 
     /// Makes a call that a signal may interrupt. If one has come first, it fails with `RESTART`.
     ///
-    /// Nothing traps or faults within a call. So for that long the kernel has the reserved signals as the program
-    /// sees them: one that is blocked wakes nobody, and `sigwait`, a signalfd or the next program finds it.
+    /// The kernel does not know which reserved signals the program has blocked, as telling it takes two more calls. One
+    /// of those that comes has the effect of a nudge, and the call goes on in the way of `make_with_true_mask`.
     ///
     /// # Safety
     /// As for [`Call::make`].
+    #[inline(always)]
     pub unsafe fn make(&self, call: Call) -> Answer {
+        let blocked = self.blocked.get();
+        // SAFETY: the caller vouches for the call.
+        unsafe {
+            if self.pending.load(SeqCst) & blocked != 0 || self.waits_with_mask.get() {
+                return self.make_with_true_mask(call);
+            }
+            call.make_unless(&self.pending, !blocked)
+        }
+    }
+
+    /// Whether a signal that has come is one that the program has blocked, and the kernel has not.
+    pub fn has_slipped_in(&self, info: &Info) -> bool {
+        self.blocked.get() & !bit(CARRIER) & bit(info.signal) != 0 && !self.has_true_mask.get()
+    }
+
+    /// As `make`. Nothing traps or faults within a call, so for that long the kernel has the reserved signals as the
+    /// program sees them: one that is blocked wakes nobody, and `sigwait`, a signalfd or the next program finds it.
+    ///
+    /// # Safety
+    /// As for [`Call::make`].
+    pub unsafe fn make_with_true_mask(&self, call: Call) -> Answer {
+        self.has_true_mask.set(true);
         let blocked = self.blocked.get() & !bit(CARRIER);
         if blocked != 0 {
             change_mask(libc::SIG_BLOCK, blocked);
@@ -227,14 +256,40 @@ impl Signals {
             while unsafe { unblock.make_unless(&self.pending, 0) } == Err(RESTART) {}
             self.was_disturbed.set(was_disturbed);
         }
+        self.has_true_mask.set(false);
         answer
     }
 
     /// Lets no signal come until the layer is left. If one has, it fails with `RESTART`.
     pub fn shut_out(&self) -> Result<(), isize> {
-        let mask = !RESERVED;
+        self.is_shut.set(true);
+        self.give_kernel(!RESERVED, !self.blocked.get())
+    }
+
+    /// Has the kernel block `mask` from now on, unless a signal has come. Then it fails with `RESTART`.
+    pub fn change_mask_now(&self, context: &mut Context, mask: u64) -> Result<(), isize> {
+        let for_kernel = mask & !RESERVED & !UNBLOCKABLE;
+        if for_kernel != context.mask {
+            self.give_kernel(for_kernel, !self.blocked.get())?;
+        }
+        self.set_mask(context, mask);
+        Ok(())
+    }
+
+    /// Gives the kernel the program's mask back, unless a signal has come. Then it fails with `RESTART`.
+    pub fn open_to_program(&self, context: &Context) -> Result<(), isize> {
+        self.give_kernel(context.mask, !self.blocked.get())
+    }
+
+    /// For a thread that leaves the layer without a signal frame, and so cannot if this fails.
+    pub fn reopen(&self, context: &Context) -> Result<(), isize> {
+        self.program_mask.set(context.mask);
+        if self.is_shut.take() { self.open_to_program(context) } else { Ok(()) }
+    }
+
+    fn give_kernel(&self, mask: u64, heeded: u64) -> Result<(), isize> {
         let call = call!(SYS_rt_sigprocmask, libc::SIG_SETMASK, &raw const mask, 0, 8);
         // SAFETY: the kernel reads the local.
-        unsafe { call.make_unless(&self.pending, !self.blocked.get()) }.map(drop)
+        unsafe { call.make_unless(&self.pending, heeded) }.map(drop)
     }
 }

@@ -2,6 +2,8 @@
 
 pub mod departure;
 mod group;
+mod hold;
+pub mod known_files;
 mod resume;
 mod state;
 
