@@ -155,8 +155,8 @@ impl AddressSpace {
     /// What counts against `ulimit -d` as the program sees it, given the `counted` bytes that are writable to the kernel.
     pub fn data_size(&self, counted: usize) -> usize {
         let gates = &self.client.gates;
-        let closed = gates.bytes(Gate::Empty) + gates.bytes(Gate::Shared) + gates.bytes(Gate::Own);
-        closed + counted.max(self.vmas().paged_bytes() + gates.bytes(Gate::Open) + gates.bytes(Gate::Copying))
+        gates.closed_bytes()
+            + counted.max(self.vmas().paged_bytes() + gates.bytes(Gate::Open) + gates.bytes(Gate::Copying))
     }
 
     /// Whether the page at `address` is paged, or may come to be.

@@ -4,7 +4,7 @@
 //! copies a page there before we have taken credit for it. No state says anything of the bytes.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use rangemap::{RangeMap, RangeSet};
 
@@ -57,6 +57,8 @@ pub(super) struct GateTable {
     runs: RwLock<RangeMap<usize, Gate>, GATES>,
     /// The bytes in each state. These change under the write lock, and are read without it.
     bytes: [AtomicUsize; 5],
+    /// Whether any of those bytes are closed. Unlike them, it is never wrong in the middle of a change.
+    is_any_closed: AtomicBool,
     epoch: AtomicU64,
 }
 
@@ -109,7 +111,12 @@ impl GateTable {
 
     #[inline]
     pub fn has_closed(&self, range: &Range<usize>) -> bool {
-        !range.is_empty() && self.runs.read().overlapping(range).any(|(_, gate)| gate.is_closed())
+        let look = || self.runs.read().overlapping(range).any(|(_, gate)| gate.is_closed());
+        self.is_any_closed.load(SeqCst) && !range.is_empty() && look()
+    }
+
+    pub fn closed_bytes(&self) -> usize {
+        self.bytes(Gate::Empty) + self.bytes(Gate::Shared) + self.bytes(Gate::Own)
     }
 
     /// What charging the process for all of `range` would add.
@@ -176,6 +183,7 @@ impl GateTable {
             }
             None => runs.remove(range),
         }
+        self.is_any_closed.store(self.closed_bytes() > 0, SeqCst);
     }
 
     /// Changes each gate that `range` has.

@@ -3,6 +3,7 @@
 mod adoption;
 mod hearing;
 mod paging;
+mod pin_slots;
 mod pins;
 pub mod protection;
 pub mod userfault;

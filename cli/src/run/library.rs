@@ -65,7 +65,7 @@ fn keep_segments(library: &mut Vec<u8>) -> Option<()> {
 pub fn provide(Embedded(name, bytes): Embedded) -> Result<Library> {
     ensure!(
         !bytes.is_empty() && (name == LAYER.0 || can_replace_malloc()),
-        "`pagetide run` needs a build for glibc 2.34 or later"
+        "`pagetide run` needs a build for x86-64 with glibc, or a system with glibc 2.34 or later"
     );
     let mut bytes = bytes.to_vec();
     if name == LAYER.0 {

@@ -173,7 +173,7 @@ fn a_cache_that_others_could_change_is_not_used() {
     assert!(library.starts_with(sandbox.path("g")), "{library:?}");
     let before = library.metadata().unwrap().ino();
     let after = library_after(&sandbox, "chmod g+w g/pagetide/*", "g").metadata().unwrap();
-    assert!(after.ino() != before && after.mode() & 0o777 == 0o644, "{after:?}");
+    assert!(after.ino() != before && after.mode() & 0o777 == 0o755, "{after:?}");
 }
 
 #[test]
