@@ -282,6 +282,14 @@ fn only_arch_depends_on_the_processor() {
 }
 
 #[test]
+fn only_one_file_knows_how_calls_are_trapped() {
+    let sources = sources_of("layer");
+    let knowing =
+        sources.iter().filter(|(_, code)| code.contains("USER_DISPATCH") || code.contains("SYS_DISPATCH"));
+    assert_eq!(Vec::from_iter(knowing.map(|(module, _)| module)), ["kernel::dispatch"]);
+}
+
+#[test]
 fn no_lock_is_left_out_of_the_lock_order() {
     assert_eq!(
         users_of_bare_locks(&sources_of(".")),

@@ -9,7 +9,7 @@ use pagetide::internals::{Finding, diagnose, format_size, store_of};
 use pagetide::{Mechanism, Mechanisms, Pager, PagerBuilder};
 use serde::Serialize;
 
-use crate::run::{can_replace_malloc, hindrance};
+use crate::run::{can_replace_malloc, hindrance, may_trace};
 use crate::store::{StoreArgs, spell};
 
 const TRIAL_BYTES: usize = 4 << 20;
@@ -180,6 +180,9 @@ impl Report {
         }
         if let Some(cause) = hindrance().filter(|_| self.can_run) {
             text += &format!("\n`pagetide run` limits only large allocations here, as {cause}.\n");
+        }
+        if self.can_run && hindrance().is_none() && !may_trace() {
+            text += "\n`pagetide run` cannot page static programs or those with AddressSanitizer here, as ptrace is refused.\n";
         }
         text += if self.can_run { "\npagetide can run here.\n" } else { "\npagetide cannot run here:\n" };
         text.extend(self.problems.iter().map(|problem| format!("- {problem}\n")));

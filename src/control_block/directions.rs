@@ -26,6 +26,8 @@ pub struct Directions {
     pub threshold: usize,
     /// Whether `ptrace` may be tried. A sandbox may answer it by killing the caller.
     pub may_trace: bool,
+    /// The same, of the calls for protection keys.
+    pub may_use_keys: bool,
     /// The pagers' environment, each entry as `NAME=value`.
     pub settings: Vec<CString>,
 }
@@ -37,7 +39,8 @@ fn open(path: &Path) -> io::Result<File> {
 impl Directions {
     /// The value of the variable. `None` if a part has the character that separates them.
     pub fn to_bytes(&self) -> Option<Vec<u8>> {
-        let numbers = [self.limit, self.threshold, self.may_trace.into()].map(|number| number.to_string());
+        let numbers = [self.limit, self.threshold, self.may_trace.into(), self.may_use_keys.into()]
+            .map(|number| number.to_string());
         let mut fields = vec![self.path.as_os_str().as_bytes(), self.descriptor.as_os_str().as_bytes()];
         fields.extend(numbers.iter().map(String::as_bytes));
         fields.extend(self.settings.iter().map(CString::as_bytes));
@@ -54,6 +57,7 @@ impl Directions {
             limit: number(fields.next()?)?,
             threshold: number(fields.next()?)?,
             may_trace: number(fields.next()?)? != 0,
+            may_use_keys: number(fields.next()?)? != 0,
             settings: fields.map(|field| CString::new(field).ok()).collect::<Option<_>>()?,
         })
     }
@@ -81,7 +85,15 @@ mod tests {
     fn to(path: &Path, descriptor: i32) -> Directions {
         let descriptor = format!("/proc/self/fd/{descriptor}").into();
         let settings = vec![c"A=b c=d".into(), c"E=".into()];
-        Directions { path: path.into(), descriptor, limit: 7, threshold: 0, may_trace: true, settings }
+        Directions {
+            path: path.into(),
+            descriptor,
+            limit: 7,
+            threshold: 0,
+            may_trace: true,
+            may_use_keys: false,
+            settings,
+        }
     }
 
     #[test]

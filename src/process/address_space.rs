@@ -136,9 +136,19 @@ impl AddressSpace {
         self.account.is_summoned() && !self.is_paging() && self.is_owner()
     }
 
+    /// The id of the process whose memory it is.
+    pub fn owner(&self) -> u32 {
+        self.owner
+    }
+
     /// False in a child that only borrows the memory, as after `vfork`.
     pub fn is_owner(&self) -> bool {
         self.owner == self.kernel.process_id()
+    }
+
+    /// Whether another process runs in it, or may.
+    pub fn has_borrowers(&self) -> bool {
+        *self.borrowers.lock() > 0
     }
 
     /// Whether it has a pager. It takes no lock.

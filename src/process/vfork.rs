@@ -31,7 +31,7 @@ impl Drop for Borrower {
 /// The result must last until the call has failed.
 pub fn provide_for_borrowers(space: &Arc<AddressSpace>) -> Option<Pause> {
     // A borrower takes no lock here, since the owner's threads may have been killed with it.
-    if !space.is_owner() || *space.borrowers.lock() == 0 {
+    if !space.is_owner() || !space.has_borrowers() {
         return None;
     }
     let pause = Pause::new(space);

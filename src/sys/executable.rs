@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
+use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::sys::statfs::statfs;
 use nix::sys::statvfs::FsFlags;
 
@@ -47,7 +48,11 @@ impl Executable {
         // Opening anything else could wait, or have an effect.
         path.is_file().then_some(())?;
         let mut head = vec![0; HEAD];
-        let len = File::open(path).and_then(|file| file.read_at(&mut head, 0));
+        let len = File::open(path).and_then(|file| {
+            let len = file.read_at(&mut head, 0);
+            close_unless_locked(file);
+            len
+        });
         head.truncate(len.unwrap_or(0));
         Some(Self { path: path.into(), head })
     }
@@ -77,5 +82,15 @@ impl Executable {
         let is_ignored = statfs(&self.path).is_ok_and(|disk| disk.flags().contains(FsFlags::ST_NOSUID))
             || nix::sys::prctl::get_no_new_privs() == Ok(true);
         (!is_ignored).then_some(privilege)
+    }
+}
+
+/// Closing any descriptor of a file ends the process's POSIX locks on it, and so does one that closes at the `exec`. A
+/// program that has locked itself therefore gets one more descriptor, which is the lesser harm.
+fn close_unless_locked(file: File) {
+    let mut lock = libc::flock { l_type: libc::F_WRLCK as _, l_whence: 0, l_start: 0, l_len: 0, l_pid: 0 };
+    if fcntl(&file, FcntlArg::F_OFD_GETLK(&mut lock)).is_ok() && lock.l_pid as u32 == std::process::id() {
+        let _ = fcntl(&file, FcntlArg::F_SETFD(FdFlag::empty()));
+        std::mem::forget(file);
     }
 }

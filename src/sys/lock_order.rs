@@ -30,6 +30,8 @@ macro_rules! ranks {
 }
 
 ranks! {
+    /// In the layer, the right of one of a process's threads to run another program.
+    EXEC,
     /// The mmap lock: the right to change a process's VMAs. It is held across calls of the pager, and across a fork.
     MMAP,
     /// The layer's patches in the program's code. The pins are consulted under it, and it is held across a fork.

@@ -13,11 +13,11 @@ mod paging;
 mod password;
 mod procfs;
 pub mod relay;
+mod sandbox;
 mod smaps;
 mod summary;
 mod supervise;
 mod system_libraries;
-mod tracing;
 mod tree;
 mod tuning;
 mod watch;
@@ -37,6 +37,7 @@ use self::kills::Kills;
 pub use self::library::can_replace_malloc;
 use self::message::say;
 use self::paging::Paging;
+pub use self::sandbox::may_trace;
 use self::supervise::Overseer;
 pub use self::tree::hindrance;
 use self::tree::{Available, Tree};
@@ -74,7 +75,7 @@ fn try_run(args: &Args) -> Result<ExitCode> {
     let each_size = lowered.as_ref().map_or(size, |&(most, _)| most);
     let is_tree = wants_layer && hindrance.is_none();
     let way = match is_tree {
-        true if tracing::is_allowed() => Way::Injection,
+        true if may_trace() => Way::Injection,
         true => Way::Layer,
         false => Way::Allocator,
     };

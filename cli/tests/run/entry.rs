@@ -9,7 +9,7 @@ use std::process::Command;
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
 use crate::filler::build;
-use crate::sandbox::{MIB, Outcome, Sandbox, both_ways, is_root, sandbox, skip};
+use crate::sandbox::{MIB, Outcome, Sandbox, both_ways, is_root, sandbox, sandboxes, skip};
 use crate::whole::LIMIT;
 
 /// Through a shell, so that it is entered as any program that the job starts.
@@ -126,10 +126,12 @@ fn a_job_may_have_another_within_it() {
     }
 }
 
-/// Has a sandbox answer `ptrace` so.
+/// Has a sandbox answer `ptrace` so, and the calls for protection keys, which systemd's usual set lacks too.
 fn block_tracing(command: &mut Command, answer: SeccompAction) {
     let machine = std::env::consts::ARCH.try_into().unwrap();
-    let rules = [(libc::SYS_ptrace, Vec::new())].into();
+    let rules = [libc::SYS_ptrace, libc::SYS_pkey_alloc, libc::SYS_pkey_mprotect]
+        .map(|call| (call, Vec::new()))
+        .into();
     let filter: BpfProgram =
         SeccompFilter::new(rules, SeccompAction::Allow, answer, machine).unwrap().try_into().unwrap();
     // SAFETY: it only makes two system calls.
@@ -180,6 +182,30 @@ fn a_setuid_program_keeps_its_privilege_and_its_environment() {
         assert!(plain.stdout.starts_with("65533"), "{plain}");
         assert_eq!(sandbox.run(&mut sandbox.limited(LIMIT, words)).stdout, plain.stdout);
     }
+}
+
+/// The process cannot be traced once it has, as under `gosu`.
+#[test]
+fn a_static_program_is_paged_after_root_has_become_another_user() {
+    let reference = sandbox();
+    let filler = build(&reference, "cc", "filler.c", &["-static"]).filter(|_| is_root());
+    let Some(filler) = filler else { return skip("root and libc6-dev") };
+    let plain = reference.run(&mut reference.plain(&["./filler"]));
+    let root = sandboxes().next().unwrap();
+    root.import(&filler, "filler");
+    let words = [
+        "--stats",
+        "--swap-dir",
+        "/var/tmp",
+        "setpriv",
+        "--reuid",
+        "65534",
+        "--regid",
+        "65534",
+        "--clear-groups",
+        "./filler",
+    ];
+    assert_paged_as_plain(&root, &root.run(&mut root.limited(LIMIT, &words)), &plain);
 }
 
 #[test]

@@ -89,6 +89,9 @@ fn what_cannot_be_paged_is_named() {
     if !sandbox.compile(&format!("#include <unistd.h>\n{hog}"), "static", &["-static"]) {
         return crate::sandbox::skip("a static C library");
     }
+    // It cannot be traced unless it can be read, and has no loader to preload the layer.
+    std::fs::set_permissions(sandbox.path("static"), std::os::unix::fs::PermissionsExt::from_mode(0o111))
+        .unwrap();
     let outcome = until_it_says(
         &sandbox,
         &mut sandbox.limited(32 * MIB, &["sh", "-c", "./static; :"]),

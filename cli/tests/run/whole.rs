@@ -56,7 +56,7 @@ scenarios! {
     a_fork_needs_no_free_descriptor: "fork_without_descriptors",
     requests_of_drivers_take_evicted_structures: "extent_map" "own_userfaultfd",
     asynchronous_io_takes_an_evicted_list_of_buffers: "async_vectors",
-    one_process_copies_from_and_to_the_evicted_pages_of_another: "cross_memory" "cross_memory_of_a_new_child",
+    one_process_copies_from_and_to_the_evicted_pages_of_another: "cross_memory" "cross_memory_of_a_new_child" "cross_memory_of_a_borrower",
 }
 
 scenarios! {
@@ -121,14 +121,14 @@ scenarios! {
     a_call_brings_in_little_of_the_room_that_it_is_given: "ample_room" "request_in_a_linked_heap",
     a_refused_lock_of_all_memory_reads_nothing_back: "refused_mlockall",
     a_new_program_sees_itself_as_it_does_plain: "own_view" "own_view_from_a_thread",
-    a_new_program_keeps_its_children_locks_and_namespaces: "ended_child_before_exec" "lock_before_exec" "namespace_before_exec",
-    an_exec_that_fails_loses_no_signal: "signals_during_failing_execs",
-    code_that_is_read_shows_no_patch: "code_reads_itself" "kernel_reads_code",
-    code_that_is_written_runs_as_written: "code_is_rewritten" "generated_calls",
+    a_new_program_keeps_its_children_locks_and_namespaces: "ended_child_before_exec" "lock_before_exec" "own_lock_before_exec" "namespace_before_exec",
+    an_exec_that_fails_loses_no_signal: "signals_during_failing_execs" "exec_under_a_timer",
+    code_that_is_read_shows_no_patch: "code_reads_itself" "kernel_reads_code" "code_is_listed_whole",
+    code_that_is_written_runs_as_written: "code_is_rewritten" "sealed_code" "generated_calls",
     a_patched_site_keeps_its_meaning: "branch_into_a_patch" "own_segment_base" "fork_at_a_patched_site",
     patches_come_and_go_beside_threads_and_signals: "patches_beside_threads",
     a_program_is_paged_under_its_own_allow_list: "filter_then_fill" "fill_then_filter" "filter_all_threads",
-    a_filter_decides_as_the_kernel_would: "filter_answers" "random_filters",
+    a_filter_decides_as_the_kernel_would: "filter_answers" "filter_traps_under_a_timer" "random_filters",
     a_program_is_paged_under_landlock: "landlock_then_fill",
     writable_terabytes_are_adopted_without_a_walk: "writable_reservation",
 }

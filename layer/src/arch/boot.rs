@@ -17,6 +17,18 @@ pub fn is_native(head: &[u8]) -> bool {
     head.starts_with(IDENTITY) && head.get(MACHINE..MACHINE + 2) == Some(&libc::EM_X86_64.to_le_bytes())
 }
 
+/// Whether that program is sure to have no loader. It would name one before its first segment.
+pub fn is_static(head: &[u8]) -> bool {
+    let field = head.get(offset_of!(libc::Elf64_Ehdr, e_phoff)..).and_then(<[u8]>::first_chunk);
+    let headers = field.and_then(|&offset| head.get(usize::from_le_bytes(offset)..)).unwrap_or_default();
+    let mut kinds = headers
+        .chunks(size_of::<libc::Elf64_Phdr>())
+        .filter_map(<[u8]>::first_chunk)
+        .map(|&kind| u32::from_le_bytes(kind));
+    is_native(head)
+        && kinds.find(|kind| [libc::PT_INTERP, libc::PT_LOAD].contains(kind)) == Some(libc::PT_LOAD)
+}
+
 /// One `mmap` of the layer's file. Its address is counted from the layer's first.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]

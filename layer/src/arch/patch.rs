@@ -27,6 +27,9 @@ pub const SLOT: usize = 32;
 /// An area of this size has a place for the slot of any site within reach.
 pub const AREA: usize = 64 << 10;
 
+/// What the C libraries put before the place where a restartable sequence starts over.
+pub const RSEQ_SIGNATURE: u32 = 0x5305_3053;
+
 const HLT: u8 = 0xf4;
 const RET: u8 = 0xc3;
 const JMP: u8 = 0xe9;
@@ -53,6 +56,7 @@ fn jump(from: usize, to: usize) -> Option<[u8; LEN]> {
 }
 
 /// A patch for one site.
+#[derive(PartialEq)]
 pub struct Plan {
     pub site: usize,
     pub slot: usize,

@@ -9,6 +9,7 @@ use pagetide::internals::process::growth::{self, Pause};
 use pagetide::internals::process::vfork;
 
 use super::forward::forward;
+use crate::arch::patch::RSEQ_SIGNATURE;
 use crate::arch::syscall::CloneArgs;
 use crate::arch::{self, AltStack, Context, Frame};
 use crate::kernel::{Answer, Call, access, call, error, thread_id};
@@ -99,6 +100,9 @@ pub fn clone(thread: &'static Thread, call: Call, context: &mut Context) -> Answ
         thread.pins.pin(id, ID, true);
     }
     thread.pins.pin(request.chosen_ids, CHOSEN_IDS, false);
+    if request.has(CLONE_THREAD | CLONE_FILES) {
+        patches::note_sharing();
+    }
     if request.has(CLONE_VM) {
         share(thread, request, call, context)
     } else {
@@ -111,6 +115,8 @@ pub fn clone(thread: &'static Thread, call: Call, context: &mut Context) -> Answ
 struct Start {
     context: &'static mut Context,
     flags: u64,
+    /// The id of the thread that has made it.
+    parent: usize,
 }
 
 fn start_of(thread: &Thread) -> *mut Start {
@@ -137,11 +143,22 @@ fn share(thread: &Thread, request: Request, call: Call, context: &Context) -> An
     request.prepare(child, copy);
     let top = &raw const *copy as usize - arch::stack::ALIGNMENT;
     let mut changed = request;
+    // As for a fork. A child of `vfork` would keep the others waiting, and so looks at its parent's filters itself.
+    let group = thread.group();
+    let frozen_filters = (!request.has(CLONE_THREAD | CLONE_VFORK)).then(|| group.freeze());
+    if frozen_filters.is_some() {
+        child.member.filters.copy(&thread.member.filters);
+    }
     // SAFETY: the call is the program's own, but for the stack, which is the child's alone once it has begun.
     let answer = unsafe {
-        start_of(child).write(Start { context: copy, flags: request.flags });
+        start_of(child).write(Start {
+            context: copy,
+            flags: request.flags,
+            parent: thread.member.id.load(SeqCst),
+        });
         changed.on_stack(call, Some(top)).spawn(begin)
     };
+    drop(frozen_filters);
     match answer {
         // A thread has its state freed when it exits.
         Ok(_) if request.has(CLONE_THREAD) => {}
@@ -159,7 +176,12 @@ fn share(thread: &Thread, request: Request, call: Call, context: &Context) -> An
 unsafe extern "C" fn begin() -> ! {
     let thread = Thread::current().expect("its parent has made its state");
     // SAFETY: `share` has put it there.
-    let Start { context, flags } = unsafe { start_of(thread).read() };
+    let Start { context, flags, parent } = unsafe { start_of(thread).read() };
+    if thread.is_awaited.get()
+        && let Some(parent) = thread.lender(parent)
+    {
+        thread.member.filters.copy(&parent.filters);
+    }
     restore_handlers(thread, flags);
     trap_anew(thread);
     thread.watch_parent(true);
@@ -202,6 +224,9 @@ fn fork(thread: &'static Thread, request: Request, call: Call, context: &mut Con
 /// Forks while no other thread is in the middle of changing what the child inherits of the layer's state.
 fn fork_under_locks(thread: &Thread, call: Call) -> Answer {
     let _frozen_code = patches::freeze();
+    // Another thread may be giving all a seccomp filter, which the child must have in the layer if it has it in the kernel.
+    let group = thread.group();
+    let _frozen_filters = group.freeze();
     let actions = thread.signals.actions();
     let _frozen_actions = actions.freeze();
     let mut leaving = Thread::freeze_all();
@@ -230,6 +255,10 @@ pub fn register(thread: &Thread, call: Call) -> Answer {
         // The only flag unregisters the area.
         _ => (LastingPin::Rseq, if flags as u32 == 0 { len as u32 as usize } else { 0 }),
     };
+    // Patches keep away only from the usual one.
+    if call.number == libc::SYS_rseq && call.args[3] as u32 != RSEQ_SIGNATURE {
+        patches::stop();
+    }
     let answer = forward(thread, call)?;
     thread.set_lasting_pin(pin, address..address.saturating_add(len));
     Ok(answer)

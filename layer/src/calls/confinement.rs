@@ -19,11 +19,11 @@ pub fn refusal(thread: &'static Thread, chain: &Chain, call: Call, address: usiz
         Verdict::Allow => return None,
         Verdict::Fail(0) => Ok(0),
         Verdict::Fail(errno) => Err(error(errno)),
-        Verdict::Trap(detail) => {
+        // The handler must find the registers as they were, and so comes before any other.
+        Verdict::Trap(detail) => thread.signals.shut_out().map(|()| {
             thread.signals.note(&Info::from_filter(detail, address, call.number));
-            // The handler finds the registers as they were.
-            Ok(call.number as usize)
-        }
+            call.number as usize
+        }),
         Verdict::KillThread if !thread.is_alone() => children::exit(thread, call!(SYS_exit, 0)),
         Verdict::KillThread | Verdict::KillProcess => end_by(SIGSYS),
         Verdict::Refer => identity::depart(thread, Obstacle::Filter),

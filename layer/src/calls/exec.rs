@@ -5,14 +5,16 @@ use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use nix::unistd::{AccessFlags, access as access_of};
 use pagetide::internals::Executable;
-use pagetide::internals::control_block::VARIABLE;
+use pagetide::internals::control_block::{PROGRAM_VARIABLE, VARIABLE};
 use pagetide::internals::process::growth::{self, Seclusion};
 
 use super::{buffers, children, identity};
+use crate::arch::boot;
 use crate::injection::{self, Injector};
 use crate::job::{Job, PRELOAD, value_of};
-use crate::kernel::{Answer, Call, access, bit, change_mask};
+use crate::kernel::{Answer, Call, RESTART, access, bit, call, change_mask};
 use crate::memory::pins::ThreadPins;
 use crate::messages;
 use crate::obstacle::{self, Obstacle};
@@ -20,9 +22,26 @@ use crate::runtime::threads;
 use crate::signals::{CARRIER, carrier};
 use crate::thread::Thread;
 
+/// A signal that comes while the program is looked at, or an injector starts, has the call begin again. One that keeps
+/// coming must not do so for ever, so after this many the program is left to its loader.
+const MOST_INTERRUPTIONS: u32 = 8;
+
 pub fn execute(thread: &Thread, call: Call) -> Answer {
+    // The injector of a thread that has lost the race would stay a child of the winner's program.
+    let group = thread.group_in_place();
+    let _turn = group.execs.lock();
+    let interruptions = thread.interrupted_execs.take();
+    let answer = attempt(thread, call, interruptions >= MOST_INTERRUPTIONS);
+    if answer == Err(RESTART) {
+        thread.interrupted_execs.set(interruptions.saturating_add(1));
+    }
+    answer
+}
+
+fn attempt(thread: &Thread, call: Call, is_hurried: bool) -> Answer {
     // The next program could use the filter's exemption, and its layer would not be at the addresses that have it.
     if thread.member.filters.get().is_some() {
+        get_tracer(thread)?;
         return identity::depart(thread, Obstacle::FilteredProgram);
     }
     let environment = if call.number == libc::SYS_execve { 2 } else { 3 };
@@ -30,15 +49,23 @@ pub fn execute(thread: &Thread, call: Call) -> Answer {
     buffers::pin(&thread.pins, call);
     pin_strings(&thread.pins, call.args[environment - 1])?;
     let entries = pin_strings(&thread.pins, call.args[environment])?;
-    let executable = path_of(call).and_then(|path| Executable::find(&path));
+    let path = path_of(call).filter(|_| !is_hurried || thread.is_to_be_traced.get());
+    let executable = path.as_deref().and_then(Executable::find);
+    if thread.is_to_be_traced.get() && executable.is_some() {
+        messages::say_not_paged(Obstacle::Tracer);
+        get_tracer(thread)?;
+        let _ = replace_program(thread, call);
+        return identity::depart(thread, Obstacle::Tracer);
+    }
     // A program that has the variable is the command of another `pagetide run`, and joins that job.
     let is_privileged = executable.as_ref().is_some_and(|it| it.privilege().is_some());
     if is_privileged || variable(&entries, VARIABLE).is_some() || !can_load_layer() {
         return replace_program(thread, call);
     }
     let job = Job::get();
-    let wanted = executable.filter(|_| job.directions.may_trace);
-    if let Some(injector) = wanted.and_then(|it| Injector::start(&it, &job.invitation, entries.len())) {
+    let wanted = executable.as_ref().filter(|_| job.directions.may_trace);
+    let start = |executable| Injector::start(executable, &job.invitation, entries.len());
+    if let Some(injector) = wanted.and_then(start) {
         thread.injector.replace(Some(injector));
         let answer = replace_program(thread, call);
         thread.injector.take().expect("it has just been put there").dismiss();
@@ -46,13 +73,37 @@ pub fn execute(thread: &Thread, call: Call) -> Answer {
             return answer;
         }
     }
-    if obstacle::is_traced() {
+    if executable.is_some() && obstacle::is_traced() {
         return identity::depart(thread, Obstacle::Tracer);
     }
-    let Some(extended) = add_variables(entries) else { return replace_program(thread, call) };
+    let launched = path.filter(|_| call.number == libc::SYS_execve && wanted.is_some_and(needs_launcher));
+    let call = if launched.is_some() { call.with(0, job.invitation.library.as_ptr() as usize) } else { call };
+    let extended = add_variables(entries, launched.as_deref());
     let call = call.with(environment, extended.0.as_ptr() as usize);
     thread.environment.replace(extended);
     replace_program(thread, call)
+}
+
+/// Makes the `PTRACE_TRACEME` that has been put off, if any. The thread must raise no signal of ours afterwards.
+fn get_tracer(thread: &Thread) -> Result<(), isize> {
+    if thread.is_to_be_traced.take() {
+        // SAFETY: the request takes no pointers.
+        unsafe { call!(SYS_ptrace, libc::PTRACE_TRACEME).make() }?;
+    }
+    Ok(())
+}
+
+/// A process that has changed its user cannot be traced until it has run a program. A static one has no loader to preload
+/// the layer either, so the layer's own file is run first. That can no longer fail back to the caller.
+fn needs_launcher(executable: &Executable) -> bool {
+    // SAFETY: the call takes no pointers.
+    let is_dumpable = unsafe { call!(SYS_prctl, libc::PR_GET_DUMPABLE).make() } == Ok(1);
+    let can_run = |path: &OsStr| access_of(path, AccessFlags::X_OK).is_ok();
+    let library = OsStr::from_bytes(Job::get().invitation.library.to_bytes());
+    !is_dumpable
+        && boot::is_static(&executable.head)
+        && can_run(executable.path.as_os_str())
+        && can_run(library)
 }
 
 /// The file that the call names.
@@ -83,7 +134,7 @@ fn replace_program(thread: &Thread, call: Call) -> Answer {
     // The kernel refuses new threads meanwhile, which a pager that is starting would take for the end.
     let no_new_threads = if thread.memory().space.is_owner() { Some(threads::freeze()) } else { None };
     thread.watch_parent(false);
-    // SAFETY: the call is the program's own, with at most two more variables.
+    // SAFETY: the call is the program's own, with at most our variables and our file.
     let answer = unsafe { thread.signals.make_with_true_mask(call) };
     thread.watch_parent(true);
     // A fork takes the lock of the actions before this one.
@@ -122,8 +173,11 @@ fn variable(entries: &[usize], name: &str) -> Option<Vec<u8>> {
 /// Says so if not. A loader would complain of a library that it cannot open.
 fn can_load_layer() -> bool {
     let library = &Job::get().invitation.library;
-    // Only opening it shows what Landlock allows. The next program may have the free descriptor that this one lacks.
-    let refusal = File::open(OsStr::from_bytes(library.to_bytes())).err();
+    let path = OsStr::from_bytes(library.to_bytes());
+    // The one leaves out the capabilities that the `exec` will take, and only the other shows what Landlock allows. The
+    // next program may have the free descriptor that this one lacks.
+    let refusal =
+        access_of(path, AccessFlags::R_OK).map_err(Into::into).and_then(|()| File::open(path)).err();
     let Some(refusal) = refusal.filter(|it| it.raw_os_error() != Some(libc::EMFILE)) else { return true };
     messages::say_once(format_args!(
         "runs a program that is not paged, and all that it holds counts against the limit: it cannot load {}: {refusal}; \
@@ -133,12 +187,16 @@ fn can_load_layer() -> bool {
     false
 }
 
-/// The environment with our two entries at its end, where the layer takes them away again, and the first of those.
-fn add_variables(mut entries: Vec<usize>) -> Option<(Vec<usize>, CString)> {
+/// The environment with our entries at its end, where the layer takes them away again, and those entries.
+fn add_variables(mut entries: Vec<usize>, launched: Option<&Path>) -> (Vec<usize>, Vec<CString>) {
     let invitation = &Job::get().invitation;
+    let entry = |name: &str, value: &[u8]| {
+        CString::new([name.as_bytes(), b"=", value].concat()).expect("its parts are C strings")
+    };
     let others = variable(&entries, PRELOAD).unwrap_or_default();
-    let preloads = [PRELOAD.as_bytes(), b"=", invitation.library.as_bytes(), b":", &others];
-    let preloads = CString::new(preloads.concat()).ok()?;
-    entries.extend([preloads.as_ptr() as usize, invitation.directions_entry.as_ptr() as usize, 0]);
-    Some((entries, preloads))
+    let preloads = entry(PRELOAD, &[invitation.library.as_bytes(), b":", &others].concat());
+    let mut added = vec![preloads, invitation.directions_entry.clone()];
+    added.extend(launched.map(|path| entry(PROGRAM_VARIABLE, path.as_os_str().as_bytes())));
+    entries.extend(added.iter().map(|entry| entry.as_ptr() as usize).chain([0]));
+    (entries, added)
 }

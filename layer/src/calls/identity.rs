@@ -50,7 +50,12 @@ pub fn change_namespace(thread: &Thread, call: Call) -> Answer {
     {
         return answer;
     }
-    growth::stop_paging(&thread.memory().space, "it enters a namespace that takes a process with one thread");
+    if !threads::end_spare() {
+        growth::stop_paging(
+            &thread.memory().space,
+            "it enters a namespace that takes a process with one thread",
+        );
+    }
     forward(thread, call)
 }
 

@@ -43,6 +43,7 @@ fn pages(start: usize, len: usize) -> Range<usize> {
 }
 
 /// Takes the patches out of the code that a call may change, and keeps new ones away until the result is dropped.
+#[inline]
 pub fn announce(Call { number, args }: Call) -> Option<Change> {
     let named = |start: usize, len: usize| start..start.saturating_add(len);
     let range = match number {
@@ -55,11 +56,8 @@ pub fn announce(Call { number, args }: Call) -> Option<Change> {
         SYS_shmat if args[2] as i32 & SHM_REMAP != 0 => EVERYTHING,
         _ => return None,
     };
-    let change = Change::of(&range);
-    if number == SYS_mremap && args[3] as i32 & MREMAP_FIXED != 0 {
-        patches::expose(&named(args[4], args[2]));
-    }
-    Some(change)
+    let has_target = number == SYS_mremap && args[3] as i32 & MREMAP_FIXED != 0;
+    Some(Change::of(&[range, if has_target { named(args[4], args[2]) } else { 0..0 }]))
 }
 
 /// The mmap lock may be held meanwhile, and no signal can end such a call.
@@ -142,6 +140,9 @@ pub fn map(thread: &Thread, mut call: Call) -> Answer {
         check_data_limit(thread, len)?;
     }
     make_way(&replaced)?;
+    if prot as i32 & PROT_EXEC != 0 && flags & MAP_ANONYMOUS == 0 {
+        patches::note_code_mapped();
+    }
     encode(mmap::mmap(&thread.memory().space, replaced, len, vma, || make_mapping(call, len)))
 }
 
@@ -225,6 +226,7 @@ pub fn change_shared(thread: &Thread, call: Call) -> Answer {
 
 /// For a call after which the kernel may refuse to make memory writable again: a new `ulimit -d`, or `PR_SET_MDWE`.
 pub fn restrict(thread: &Thread, call: Call) -> Answer {
+    patches::stop();
     unpageable::release(&thread.memory().space, &EVERYTHING);
     forward(thread, call)
 }

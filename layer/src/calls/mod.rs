@@ -25,8 +25,7 @@ use libc::*;
 use self::forward::forward;
 use crate::arch::syscall::numbers::{SYS_io_pgetevents, SYS_uprobe, SYS_uretprobe};
 use crate::arch::{Context, gateway, patch};
-use crate::kernel::dispatch::PR_SET_SYSCALL_USER_DISPATCH;
-use crate::kernel::{Answer, Call, Moment, RESTART, error};
+use crate::kernel::{Answer, Call, Moment, RESTART, dispatch, error};
 use crate::obstacle::Obstacle;
 use crate::patches;
 use crate::signals::delivery;
@@ -73,6 +72,9 @@ pub fn serve(thread: &'static Thread, call: Call, context: &mut Context) {
         }
     };
     tmpfs::note(call);
+    if call.number == SYS_close {
+        patches::note_closed(call.args[0] as u32 as usize);
+    }
     thread.pins.unpin_all();
     match thread.signals.correct(call, answer) {
         // The program takes the signal first, and then makes the call again.
@@ -160,14 +162,10 @@ fn pass_on(thread: &Thread, call: Call, began: Moment) -> Answer {
 
 fn control(thread: &Thread, call: Call) -> Answer {
     match call.args[0] as i32 {
-        what if what == PR_SET_SYSCALL_USER_DISPATCH as i32 => Err(error(EINVAL)),
         // A page that KSM merges can lose its write protection.
         PR_SET_MEMORY_MERGE => Ok(0),
         PR_SET_SECCOMP => confinement::set_mode(thread, call),
-        PR_SET_MDWE => {
-            patches::stop();
-            mapping::restrict(thread, call)
-        }
-        _ => forward(thread, call),
+        PR_SET_MDWE => mapping::restrict(thread, call),
+        _ => dispatch::answer_for_program(call.args).unwrap_or_else(|| forward(thread, call)),
     }
 }

@@ -55,7 +55,8 @@ fn always_restarts(call: Call) -> bool {
 /// Has `attempt` make the call, and again after each nudge. It is told when the program has made it.
 #[inline(always)]
 pub fn outlast(thread: &Thread, call: Call, mut attempt: impl FnMut(Call, Moment) -> Answer) -> Answer {
-    let began = Moment::about_now();
+    // Reading the clock is a good part of what a cheap call costs.
+    let began = if DescriptorTimeout::may_apply_to(call) { Moment::about_now() } else { Moment::default() };
     let was_rewound = &thread.signals.was_rewound;
     let timeout = Timeout::of(call);
     let mut answer = attempt(timeout.as_ref().map_or(call, Timeout::first_call), began);

@@ -26,6 +26,9 @@ pub fn open(thread: &Thread, call: Call) -> Answer {
     if len >= 4 && access::read(name + len - 4) == Ok(*b"mem\0") {
         MAY_HAVE_MEM_FILE.fetch_or(owner(fd).is_some(), SeqCst);
     }
+    if len >= 6 && access::read(name + len - 6) == Ok(*b"/maps\0") {
+        patches::suspend_until_closed(fd);
+    }
     Ok(fd)
 }
 
@@ -111,17 +114,13 @@ pub fn copy(thread: &Thread, call: Call) -> Answer {
         let theirs = buffers::slice(&remote, done, longest_pin().min(total - done))[0];
         let ours = buffers::slice(&local, done, theirs.len);
         // These calls keep to the pages' protection, so our own memory need only be in RAM.
-        let _visit = if is_own_thread(target) {
+        // A child or a parent may have this very memory.
+        let is_own = is_own_thread(target);
+        if is_own || thread.memory().space.has_borrowers() {
             thread.pins.pin(theirs.start, theirs.len, !reads);
-            None
-        } else {
-            Some(visit(
-                thread,
-                target as u32,
-                theirs.range(),
-                if reads { Purpose::Read } else { Purpose::Write },
-            ))
-        };
+        }
+        let purpose = if reads { Purpose::Read } else { Purpose::Write };
+        let _visit = (!is_own).then(|| visit(thread, target as u32, theirs.range(), purpose));
         for piece in &ours {
             thread.pins.pin(piece.start, piece.len, reads);
         }

@@ -148,23 +148,34 @@ impl DescriptorTimeout {
         Self { call, began, is_overdue: false }
     }
 
-    /// The events that end the call's sleep, how long it waits for them, and what it answers then.
+    /// The events that end the call's sleep, if it is one that a descriptor can give a timeout.
+    #[inline]
+    fn events_for(call: Call) -> Option<i16> {
+        match call.number {
+            SYS_read | SYS_readv | SYS_preadv2 | SYS_recvfrom | SYS_recvmsg | SYS_recvmmsg | SYS_accept
+            | SYS_accept4 => Some(POLLIN),
+            SYS_write | SYS_writev | SYS_pwritev2 | SYS_sendto | SYS_sendmsg | SYS_sendmmsg
+            | SYS_sendfile | SYS_connect => Some(POLLOUT),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub fn may_apply_to(call: Call) -> bool {
+        Self::events_for(call).is_some()
+    }
+
+    /// Those events, how long it waits for them, and what it answers then.
     fn terms(&self) -> Option<(i16, Duration, Answer)> {
-        let fd = self.call.args[0];
-        let on_socket =
-            |events, errno| Some((events, socket_timeout(fd, events == POLLIN)?, Err(error(errno))));
+        let [fd, address, ..] = self.call.args;
+        let events = Self::events_for(self.call)?;
+        let on_socket = |errno| Some((events, socket_timeout(fd, events == POLLIN)?, Err(error(errno))));
         match self.call.number {
             SYS_read | SYS_readv | SYS_preadv2 => {
-                on_socket(POLLIN, EAGAIN).or_else(|| Some((POLLIN, terminal_timeout(fd)?, Ok(0))))
+                on_socket(EAGAIN).or_else(|| Some((events, terminal_timeout(fd)?, Ok(0))))
             }
-            SYS_recvfrom | SYS_recvmsg | SYS_recvmmsg | SYS_accept | SYS_accept4 => on_socket(POLLIN, EAGAIN),
-            SYS_write | SYS_writev | SYS_pwritev2 | SYS_sendto | SYS_sendmsg | SYS_sendmmsg
-            | SYS_sendfile => on_socket(POLLOUT, EAGAIN),
-            SYS_connect => {
-                let is_local = access::read::<u16>(self.call.args[1]) == Ok(AF_UNIX as u16);
-                on_socket(POLLOUT, if is_local { EAGAIN } else { EINPROGRESS })
-            }
-            _ => None,
+            SYS_connect if access::read::<u16>(address) != Ok(AF_UNIX as u16) => on_socket(EINPROGRESS),
+            _ => on_socket(EAGAIN),
         }
     }
 

@@ -9,8 +9,9 @@ use libc::*;
 use super::forward::forward;
 use super::identity;
 use crate::arch::Registers;
+use crate::job::Job;
 use crate::kernel::{Answer, Call, access, error};
-use crate::obstacle::Obstacle;
+use crate::obstacle::{self, Obstacle};
 use crate::runtime::threads;
 use crate::signals::carrier;
 use crate::thread::Thread;
@@ -20,11 +21,25 @@ pub fn trace(thread: &Thread, call: Call) -> Answer {
     let target = target as u32 as usize;
     let lender = || thread.lender(target);
     match request as u32 {
+        // Departing would read all of the parent's memory back. A stop before the `exec` would never end, with the
+        // parent waiting in `vfork`, so the tracer loses nothing if it gets the child only then.
+        PTRACE_TRACEME
+            if thread.is_awaited.get() && Job::get().directions.may_trace && !obstacle::is_traced() =>
+        {
+            if thread.is_to_be_traced.replace(true) {
+                Err(error(EPERM))
+            } else {
+                Ok(0)
+            }
+        }
         PTRACE_TRACEME => identity::depart(thread, Obstacle::Tracer),
         PTRACE_ATTACH | PTRACE_SEIZE if threads::has_id(target) => Err(error(EPERM)),
         // A parent that waits in `vfork` has no lock, and would not answer.
         PTRACE_ATTACH if !thread.is_awaited.get() => match lender() {
-            Some(member) => member.hold.during(|| carrier::nudge(target), || forward(thread, call)),
+            Some(member) => member.hold.during(
+                || carrier::nudge_in(thread.memory().space.owner(), target),
+                || forward(thread, call),
+            ),
             None => forward(thread, call),
         },
         request @ (PTRACE_GETREGS | PTRACE_GETREGSET) => {

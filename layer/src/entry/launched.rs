@@ -1,4 +1,5 @@
-//! The layer as a program, which `pagetide run` starts. It runs the job's command in its own place, with an injector.
+//! The layer as a program, which `pagetide run` starts, and a process that cannot be traced. It runs a command in its own
+//! place, with an injector.
 //!
 //! It has the command's arguments and environment. That ends with the two variables for preloading, and with one that
 //! names the command's file.

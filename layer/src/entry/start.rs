@@ -45,7 +45,7 @@ pub fn enter(job: &Job, program: Option<Image>) -> bool {
         ));
         return false;
     }
-    patches::begin(program.as_ref());
+    patches::begin(program.as_ref(), job.directions.may_use_keys);
     growth::begin(&memory.space, false);
     true
 }

@@ -156,7 +156,8 @@ fn serve_trap(thread: &'static Thread, info: &Info, context: &mut Context) {
     if !info.is_native_call() {
         return context.set_return_value(error(libc::ENOSYS) as usize);
     }
-    if !calls::needs_frame(number) {
+    // A borrower could be killed halfway, and leave its parent a lock and half a patch.
+    if !calls::needs_frame(number) && !thread.is_borrower() {
         patches::note_trap(context.site(), |pages| thread.memory().space.is_pinned(pages));
     }
     serve(thread, context);

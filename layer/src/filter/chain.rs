@@ -62,7 +62,8 @@ impl Chain {
 
     /// Installs each filter again, so that neither this program nor the next can use the layer's exemption. Only the
     /// two calls are spared that the thread still needs: this one, and its last as it leaves the layer.
-    pub fn end_exemption(&self) {
+    pub fn end_exemption(&self, for_all_threads: bool) {
+        let flags = if for_all_threads { SECCOMP_FILTER_FLAG_TSYNC } else { 0 };
         let spared = [
             load(offset_of!(seccomp_data, nr)),
             Instruction::branch(BPF_JEQ, SYS_seccomp as u32, 1, 0),
@@ -73,7 +74,9 @@ impl Chain {
         for narrow in Vec::from_iter(self.programs().map(narrow)).leak().iter().rev() {
             let header = [narrow.len(), narrow.as_ptr() as usize];
             // SAFETY: the kernel only reads the program.
-            if unsafe { call!(SYS_seccomp, SECCOMP_SET_MODE_FILTER, 0, &raw const header).make() }.is_err() {
+            if unsafe { call!(SYS_seccomp, SECCOMP_SET_MODE_FILTER, flags, &raw const header).make() }
+                != Ok(0)
+            {
                 die(
                     "cannot hand a program's seccomp filters back to the kernel; have it install shorter ones",
                 );
@@ -127,8 +130,16 @@ impl Filters {
         unsafe { self.0.load(SeqCst).as_ref() }
     }
 
+    pub fn is(&self, chain: Option<&Chain>) -> bool {
+        self.get().map(std::ptr::from_ref) == chain.map(std::ptr::from_ref)
+    }
+
     pub fn set(&self, chain: &'static Chain) {
         self.0.store((&raw const *chain).cast_mut(), SeqCst);
+    }
+
+    pub fn copy(&self, other: &Self) {
+        other.get().inspect(|chain| self.set(chain));
     }
 
     /// For a new thread. Any that it has been given meanwhile are newer.

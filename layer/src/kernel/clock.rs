@@ -8,7 +8,7 @@ use rustix::time::{ClockId, clock_gettime};
 const LONGEST_TICK: Duration = Duration::from_millis(10);
 
 /// A reading of the monotonic clock.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub struct Moment(Duration);
 
 impl Moment {

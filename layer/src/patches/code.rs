@@ -1,18 +1,16 @@
-//! Which of the program's code may be patched, and how code is written while other threads run it.
+//! How code is written while other threads run it.
 
-use std::fs::File;
-use std::io::{BufRead, BufReader};
 use std::ops::Range;
 
 use libc::{PROT_EXEC, PROT_READ, PROT_WRITE};
 
-use crate::arch::patch;
+use crate::arch::access;
+use crate::arch::patch::{self, RSEQ_SIGNATURE};
 use crate::kernel::call;
 
 const MEMBARRIER_CMD_PRIVATE_EXPEDITED_SYNC_CORE: usize = 1 << 5;
 const MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED_SYNC_CORE: usize = 1 << 6;
 const PKEY_DISABLE_ACCESS: usize = 1;
-const C_LIBRARIES: [&str; 5] = ["libc.so", "libc-2.", "libpthread-2.", "ld-musl-", "libc.musl-"];
 
 /// Returns whether [`synchronize`] will work. This is quick only while the process has one thread.
 pub fn register() -> bool {
@@ -70,34 +68,28 @@ pub unsafe fn write(address: usize, bytes: &[u8]) {
     }
 }
 
-/// Whether all of `range` is code that only a system call of this process can change: a private mapping of a file that
-/// has a name, which is not writable. If it `stays_readable`, it must be the C library's too, which never reads itself.
-pub fn may_patch(range: &Range<usize>, stays_readable: bool) -> bool {
-    let Ok(maps) = File::open("/proc/thread-self/maps") else { return false };
-    let mut covered = range.start;
-    for line in BufReader::new(maps).split(b'\n').map_while(Result::ok) {
-        let line = String::from_utf8_lossy(&line);
-        let mut fields = line.split_whitespace();
-        let address = |digits| usize::from_str_radix(digits, 16).ok();
-        let bounds = fields.next().and_then(|bounds| bounds.split_once('-'));
-        let Some((start, end)) = bounds.and_then(|(start, end)| address(start).zip(address(end))) else {
-            break;
-        };
-        if end <= covered {
-            continue;
-        }
-        let is_code = fields.next() == Some("r-xp");
-        let has_name =
-            fields.nth(3).is_some_and(|path| path.starts_with('/')) && !line.ends_with("(deleted)");
-        let name = line.rsplit('/').next().unwrap_or_default();
-        let is_library = C_LIBRARIES.iter().any(|library| name.starts_with(library));
-        if start > covered || !is_code || !has_name || stays_readable && !is_library {
-            break;
-        }
-        covered = end;
-        if covered >= range.end {
-            return true;
-        }
+/// Gives `mapping` a private page at `address` while it is one piece. The kernel can then join its parts again once
+/// they are alike.
+///
+/// # Safety
+/// As for `protect`.
+pub unsafe fn prepare(mapping: &Range<usize>, address: usize) -> Result<(), isize> {
+    // SAFETY: the caller vouches for the pages.
+    unsafe {
+        protect(mapping, true, None)?;
+        access::touch_writable(address);
+        protect(mapping, false, None)
     }
-    false
+}
+
+/// Whether `pages` have the mark of a restartable sequence. The kernel reads that as it preempts a thread, and kills the
+/// process if a key is in the way.
+pub fn has_rseq_signature(pages: &Range<usize>) -> bool {
+    let signature = RSEQ_SIGNATURE.to_ne_bytes();
+    // It may begin in the page before, or end in the next.
+    let margin = signature.len() - 1;
+    let mut bytes = vec![0u8; pages.len() + 2 * margin];
+    let read = access::read_into(pages.start - margin, &mut bytes)
+        .or_else(|| access::read_into(pages.start, &mut bytes[..pages.len()]));
+    read.is_none() || bytes.windows(signature.len()).any(|word| word == signature)
 }

@@ -4,9 +4,13 @@
 
 mod areas;
 mod code;
+mod mappings;
 mod patcher;
 mod sites;
 mod uses;
 
-pub use self::patcher::{Change, begin, begin_process, expose, freeze, note_trap, serve_fault, stop};
+pub use self::patcher::{
+    Change, begin, begin_process, expose, freeze, note_closed, note_code_mapped, note_sharing, note_trap,
+    serve_fault, stop, suspend_until_closed,
+};
 pub use self::sites::{bypass, locate};

@@ -6,22 +6,31 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 
 use pagetide::internals::lock::{Mutex, MutexGuard};
 use pagetide::internals::lock_order::PATCHES;
-use pagetide::internals::{EVERYTHING, die};
+use pagetide::internals::{EVERYTHING, data_limit, die};
 
 use super::code::{self, Key};
+use super::mappings::Mappings;
 use super::sites::{self, Site};
 use super::{areas, uses};
 use crate::arch::patch::{self, Plan};
-use crate::arch::{Info, PAGE, gateway};
+use crate::arch::{Info, PAGE, access, gateway};
 use crate::runtime::image::Image;
 
 /// A site whose next instruction is reached so often by other ways is cheaper with its trap.
 const MOST_COLLISIONS: u32 = 64;
 
-static PATCHER: Mutex<Patcher, PATCHES> = Mutex::new(Patcher { is_on: false, key: None });
-/// A patch is being made. It is set before the patcher looks at the next, which a change counts itself in first.
-static IS_PATCHING: AtomicBool = AtomicBool::new(false);
+static PATCHER: Mutex<Patcher, PATCHES> = Mutex::new(Patcher {
+    is_on: false,
+    key: None,
+    mappings: None,
+    is_shared: false,
+    prepared: Vec::new(),
+    listings: Vec::new(),
+});
+/// How many calls are changing mappings. It rises under the lock.
 static CHANGES: AtomicUsize = AtomicUsize::new(0);
+/// Whether there are `Patcher::listings`, for calls that do not have the lock.
+static IS_LISTED: AtomicBool = AtomicBool::new(false);
 /// Changes whenever code is rewritten.
 static EPOCH: AtomicU64 = AtomicU64::new(0);
 
@@ -29,9 +38,16 @@ pub struct Patcher {
     is_on: bool,
     /// It is asked for at the first patch.
     key: Option<Option<Key>>,
+    /// They are read when they are first needed, and no later than the process gets another thread.
+    mappings: Option<Mappings>,
+    is_shared: bool,
+    /// The first addresses of those that [`code::prepare`] has had.
+    prepared: Vec<usize>,
+    /// The program's descriptors for lists of mappings, in which a patch would show as a cut.
+    listings: Vec<usize>,
 }
 
-/// The program was using the site's page or changing its mappings.
+/// The program was using the site's page, or changing or listing its mappings.
 struct Busy;
 
 impl Patcher {
@@ -39,43 +55,64 @@ impl Patcher {
         self.key.flatten()
     }
 
-    fn plan(&mut self, site: usize) -> Option<Plan> {
+    /// With the mapping that the site is in.
+    fn plan(&mut self, site: usize) -> Option<(Plan, Range<usize>)> {
         let key = *self.key.get_or_insert_with(Key::allocate);
-        // The program has looked at such a page or changed it, and may well do so again.
-        let was_exposed = sites::overlapping(&sites::pages_of(site)).any(|it| !it.is_guarded.load(SeqCst));
-        let is_known = sites::all().any(|it| it.plan.site.abs_diff(site) < patch::reach_of(site).len());
-        if was_exposed || is_known || !code::may_patch(&patch::view_of(site), key.is_none()) {
+        let pages = sites::pages_of(site);
+        let is_in_the_way = |it: &Site| {
+            let is_near = it.plan.site.abs_diff(site) < patch::reach_of(site).len();
+            it.is_given_up.load(SeqCst) || is_near && (it.plan.site != site || it.is_patched.load(SeqCst))
+        };
+        // Code that is writable even for a moment counts against `ulimit -d`, which could keep a patch from coming out.
+        if sites::overlapping(&pages).any(is_in_the_way) || data_limit().is_some() {
             return None;
         }
+        let mapping =
+            self.mappings.get_or_insert_with(Mappings::read).around(&patch::view_of(site), key.is_none())?;
         // A file may have been cut short.
-        let view = code::with_access(key, || crate::arch::access::read(patch::view_of(site).start))?;
-        Plan::new(site, &view, &areas::near(site)?, |slot| sites::all().all(|it| it.plan.slot != slot))
+        let view = code::with_access(key, || {
+            access::read(patch::view_of(site).start)
+                .filter(|_| key.is_none() || !code::has_rseq_signature(&pages))
+        })?;
+        let is_free = |slot| sites::all().all(|it| it.plan.slot != slot || it.plan.site == site);
+        let plan = Plan::new(site, &view, &areas::near(site)?, is_free)?;
+        sites::all().all(|it| it.plan.site != site || it.plan == plan).then_some((plan, mapping))
     }
 
     fn patch(&mut self, site: usize, is_pinned: impl Fn(&Range<usize>) -> bool) -> Result<(), Busy> {
-        if CHANGES.load(SeqCst) > 0 || is_pinned(&sites::pages_of(site)) {
+        if CHANGES.load(SeqCst) > 0 || !self.listings.is_empty() {
             return Err(Busy);
         }
-        let Some(site) = self.plan(site).and_then(sites::add) else { return Ok(()) };
-        // The kernel could not read a page that has our key.
+        let Some((plan, mapping)) = self.plan(site) else { return Ok(()) };
+        let Some(site) = sites::record(plan) else { return Ok(()) };
+        // A thread that pins a page looks at this afterwards. The kernel could not read a page that has our key.
+        let was_guarded = site.is_guarded.swap(true, SeqCst);
         if is_pinned(&site.pages()) {
-            return Ok(());
+            site.is_guarded.store(was_guarded, SeqCst);
+            return Err(Busy);
         }
+        match self.open(site, &mapping) {
+            Ok(()) => self.rewrite(site, true),
+            Err(_) => site.is_guarded.store(was_guarded, SeqCst),
+        }
+        Ok(())
+    }
+
+    /// Fills the site's slot, and makes its pages writable. A policy or a seal may refuse that.
+    fn open(&mut self, site: &Site, mapping: &Range<usize>) -> Result<(), isize> {
         let slot = site.plan.slot;
         let slot_page = slot / PAGE * PAGE..slot / PAGE * PAGE + PAGE;
-        // SAFETY: the slot is new, and its page has only slots. The site's pages are such code.
-        let is_allowed = unsafe {
-            code::protect(&slot_page, true, None).is_ok() && {
-                code::write(slot, &site.plan.slot_bytes());
-                let _ = code::protect(&slot_page, false, None);
-                code::protect(&site.pages(), true, self.key()).is_ok()
+        // SAFETY: the slot is new or has these bytes already, and its page has only slots. The mapping is such code.
+        unsafe {
+            code::protect(&slot_page, true, None)?;
+            code::write(slot, &site.plan.slot_bytes());
+            code::protect(&slot_page, false, None)?;
+            if !self.prepared.contains(&mapping.start) {
+                code::with_access(self.key(), || code::prepare(mapping, site.plan.site))?;
+                self.prepared.push(mapping.start);
             }
-        };
-        if is_allowed {
-            self.rewrite(site, true);
+            code::protect(&site.pages(), true, self.key())
         }
-        self.is_on = is_allowed;
-        Ok(())
     }
 
     /// The site's pages are writable, and are so no longer afterwards.
@@ -100,8 +137,13 @@ impl Patcher {
         }
     }
 
-    /// Makes the pages of `range` what the program has mapped.
+    /// Makes the pages of `range` what the program has mapped, for good.
     fn expose(&self, range: &Range<usize>) {
+        sites::overlapping(range).for_each(|site| site.is_given_up.store(true, SeqCst));
+        self.restore(range);
+    }
+
+    fn restore(&self, range: &Range<usize>) {
         // A site may lie across two pages, and then takes the others of both with it.
         let mut range = range.clone();
         while let Some(site) = sites::overlapping(&range).find(|site| {
@@ -128,10 +170,47 @@ fn or_die(result: Result<(), isize>) {
     }
 }
 
-/// For a process that has one thread.
-pub fn begin(program: Option<&Image>) {
+/// For a process that has one thread. It must not ask for a key unless it `may_use_keys`.
+pub fn begin(program: Option<&Image>, may_use_keys: bool) {
     program.inspect(|program| areas::note_program(program.addresses().start));
-    PATCHER.lock().is_on = gateway::is_open() && code::register();
+    let mut patcher = PATCHER.lock();
+    patcher.is_on = gateway::is_open() && code::register();
+    patcher.key = (!may_use_keys).then_some(None);
+}
+
+/// For a call that is about to give the process another thread, or a child with the same descriptors.
+pub fn note_sharing() {
+    let mut patcher = PATCHER.lock();
+    if patcher.is_on {
+        patcher.mappings.get_or_insert_with(Mappings::read);
+    }
+    patcher.is_shared = true;
+}
+
+/// For a call that maps a library. One that comes after the second thread keeps its traps.
+pub fn note_code_mapped() {
+    let mut patcher = PATCHER.lock();
+    if !patcher.is_shared {
+        patcher.mappings = None;
+    }
+}
+
+/// Takes the patches out while the program has `fd` open, which lists mappings. Profilers go wrong if code is in parts there.
+pub fn suspend_until_closed(fd: usize) {
+    let mut patcher = PATCHER.lock();
+    patcher.listings.push(fd);
+    IS_LISTED.store(true, SeqCst);
+    patcher.restore(&EVERYTHING);
+    sites::all().for_each(|site| uses::forget(site.plan.site));
+}
+
+#[inline]
+pub fn note_closed(fd: usize) {
+    if IS_LISTED.load(SeqCst) {
+        let mut patcher = PATCHER.lock();
+        patcher.listings.retain(|&listing| listing != fd);
+        IS_LISTED.store(!patcher.listings.is_empty(), SeqCst);
+    }
 }
 
 /// Keeps the code whole across a fork.
@@ -157,11 +236,9 @@ pub fn note_trap(site: usize, is_pinned: impl Fn(&Range<usize>) -> bool) {
         return;
     }
     let mut patcher = PATCHER.lock();
-    IS_PATCHING.store(true, SeqCst);
     if patcher.is_on && patcher.patch(site, is_pinned).is_err() {
         uses::forget(site);
     }
-    IS_PATCHING.store(false, SeqCst);
 }
 
 /// For a range that the kernel is about to read. It must have been pinned, or a patch may come afterwards.
@@ -176,12 +253,15 @@ pub fn expose(range: &Range<usize>) {
 pub struct Change(());
 
 impl Change {
-    pub fn of(range: &Range<usize>) -> Self {
+    pub fn of(ranges: &[Range<usize>]) -> Self {
+        let mut patcher = PATCHER.lock();
         CHANGES.fetch_add(1, SeqCst);
-        if IS_PATCHING.load(SeqCst) {
-            drop(PATCHER.lock());
+        for range in ranges {
+            if sites::is_guarded(range) {
+                patcher.expose(range);
+            }
+            patcher.mappings.iter_mut().for_each(|mappings| mappings.remove(range));
         }
-        expose(range);
         Self(())
     }
 }
@@ -209,6 +289,7 @@ pub fn serve_fault(info: &Info, address: usize, seen_epoch: &Cell<u64>) -> bool 
     let patcher = PATCHER.lock();
     if sites::bypass(address).is_some() {
         if site.collisions.fetch_add(1, SeqCst) >= MOST_COLLISIONS {
+            site.is_given_up.store(true, SeqCst);
             patcher.unpatch(site);
         }
         return true;

@@ -20,6 +20,8 @@ pub struct Site {
     pub is_patched: AtomicBool,
     /// Its pages may have our key, and hide a patch.
     pub is_guarded: AtomicBool,
+    /// The program has read its pages, changed them or kept running into its jump, and may well do so again.
+    pub is_given_up: AtomicBool,
     /// How often a thread has run into the middle of its jump.
     pub collisions: AtomicU32,
 }
@@ -57,15 +59,21 @@ pub fn is_guarded(range: &Range<usize>) -> bool {
     !is_far && overlapping(range).any(|site| site.is_guarded.load(SeqCst))
 }
 
-/// Records a site as guarded. The caller has the patcher's lock. `None` if the record is full.
-pub fn add(plan: Plan) -> Option<&'static Site> {
+/// The record for `plan`, new or not. The caller has the patcher's lock. `None` if there is no more room.
+pub fn record(plan: Plan) -> Option<&'static Site> {
     let pages = pages_of(plan.site);
     STRETCHES.fetch_or(bit_of(pages.start) | bit_of(pages.end), SeqCst);
-    let site = Site { plan, is_patched: false.into(), is_guarded: true.into(), collisions: 0.into() };
-    let added = SITES.get(all().count())?.get_or_init(|| site);
-    // A thread that pins looks here afterwards, and the caller looks at the pins next.
-    std::sync::atomic::fence(SeqCst);
-    Some(added)
+    if let Some(known) = all().find(|site| site.plan == plan) {
+        return Some(known);
+    }
+    let [is_patched, is_guarded, is_given_up] = [false; 3].map(AtomicBool::new);
+    Some(SITES.get(all().count())?.get_or_init(|| Site {
+        plan,
+        is_patched,
+        is_guarded,
+        is_given_up,
+        collisions: 0.into(),
+    }))
 }
 
 /// Where in the program a thread is that runs a slot.

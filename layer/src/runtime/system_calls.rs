@@ -23,6 +23,7 @@ macro_rules! forward {
 }
 
 forward! {
+    access: SYS_access,
     close: SYS_close,
     connect: SYS_connect,
     eventfd: SYS_eventfd2,

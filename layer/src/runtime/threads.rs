@@ -77,6 +77,15 @@ pub fn keep_spare() {
     }
 }
 
+/// Returns whether there was one, once the kernel no longer counts it.
+pub fn end_spare() -> bool {
+    extern "C" fn nothing(_: usize) -> usize {
+        0
+    }
+    // SAFETY: the routine takes no argument, and nobody else knows of the thread once it has been taken.
+    unsafe { take_spare((nothing, 0)).map(|stack| join(stack)) }.is_some()
+}
+
 unsafe fn take_spare(work: (Routine, usize)) -> Option<&'static Stack> {
     SPARE_STAGE.compare_exchange(SPARE_READY, SPARE_TAKEN, SeqCst, SeqCst).ok()?;
     // SAFETY: the thread is waiting on that stack, and has read its first work.

@@ -13,13 +13,22 @@ use crate::kernel::{Answer, bit, call, change_mask, error};
 
 /// Has `thread` take `info` as a signal that was sent to it.
 pub fn send(thread: usize, info: &Info) -> Answer {
+    send_to(std::process::id(), thread, info)
+}
+
+/// Nudges a thread of the process whose memory this one runs in. False if that has failed.
+pub fn nudge_in(process: u32, thread: usize) -> bool {
+    send_to(process, thread, &Info::default()).is_ok()
+}
+
+fn send_to(process: u32, thread: usize, info: &Info) -> Answer {
     let mut parcel = Info::default();
     parcel.signal = CARRIER;
     parcel.code = NUDGE_CODE;
     parcel.errno = info.code << 8 | info.signal;
     parcel.fields[..4].copy_from_slice(&info.fields[..4]);
     // SAFETY: the kernel only reads the local.
-    unsafe { call!(SYS_rt_tgsigqueueinfo, std::process::id(), thread, CARRIER, &raw const parcel).make() }
+    unsafe { call!(SYS_rt_tgsigqueueinfo, process, thread, CARRIER, &raw const parcel).make() }
 }
 
 /// Has one of the program's threads end its call and look up, or one of our own answer an echo.

@@ -196,9 +196,14 @@ impl Signals {
     }
 
     /// Takes a noted signal that is among `wanted`. One that is not reserved goes first: it cannot be put back.
+    /// Then comes one that an instruction has raised, whose handler is to see that instruction.
     pub fn take(&self, wanted: u64) -> Option<Info> {
         let due = self.pending.load(SeqCst) & wanted & !NUDGED;
-        let signal = [due & !RESERVED, due].into_iter().find(|&set| set != 0)?.trailing_zeros() as i32 + 1;
+        let signal = [due & !RESERVED, due & self.forced.load(SeqCst), due]
+            .into_iter()
+            .find(|&set| set != 0)?
+            .trailing_zeros() as i32
+            + 1;
         let info = self.infos[index_of(signal)].get();
         self.pending.fetch_and(!bit(signal), SeqCst);
         Some(info)

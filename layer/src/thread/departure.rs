@@ -43,6 +43,8 @@ pub fn finish(thread: &Thread, context: &mut Context) {
     }
     // Once all are here, every carrier has been sent. One that is waiting arrives as the next call returns.
     group.meet(|| ());
+    let filters = thread.member.filters.get();
+    let is_common = group.with_members(|members| members.iter().all(|member| member.filters.is(filters)));
     change_mask(libc::SIG_SETMASK, !RESERVED);
     change_mask(libc::SIG_SETMASK, !0);
     group.meet(|| signals.actions().hand_back_all());
@@ -59,8 +61,9 @@ pub fn finish(thread: &Thread, context: &mut Context) {
     if thread.has_asked_to_depart.get() {
         await_others();
     }
-    if let Some(chain) = thread.member.filters.get() {
-        chain.end_exemption();
+    // Threads that each installed their own could never be given a common filter again.
+    if let Some(chain) = filters.filter(|_| !is_common || thread.has_asked_to_depart.get()) {
+        chain.end_exemption(is_common);
     }
 }
 

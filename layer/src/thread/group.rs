@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
-use pagetide::internals::lock::Monitor;
-use pagetide::internals::lock_order::GROUP_ROLL;
+use pagetide::internals::lock::{Monitor, Mutex};
+use pagetide::internals::lock_order::{EXEC, GROUP_ROLL};
 
 use super::hold::Hold;
 use crate::filter::Filters;
@@ -34,6 +34,8 @@ struct Roll {
 #[derive(Default)]
 pub struct Group {
     roll: Monitor<Roll, GROUP_ROLL>,
+    /// Held by the thread that is about to run another program.
+    pub execs: Mutex<(), EXEC>,
     /// The process is leaving the layer for good. Each thread looks at this as it goes back to the program.
     pub is_departing: AtomicBool,
 }
@@ -50,6 +52,11 @@ impl Group {
         roll.members.retain(|other| !Arc::ptr_eq(other, member));
         self.roll.notify();
         roll.members.is_empty()
+    }
+
+    /// No thread joins, leaves or gets a filter until the result is dropped.
+    pub fn freeze(&self) -> impl Sized {
+        self.roll.lock()
     }
 
     /// No thread joins or leaves meanwhile.

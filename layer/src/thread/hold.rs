@@ -26,11 +26,13 @@ impl Hold {
     }
 
     /// For the tracer: has `stop` send the thread its `SIGSTOP` while it is held.
-    pub fn during<T>(&self, nudge: impl FnOnce(), stop: impl FnOnce() -> T) -> T {
+    pub fn during<T>(&self, nudge: impl FnOnce() -> bool, stop: impl FnOnce() -> T) -> T {
         if !self.advance(FREE, ASKED) {
             return stop();
         }
-        nudge();
+        if !nudge() && self.advance(ASKED, FREE) {
+            return stop();
+        }
         futex::wait_until(&self.stage, |stage| stage != ASKED);
         let result = stop();
         self.advance(HELD, FREE);

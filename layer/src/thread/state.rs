@@ -1,6 +1,6 @@
 //! What the layer keeps for each of the program's threads.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, Ref, RefCell};
 use std::ffi::CString;
 use std::ops::Range;
 use std::sync::Arc;
@@ -56,8 +56,10 @@ pub struct Thread {
     /// The memory that the call under way uses.
     pub pins: ThreadPins,
     /// What an `execve` uses of ours. One that succeeds after `vfork` leaves these for the parent to free.
-    pub environment: RefCell<(Vec<usize>, CString)>,
+    pub environment: RefCell<(Vec<usize>, Vec<CString>)>,
     pub injector: RefCell<Option<Injector>>,
+    /// How many in a row a signal has interrupted.
+    pub interrupted_execs: Cell<u32>,
     /// The pager's epoch at this thread's last fault that the pager did not know. See `entry::trap::is_for_pager`.
     pub fault_epoch: Cell<u64>,
     /// The same, for faults that patches cause.
@@ -68,6 +70,8 @@ pub struct Thread {
     pub member: Arc<Member>,
     /// Its parent waits in `vfork`, and frees this afterwards.
     pub is_awaited: Cell<bool>,
+    /// Such a child has asked for a tracer, which it gets as it runs a program.
+    pub is_to_be_traced: Cell<bool>,
     /// Its call is the one for which the process is leaving the layer.
     pub has_asked_to_depart: Cell<bool>,
     /// Keeps the memory that it borrows out of the pager's hands, once it has left the layer.
@@ -98,11 +102,13 @@ impl Thread {
             pins: ThreadPins::new(memory),
             environment: RefCell::default(),
             injector: RefCell::default(),
+            interrupted_execs: Cell::default(),
             fault_epoch: Cell::default(),
             patch_epoch: Cell::default(),
             files_off_ram: KnownFiles::default(),
             member,
             is_awaited: Cell::default(),
+            is_to_be_traced: Cell::default(),
             has_asked_to_depart: Cell::default(),
             pause: RefCell::default(),
             borrower: RefCell::default(),
@@ -133,7 +139,7 @@ impl Thread {
         let group = if is_thread { self.group() } else { Arc::default() };
         let stack = Stack::map()?;
         let child = Self::new(stack, self.memory(), self.signals.for_child(flags), group);
-        if !is_thread || self.borrower.borrow().is_some() {
+        if !is_thread || self.is_borrower() {
             child.borrower.replace(Some(Borrower::new(&self.memory().space)));
         }
         child.lenders.replace((!is_thread).then(|| self.group()));
@@ -153,6 +159,11 @@ impl Thread {
 
     pub fn group(&self) -> Arc<Group> {
         self.group.borrow().clone()
+    }
+
+    /// For a call that may not return, and would then leave a count behind in its parent's memory.
+    pub fn group_in_place(&self) -> Ref<'_, Arc<Group>> {
+        self.group.borrow()
     }
 
     pub fn is_departing(&self) -> bool {
@@ -254,6 +265,10 @@ impl Thread {
         self.group.borrow().leave(&self.member)
     }
 
+    pub fn is_borrower(&self) -> bool {
+        self.borrower.borrow().is_some()
+    }
+
     /// For a thread that will not use the program's memory again.
     pub fn stop_borrowing(&self) {
         self.borrower.take();
@@ -295,6 +310,7 @@ impl Thread {
         self.pins.move_to(memory);
         self.robust_locks.move_to(memory);
         self.is_awaited.set(false);
+        self.is_to_be_traced.set(false);
         self.fault_epoch.set(0);
         self.member.robust_list.store(0, SeqCst);
         // Dropping these would take locks in the parent's state, which other threads may have held at the fork.

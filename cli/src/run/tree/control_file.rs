@@ -17,6 +17,7 @@ use pagetide::internals::{COMPRESS, STORE, random_key};
 use tempfile::{Builder, TempDir};
 
 use crate::run::paging::Paging;
+use crate::run::sandbox;
 
 pub struct ControlFile {
     pub control_block: &'static ControlBlock,
@@ -47,9 +48,18 @@ impl ControlFile {
         may_trace: bool,
     ) -> Result<Self> {
         let own = fs::canonicalize("/proc/self").context("cannot read /proc/self; mount /proc")?;
+        let may_use_keys = sandbox::may_use_keys();
         let direct = |path, file: &File| {
             let descriptor = own.join("fd").join(file.as_raw_fd().to_string());
-            Directions { path, descriptor, limit, threshold, may_trace, settings: settings(paging) }
+            Directions {
+                path,
+                descriptor,
+                limit,
+                threshold,
+                may_trace,
+                may_use_keys,
+                settings: settings(paging),
+            }
         };
         let attempt = |place| Self::create_in(place, is_root, direct);
         attempt("/dev/shm".into())

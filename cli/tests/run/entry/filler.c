@@ -2,6 +2,7 @@
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 #define WORDS (4 << 20)
 
@@ -16,6 +17,8 @@ int main(void) {
     if (!words) return 1;
     for (size_t index = 0; index < WORDS; index++) words[index] = (index + 1) * 0x9E3779B97F4A7C15;
     filled();
+    // So many that the site is patched.
+    for (int count = 0; count < 100; count++) sum += close(-1) + 1;
     for (size_t index = 0; index < WORDS; index++) sum = sum * 31 + words[index];
     printf("sum %llx\n", (unsigned long long)sum);
     free(words);

@@ -20,7 +20,7 @@ static void *keep(void *unused) {
     sem_post(&is_filled);
     // Only a register of this thread has the address meanwhile.
     while (last) {
-        getppid();
+        pause();
         __asm__ volatile("" : "+r"(last));
     }
     return unused;

@@ -169,6 +169,17 @@ SCENARIO(filter_answers) {
     evict(block, MIB);
 }
 
+static void take_tick(int signal) { handled += signal == SIGALRM; }
+
+SCENARIO(filter_traps_under_a_timer) {
+    struct sock_filter rules[] = {LOAD_NUMBER, ON(getgid, TRAP | 9), ANSWER(ALLOW)};
+    CHECK(sigaction(SIGSYS, &(struct sigaction){.sa_sigaction = answer_trap, .sa_flags = SA_SIGINFO}, NULL) == 0);
+    CHECK(signal(SIGALRM, take_tick) != SIG_ERR);
+    confine(PROGRAM(rules), 0);
+    CHECK(setitimer(ITIMER_REAL, &(struct itimerval){{0, 300}, {0, 300}}, NULL) == 0);
+    while (handled < 1000) CHECK(syscall(SYS_getgid) == 4242);
+}
+
 static struct sock_filter random_rule(unsigned *seed) {
     static const int arithmetic[] = {BPF_ADD, BPF_SUB, BPF_MUL, BPF_OR, BPF_AND, BPF_XOR};
     static const int comparisons[] = {BPF_JEQ, BPF_JGT, BPF_JGE, BPF_JSET};

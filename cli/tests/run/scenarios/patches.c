@@ -105,6 +105,27 @@ SCENARIO(code_is_rewritten) {
     for (int count = 0; count < OFTEN; count++) CHECK(over_next(SYS_getppid) == parent + 2000);
 }
 
+// A profiler takes each line for a mapping of its own.
+SCENARIO(code_is_listed_whole) {
+    extern char etext[];
+    char line[4096];
+    bool is_whole = false;
+    heat();
+    FILE *maps = fopen("/proc/self/maps", "r");
+    for (unsigned long start, end; fgets(line, sizeof line, maps) && sscanf(line, "%lx-%lx", &start, &end) == 2;)
+        is_whole |= start < (unsigned long)sites && end >= (unsigned long)etext;
+    CHECK(is_whole && fclose(maps) == 0);
+    heat();
+}
+
+SCENARIO(sealed_code) {
+    enum { SYS_MSEAL = 462 };
+    CHECK(syscall(SYS_MSEAL, sites, PAGE, 0) == 0 || errno == ENOSYS);
+    parent = getppid();
+    for (int count = 0; count < OFTEN; count++) use_sites();
+    CHECK(write(open("/dev/null", O_WRONLY), sites, PAGE) == PAGE);
+}
+
 SCENARIO(generated_calls) {
     unsigned char *code = mmap(NULL, PAGE, RW, PRIVATE, -1, 0);
     memcpy(code, original(), PAGE);

@@ -162,3 +162,21 @@ SCENARIO(cross_memory_of_a_new_child) {
         reap_killed(child, SIGKILL);
     }
 }
+
+static int await_parent(void *ends) {
+    await_go(ends);
+    return 0;
+}
+
+// The child is another process, whose memory is the parent's own.
+SCENARIO(cross_memory_of_a_borrower) {
+    static char stack[1 << 16];
+    int ends[2];
+    char *block = evicted(MIB, 1), *copy = mapped(MIB);
+    CHECK(pipe(ends) == 0);
+    pid_t child = clone(await_parent, stack + sizeof stack, CLONE_VM | SIGCHLD, ends);
+    CHECK(process_vm_readv(child, &(struct iovec){copy, MIB}, 1, &(struct iovec){block, MIB}, 1, 0) == MIB);
+    CHECK(matches(copy, MIB, 1));
+    send_go(ends);
+    reap(child);
+}

@@ -92,6 +92,23 @@ SCENARIO(lock_before_exec) {
     run_again("expect_lock");
 }
 
+SCENARIO(expect_own_lock) {
+    pid_t child = fork();
+    if (child == 0) {
+        struct flock lock = {.l_type = F_WRLCK};
+        _exit(fcntl(open("scenarios", O_RDONLY), F_GETLK, &lock) != 0 || lock.l_pid != getppid());
+    }
+    reap(child);
+}
+
+// Other tests share the file, and the layer asks the kernel only for its first lock. So this locks a copy.
+SCENARIO(own_lock_before_exec) {
+    CHECK(system("mkdir -p own && cp scenarios own") == 0 && chdir("own") == 0);
+    struct flock lock = {.l_type = F_RDLCK};
+    CHECK(fcntl(open("scenarios", O_RDONLY), F_SETLK, &lock) == 0);
+    run_again("expect_own_lock");
+}
+
 SCENARIO(expect_first_child) {
     pid_t child = fork();
     if (child == 0) _exit(getpid() != 1);
@@ -126,4 +143,15 @@ SCENARIO(signals_during_failing_execs) {
         CHECK(execl("./stump", "stump", NULL) == -1 && errno == ENOEXEC && now() < deadline);
     reap(child);
     CHECK(waitpid(-1, NULL, __WALL | WNOHANG) == -1 && errno == ECHILD);
+}
+
+SCENARIO(nothing) {}
+
+// The timer is faster than an injector starts. It ends with the program, and the next one ignores its last signal.
+SCENARIO(exec_under_a_timer) {
+    timer_t timer;
+    CHECK(signal(SIGURG, take_signal) != SIG_ERR);
+    CHECK(timer_create(CLOCK_MONOTONIC, &(struct sigevent){.sigev_signo = SIGURG}, &timer) == 0);
+    CHECK(timer_settime(timer, 0, &(struct itimerspec){{0, 150000}, {0, 150000}}, NULL) == 0);
+    run_again("nothing");
 }

@@ -41,7 +41,9 @@ SCENARIO(traced_vfork) {
     }
     expect_stop_and_resume(child, SIGTRAP);
     reap(child);
+    // The parent's memory has not been read back for that.
+    bool is_present;
+    find_present(block + MIB / 2, 1, &is_present);
+    CHECK(!paging_limit() || !is_present);
     CHECK(matches(block, MIB, 1));
-    // The parent is paged as before.
-    evict(block, MIB);
 }
