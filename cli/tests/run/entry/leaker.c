@@ -28,6 +28,7 @@ static void *keep(void *unused) {
 
 static void *lose(void *unused) {
     void *volatile lost = malloc(77);
+    // cppcheck-suppress memleak
     lost = NULL;
     return lost ? lost : unused;
 }
