@@ -427,6 +427,8 @@ pub const PROGRAM_START: usize = 512 * KIB;
 pub const SCATTERED_KERNEL_BYTES: usize = sized(4 * KIB, 0) + OPEN_RUN_KERNEL_BYTES;
 /// No process takes more than this share of the free credit for a mapping that it has not touched.
 pub const EAGER_SHARE: usize = 4;
+/// Small forks are charged in full for what they share while that comes to no more than this share of the free credit.
+pub const TWICE_CHARGED_SHARE: usize = 32;
 /// A fault opens this share of the free credit, so that threads which fault together leave each other some.
 pub const CHUNK_SHARE: usize = 16;
 /// A fault costs about a fifth of what touching this much does.

@@ -18,7 +18,7 @@ use super::pager::{Origin, ProcessPager, Stored};
 use super::vma::Vma;
 use super::{gating, shortage};
 use crate::base::EVERYTHING;
-use crate::base::tuning::{EAGER_SHARE, LEAST_GRANT, PAGER_OVERHEAD};
+use crate::base::tuning::{EAGER_SHARE, LEAST_GRANT, LEAST_PAGED, PAGER_OVERHEAD, TWICE_CHARGED_SHARE};
 use crate::credit::{Credit, Endowment, Hold, Priority};
 use crate::engine::snapshot::Frozen;
 use crate::store::Inheritance;
@@ -66,6 +66,16 @@ fn obtain_for_paged(guard: &mut MmapGuard<'_>, pager: &ProcessPager) -> (Hold, b
     (shortage::obtain(guard, PAGER_OVERHEAD + LEAST_GRANT + tier), false)
 }
 
+/// The credit for a child to have the open gates of a small parent as its own. That spares a shell closing them at each
+/// fork, and both sides a fault for each. The pages are charged twice meanwhile, so it is done only while it would be
+/// nothing to the job even if all of its processes were such children.
+fn hold_for_open_gates(guard: &MmapGuard<'_>) -> Option<Hold> {
+    let balance = guard.credit().balance();
+    let open = guard.gates().bytes(Gate::Open) + guard.gates().bytes(Gate::Copying);
+    let is_trifle = open * (balance.accounts + 1) <= balance.surplus().max(0) as usize / TWICE_CHARGED_SHARE;
+    (is_trifle && open < LEAST_PAGED).then(|| guard.credit().try_hold(open, Priority::Optional))?
+}
+
 impl<'a> Snapshot<'a> {
     /// Makes the memory ready for a fork. The caller then has it `endow` the child.
     pub fn take(space: &'a Arc<AddressSpace>) -> io::Result<Self> {
@@ -93,8 +103,12 @@ impl<'a> Snapshot<'a> {
                 }
             }
         } else if !guard.is_refused {
-            gating::share(&guard);
-            guard.measure_overhead(usage, 0);
+            let hold = hold_for_open_gates(&guard);
+            gating::share(&guard, hold.is_some());
+            if hold.is_none() {
+                guard.measure_overhead(usage, 0);
+            }
+            holds.extend(hold);
             guard.settle();
         }
         // What could not be closed is the child's own too. It is little but for a process with rings.

@@ -126,11 +126,12 @@ pub(super) fn remove(guard: &MmapGuard<'_>, range: &Range<usize>) {
 }
 
 /// For a fork: closes all that the child will get, and charges the family for its pages. The process has no pager.
-pub(super) fn share(guard: &MmapGuard<'_>) {
+/// If it `stays_open`, only what is closed already is shared.
+pub(super) fn share(guard: &MmapGuard<'_>, stays_open: bool) {
     let gates = guard.gates();
     let mut moved = 0;
     for (inherited, _) in guard.vmas().parts(&EVERYTHING).into_iter().filter(|(_, vma)| !vma.is_dontfork) {
-        for run in gates.select(&inherited, |gate| !gate.is_closed()) {
+        for run in gates.select(&inherited, |gate| !gate.is_closed() && !stays_open) {
             close_and_survey(guard, &run);
         }
         for run in gates.select(&inherited, |gate| gate == Gate::Own) {

@@ -1,5 +1,7 @@
 //! What the kernel says that this process has in RAM.
 
+use std::fs::File;
+use std::io::Read;
 use std::ops::Range;
 
 use nix::errno::Errno;
@@ -9,6 +11,8 @@ use super::pagemap::Pagemap;
 
 /// The kernel is asked about this many pages at a time, so that its answers take little memory.
 const BATCH_PAGES: usize = 4096;
+/// More bytes than a status has, but for a process in very many groups.
+const USUAL_STATUS: usize = 3000;
 
 /// Sizes are in bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -24,7 +28,10 @@ pub struct Usage {
 impl Usage {
     /// `None` without /proc, or with no descriptor to spare.
     pub fn read() -> Option<Self> {
-        Self::parse(&String::from_utf8_lossy(&std::fs::read("/proc/thread-self/status").ok()?))
+        // The file has no size to go by, and would be read in many small steps. Every fork and `exec` comes here.
+        let mut status = Vec::with_capacity(USUAL_STATUS);
+        File::open("/proc/thread-self/status").ok()?.take(u64::MAX).read_to_end(&mut status).ok()?;
+        Self::parse(&String::from_utf8_lossy(&status))
     }
 
     fn parse(status: &str) -> Option<Self> {

@@ -8,7 +8,12 @@ use nix::unistd::Pid;
 
 /// Whether the layer can enter a program by `ptrace`.
 pub fn may_trace() -> bool {
-    holds_in_child(|| ptrace::seize(Pid::from_raw(0), ptrace::Options::empty()) == Err(Errno::ESRCH))
+    holds_in_child(|| {
+        // This may fail, as long as it does not kill.
+        // SAFETY: the lists are empty.
+        unsafe { libc::process_vm_writev(0, std::ptr::null(), 0, std::ptr::null(), 0, 0) };
+        ptrace::seize(Pid::from_raw(0), ptrace::Options::empty()) == Err(Errno::ESRCH)
+    })
 }
 
 /// Whether the layer may ask for a protection key, to hide its patches with.

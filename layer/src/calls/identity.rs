@@ -5,6 +5,7 @@ use pagetide::internals::process::growth::{self, Pause};
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::forward::forward;
+use crate::injection;
 use crate::job::Job;
 use crate::kernel::{Answer, Call, access, call, error};
 use crate::messages;
@@ -40,6 +41,7 @@ pub fn change_namespace(thread: &Thread, call: Call) -> Answer {
         (_, [fd, 0, ..]) => is_namespace(fd, libc::CLONE_NEWUSER | CLONE_NEWTIME),
         (_, [_, kinds, ..]) => kinds as i32 & (libc::CLONE_NEWUSER | CLONE_NEWTIME) != 0,
     };
+    injection::note_namespace_change();
     let answer = forward(thread, call);
     let is_refused = answer == Err(error(libc::EINVAL)) || answer == Err(error(libc::EUSERS));
     if !(is_refused

@@ -7,6 +7,7 @@ use super::surroundings::Surroundings;
 use crate::job::{Invitation, Job, PRELOAD};
 use crate::messages;
 use crate::obstacle::Obstacle;
+use crate::thread::Thread;
 
 #[used]
 #[unsafe(link_section = ".init_array")]
@@ -39,7 +40,9 @@ unsafe extern "C" fn begin((): &mut ()) {
     let program = surroundings.program();
     let Some(obstacle) = Obstacle::find(program.as_ref(), preload.after_first()) else {
         surroundings.hide(&preload, &directions);
-        start::enter(job, program);
+        if start::enter(job, program) {
+            Thread::current().expect("it has just been entered").signals.actions().take_earlier_handlers();
+        }
         return;
     };
     messages::say_not_paged(obstacle);

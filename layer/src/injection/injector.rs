@@ -1,7 +1,7 @@
 //! The injector's life: a child that shares the old program's memory, and that the new program's layer reaps.
 
 use std::os::unix::fs::MetadataExt;
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 
 use libc::{CLONE_CHILD_CLEARTID, CLONE_FILES, CLONE_UNTRACED, CLONE_VM, SIGCHLD};
 use pagetide::internals::Executable;
@@ -23,6 +23,14 @@ const TRACING: u32 = 3;
 /// Its stack is so much of the far end of its parent's, which lets it find its orders.
 const STACK: usize = 16 << 10;
 
+/// An injector has been there, and no thread has changed its namespaces since. Looking in /proc is slow.
+static HAS_HAD_CHILD_BESIDE_US: AtomicBool = AtomicBool::new(false);
+
+/// For a call that may give a thread's children another PID namespace.
+pub fn note_namespace_change() {
+    HAS_HAD_CHILD_BESIDE_US.store(false, SeqCst);
+}
+
 struct Orders {
     stage: AtomicU32,
     process: usize,
@@ -43,6 +51,9 @@ fn top() -> *mut *const Orders {
 
 /// Whether a child would be in our PID namespace. In a new one it would be the first process, and end that with itself.
 fn has_child_beside_us() -> bool {
+    if HAS_HAD_CHILD_BESIDE_US.load(SeqCst) {
+        return true;
+    }
     let namespace = |name| std::fs::metadata(name).ok().map(|file| file.ino());
     namespace("/proc/thread-self/ns/pid")
         .is_some_and(|own| namespace("/proc/thread-self/ns/pid_for_children") == Some(own))
@@ -167,6 +178,7 @@ fn wait_for(injector: usize) {
 /// The kernel sends `SIGCHLD` for any child from before an `exec`. That is dropped unless it is blocked, and is then
 /// taken here. Another child's may have merged with it, so one stays if there is any child to wait for.
 pub fn reap(injector: usize) {
+    HAS_HAD_CHILD_BESIDE_US.store(true, SeqCst);
     wait_for(injector);
     let only = bit(SIGCHLD);
     let no_time = [0usize; 2];

@@ -9,5 +9,5 @@ mod parcel;
 mod tracee;
 pub mod vdso;
 
-pub use self::injector::{Injector, may_have_caused, reap};
+pub use self::injector::{Injector, may_have_caused, note_namespace_change, reap};
 pub use self::parcel::invitation_after;

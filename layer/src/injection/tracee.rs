@@ -78,8 +78,16 @@ impl Tracee {
         Some(word)
     }
 
-    /// Writes whole words, so zeros may follow the bytes. The pages need not be writable.
+    /// It may write whole words, so zeros may follow the bytes. The pages need not be writable.
     pub fn write(&self, address: usize, bytes: &[u8]) -> Option<()> {
+        let [ours, theirs] = [bytes.as_ptr() as usize, address].map(|start| [start, bytes.len()]);
+        // This is quicker for pages that are writable.
+        // SAFETY: the call changes none of our memory.
+        if unsafe { call!(SYS_process_vm_writev, self.0, &raw const ours, 1, &raw const theirs, 1).make() }
+            == Ok(bytes.len())
+        {
+            return Some(());
+        }
         for (index, part) in bytes.chunks(WORD).enumerate() {
             let mut word = [0; WORD];
             word[..part.len()].copy_from_slice(part);

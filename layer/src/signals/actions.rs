@@ -81,15 +81,22 @@ impl Actions {
         Ok(old)
     }
 
-    /// Puts ours in the place of the reserved signals' actions, and of any handler that was set before we came.
+    /// Puts ours in the place of the reserved signals' actions.
     pub(super) fn take_over(&self) -> Result<(), isize> {
+        RESERVED_SIGNALS.into_iter().try_for_each(|signal| self.take(signal))
+    }
+
+    /// The same for any other handler, which a library may have set before a preloaded layer has begun.
+    pub fn take_earlier_handlers(&self) {
         for signal in 1..=64 {
-            let action = self.swap(signal, None)?;
-            if action.is_handled() || RESERVED & bit(signal) != 0 {
-                self.swap(signal, Some(action))?;
+            if Action::in_kernel(signal).is_ok_and(|action| action.is_handled()) {
+                let _ = self.take(signal);
             }
         }
-        Ok(())
+    }
+
+    fn take(&self, signal: i32) -> Result<(), isize> {
+        self.swap(signal, Some(self.swap(signal, None)?)).map(drop)
     }
 
     /// Gives the kernel the program's own actions.
