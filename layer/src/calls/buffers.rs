@@ -214,9 +214,10 @@ fn arity(number: i64) -> usize {
         SYS_close | SYS_lseek | SYS_tkill | SYS_getpid | SYS_gettid | SYS_getppid | SYS_getuid
         | SYS_geteuid | SYS_sched_yield | SYS_dup | SYS_dup2 | SYS_dup3 | SYS_kill | SYS_tgkill
         | SYS_msync => 0,
+        // Their only buffers have been pinned by their length.
+        SYS_poll | SYS_epoll_wait | SYS_getdents64 => 0,
         SYS_fstat | SYS_stat | SYS_lstat | SYS_access | SYS_openat | SYS_clock_gettime | SYS_getrusage => 2,
-        SYS_poll | SYS_ioctl | SYS_fcntl | SYS_newfstatat | SYS_readlink | SYS_getdents64
-        | SYS_epoll_wait => 3,
+        SYS_ioctl | SYS_fcntl | SYS_newfstatat | SYS_readlink => 3,
         _ => 6,
     }
 }

@@ -48,10 +48,11 @@ impl Process {
         let (name, fields) = procfs::stat(id)?;
         let status = procfs::of_live_thread(id, "status", "RssAnon:")?;
         let shared = kibibytes(&status, "RssShmem:").unwrap_or(0);
-        let is_fork = fields.get(6)? & FORKED != 0;
         // A child that sends no signal at its end runs in its parent's memory, as the layer's injector and the tracer of
         // a leak check do.
-        let is_borrower = is_fork && fields.get(35) == Some(&0);
+        let is_forked = fields.get(6)? & FORKED != 0;
+        let is_borrower = is_forked && fields.get(35) == Some(&0);
+        let is_fork = is_forked && !is_borrower;
         let resident = if is_borrower { 0 } else { kibibytes(&status, "RssAnon:")? + shared };
         let state =
             status.lines().find_map(|line| line.strip_prefix("State:"))?.trim_start().chars().next()?;

@@ -4,11 +4,11 @@
 static void set_limit(int resource, rlim_t value) { CHECK(setrlimit(resource, &(struct rlimit){value, value}) == 0); }
 
 // The pager has yet to serve these pages when nothing more can be mapped, for itself or for them.
-static void page_without_room(void (*forbid_mappings)(void)) {
-    char *block = evicted(MIB, 1), *later = mapped(2 * BIG);
+static void page_without_room(void (*forbid_mappings)(void), size_t len) {
+    char *block = evicted(MIB, 1), *later = mapped(len);
     forbid_mappings();
     CHECK(mmap(NULL, MIB, RW, PRIVATE, -1, 0) == MAP_FAILED);
-    CHECK(matches(fill(later, 2 * BIG, 2), 2 * BIG, 2));
+    CHECK(matches(fill(later, len, 2), len, 2));
     CHECK(matches(block, MIB, 1));
 }
 
@@ -22,11 +22,12 @@ static void use_up_locks(void) {
     while (mmap(NULL, getpagesize(), RW, PRIVATE, -1, 0) != MAP_FAILED) continue;
 }
 
-SCENARIO(data_used_up) { page_without_room(use_up_data); }
+SCENARIO(data_used_up) { page_without_room(use_up_data, 2 * BIG); }
 
-SCENARIO(addresses_used_up) { page_without_room(use_up_addresses); }
+// The pager's tables must outgrow what it has mapped already.
+SCENARIO(addresses_used_up) { page_without_room(use_up_addresses, 32 * BIG); }
 
-SCENARIO(locks_used_up) { page_without_room(use_up_locks); }
+SCENARIO(locks_used_up) { page_without_room(use_up_locks, 2 * BIG); }
 
 // This program may have its pager already, so the next one does the work.
 SCENARIO(threads_used_up) {
