@@ -30,7 +30,7 @@ pub fn begin(space: &Arc<AddressSpace>, is_forked: bool) {
     let mut guard = MmapGuard::lock(space);
     guard.open_door();
     if !is_forked {
-        // The loader has done its work already, but the program waits until there is room for that.
+        // The layer has touched memory already, as has a loader that preloads it. The program waits until there is room for that.
         guard.measure_overhead(space.kernel.usage(), 0);
         drop(shortage::obtain(&mut guard, 0));
     }
@@ -143,7 +143,7 @@ pub(super) fn open_for_fault(guard: &mut MmapGuard<'_>, address: usize) -> bool 
     true
 }
 
-/// For a call that is about to run another program, or to start a child that will. The loader takes no credit, so it
+/// For a call that is about to run another program, or to start a child that will. Its start takes no credit, so it
 /// must not begin while there is none, unless the process `is_replaced` and has that much to free.
 pub fn admit_program(space: &Arc<AddressSpace>, is_replaced: bool) {
     if !is_replaced || space.job.credit().account().granted() < PROGRAM_START {
