@@ -122,6 +122,7 @@ scenarios! {
     a_refused_lock_of_all_memory_reads_nothing_back: "refused_mlockall",
     a_new_program_sees_itself_as_it_does_plain: "own_view" "own_view_from_a_thread",
     a_new_program_keeps_its_children_locks_and_namespaces: "ended_child_before_exec" "lock_before_exec" "own_lock_before_exec" "namespace_before_exec",
+    a_program_may_unmap_its_vdso: "without_vdso",
     an_exec_that_fails_loses_no_signal: "signals_during_failing_execs" "exec_under_a_timer",
     code_that_is_read_shows_no_patch: "code_reads_itself" "kernel_reads_code" "code_is_listed_whole",
     code_that_is_written_runs_as_written: "code_is_rewritten" "sealed_code" "generated_calls",

@@ -17,7 +17,7 @@ use super::forward::forward;
 use super::{buffers, tmpfs};
 use crate::arch::PAGE;
 use crate::job::Job;
-use crate::kernel::{Answer, Call, access, call, error, file_kind};
+use crate::kernel::{Answer, Call, access, call, clock, error, file_kind};
 use crate::memory::pins::longest_pin;
 use crate::messages;
 use crate::patches::{self, Change};
@@ -56,6 +56,9 @@ pub fn announce(Call { number, args }: Call) -> Option<Change> {
         SYS_shmat if args[2] as i32 & SHM_REMAP != 0 => EVERYTHING,
         _ => return None,
     };
+    if matches!(number, SYS_mmap | SYS_munmap | SYS_mremap | SYS_mprotect) {
+        clock::note_change(&range);
+    }
     let has_target = number == SYS_mremap && args[3] as i32 & MREMAP_FIXED != 0;
     Some(Change::of(&[range, if has_target { named(args[4], args[2]) } else { 0..0 }]))
 }

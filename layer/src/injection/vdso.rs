@@ -6,7 +6,7 @@
 use std::sync::OnceLock;
 
 use crate::arch::{PAGE, boot};
-use crate::kernel::call;
+use crate::kernel::{call, clock};
 
 static ADDRESS: OnceLock<usize> = OnceLock::new();
 static STUB_OFFSET: OnceLock<usize> = OnceLock::new();
@@ -20,6 +20,7 @@ pub unsafe fn note(address: usize) {
     let header = unsafe { &*(address as *const libc::Elf64_Ehdr) };
     let room = usize::from(header.e_shnum) * usize::from(header.e_shentsize);
     ADDRESS.get_or_init(|| address);
+    clock::note_vdso(address);
     if room >= boot::stub().len().next_multiple_of(size_of::<usize>()) {
         STUB_OFFSET.get_or_init(|| header.e_shoff as usize);
     }

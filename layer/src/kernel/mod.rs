@@ -1,7 +1,7 @@
 //! The layer's own use of the kernel. Its calls are made from this library's text, which is exempt from trapping.
 
 pub mod access;
-mod clock;
+pub mod clock;
 pub mod dispatch;
 mod files;
 pub mod futex;

@@ -3,10 +3,10 @@
 use std::ffi::{CStr, c_char};
 
 use nix::errno::Errno;
-use rustix::time::{ClockId, clock_gettime as read_clock};
+use rustix::time::ClockId;
 
 use super::{addresses, private};
-use crate::kernel::{Answer, Call, call, end_by, error};
+use crate::kernel::{Answer, Call, call, clock, end_by, error};
 
 fn in_errno(answer: Answer) -> isize {
     answer.map_err(|error| Errno::set_raw(-error as i32)).map_or(-1, |value| value as isize)
@@ -124,7 +124,7 @@ private! {
     fn getauxval | realpath() -> usize { 0 }
     // The pager reads no other clock.
     fn clock_gettime(_: i32, time: &mut libc::timespec) -> i32 {
-        let now = read_clock(ClockId::Monotonic);
+        let now = clock::read(ClockId::Monotonic);
         time.tv_sec = now.tv_sec;
         time.tv_nsec = now.tv_nsec;
         0

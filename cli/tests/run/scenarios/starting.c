@@ -155,3 +155,15 @@ SCENARIO(exec_under_a_timer) {
     CHECK(timer_settime(timer, 0, &(struct itimerspec){{0, 150000}, {0, 150000}}, NULL) == 0);
     run_again("nothing");
 }
+
+// Valgrind does so. This program reads no clock afterwards, but the layer and its pager do.
+SCENARIO(without_vdso) {
+    static _Alignas(4096) char block[BIG];
+    int ends[2];
+    // It can be unmapped only as a whole, and not at all on a kernel that seals it.
+    for (size_t len = 4096; munmap((void *)getauxval(AT_SYSINFO_EHDR), len) != 0 && errno != EPERM; len += 4096)
+        CHECK(errno == EINVAL);
+    CHECK(pipe(ends) == 0 && write(ends[1], "x", 1) == 1 && poll(&(struct pollfd){ends[0], POLLIN, 0}, 1, 1000) == 1);
+    CHECK(matches(fill(block, BIG, 1), BIG, 1));
+    CHECK(!paging_limit() || resident(block, BIG) < BIG / 4096);
+}
