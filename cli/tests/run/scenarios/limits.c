@@ -3,8 +3,10 @@
 
 static void set_limit(int resource, rlim_t value) { CHECK(setrlimit(resource, &(struct rlimit){value, value}) == 0); }
 
-// The pager has yet to serve these pages when nothing more can be mapped, for itself or for them.
-static void page_without_room(void (*forbid_mappings)(void), size_t len) {
+// The pager has yet to serve these pages when nothing more can be mapped, for itself or for them. They are so many that
+// its tables must outgrow what it has mapped already.
+static void page_without_room(void (*forbid_mappings)(void)) {
+    const size_t len = 32 * BIG;
     char *block = evicted(MIB, 1), *later = mapped(len);
     forbid_mappings();
     CHECK(mmap(NULL, MIB, RW, PRIVATE, -1, 0) == MAP_FAILED);
@@ -22,12 +24,11 @@ static void use_up_locks(void) {
     while (mmap(NULL, getpagesize(), RW, PRIVATE, -1, 0) != MAP_FAILED) continue;
 }
 
-SCENARIO(data_used_up) { page_without_room(use_up_data, 2 * BIG); }
+SCENARIO(data_used_up) { page_without_room(use_up_data); }
 
-// The pager's tables must outgrow what it has mapped already.
-SCENARIO(addresses_used_up) { page_without_room(use_up_addresses, 32 * BIG); }
+SCENARIO(addresses_used_up) { page_without_room(use_up_addresses); }
 
-SCENARIO(locks_used_up) { page_without_room(use_up_locks, 2 * BIG); }
+SCENARIO(locks_used_up) { page_without_room(use_up_locks); }
 
 // This program may have its pager already, so the next one does the work.
 SCENARIO(threads_used_up) {

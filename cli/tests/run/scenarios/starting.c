@@ -158,7 +158,7 @@ SCENARIO(exec_under_a_timer) {
 
 // Valgrind does so. This program reads no clock afterwards, but the layer and its pager do.
 SCENARIO(without_vdso) {
-    static _Alignas(4096) char block[BIG];
+    char *block = mapped(BIG);
     int ends[2];
     // It can be unmapped only as a whole, and not at all on a kernel that seals it.
     for (size_t len = 4096; munmap((void *)getauxval(AT_SYSINFO_EHDR), len) != 0 && errno != EPERM; len += 4096)
