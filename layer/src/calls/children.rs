@@ -215,6 +215,7 @@ fn fork(thread: &'static Thread, request: Request, call: Call, context: &mut Con
         thread.begin_process(memory);
         request.prepare(thread, context);
         trap_anew(thread);
+        thread.stack.trim();
     } else {
         prepared.into_parent(answer.unwrap_or(0) as u32);
     }

@@ -19,6 +19,7 @@ use crate::runtime::image::Image;
 /// A site whose next instruction is reached so often by other ways is cheaper with its trap.
 const MOST_COLLISIONS: u32 = 64;
 
+#[unsafe(link_section = ".data.written")]
 static PATCHER: Mutex<Patcher, PATCHES> = Mutex::new(Patcher {
     is_on: false,
     key: None,
@@ -28,6 +29,7 @@ static PATCHER: Mutex<Patcher, PATCHES> = Mutex::new(Patcher {
     listings: Vec::new(),
 });
 /// How many calls are changing mappings. It rises under the lock.
+#[unsafe(link_section = ".data.written")]
 static CHANGES: AtomicUsize = AtomicUsize::new(0);
 /// Whether there are `Patcher::listings`, for calls that do not have the lock.
 static IS_LISTED: AtomicBool = AtomicBool::new(false);

@@ -8,7 +8,8 @@ const ENOUGH: usize = 32;
 const ONE: usize = 1 << 56;
 
 /// Two sites may share a word, and then take turns. A race loses a count, which only delays a patch.
-static COUNTS: [AtomicUsize; 251] = [const { AtomicUsize::new(0) }; 251];
+#[unsafe(link_section = ".data.written")]
+static COUNTS: [AtomicUsize; 127] = [const { AtomicUsize::new(0) }; 127];
 
 fn word_of(site: usize) -> &'static AtomicUsize {
     &COUNTS[site % COUNTS.len()]

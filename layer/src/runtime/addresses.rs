@@ -27,8 +27,10 @@ const LARGEST_HEAP: usize = 64 * GIB;
 const PAGE_TABLE_SPAN: usize = PAGE / size_of::<usize>() * PAGE;
 
 /// Whoever has this lock may allocate.
+#[unsafe(link_section = ".data.written")]
 static MAPPINGS: Mutex<Option<Mappings>, LAYER_MAPPINGS> = Mutex::new(None);
 /// It is taken only under the heap's lock or the one above, so it is free at a fork.
+#[unsafe(link_section = ".data.written")]
 static HEAP: Mutex<Option<Heap>, LAYER_HEAP_ADDRESSES> = Mutex::new(None);
 
 /// The one mapping of ours that has to be near the program, outside the window.

@@ -11,6 +11,7 @@ use pagetide::internals::{Attempt, REPORTER, claim_last_words, limit_behind};
 
 use super::addresses;
 
+#[unsafe(link_section = ".data.written")]
 static HEAP: Mutex<Dlmalloc<Source>, LAYER_HEAP> = Mutex::new(Dlmalloc::new_with_allocator(Source));
 
 /// The errno with which the kernel last refused the heap more pages.

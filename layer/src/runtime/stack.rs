@@ -13,6 +13,7 @@ use crate::kernel::call;
 
 const SIZE: usize = 256 << 10;
 const GUARD: usize = PAGE;
+const TRIMMING_FRAMES: usize = 1024;
 const THREAD_LOCALS: usize = 512;
 
 /// The top of a stack. All zeros is a valid one.
@@ -69,6 +70,16 @@ impl Stack {
     pub fn room(&self) -> Range<usize> {
         let top = &raw const *self as usize;
         top / SIZE * SIZE + GUARD..top
+    }
+
+    /// Frees the pages of the frames that have returned. Only its own thread may call this.
+    #[inline(never)]
+    pub fn trim(&self) {
+        // The frames that make the call come first.
+        let end = (arch::stack::pointer() - TRIMMING_FRAMES) / PAGE * PAGE;
+        let start = self.room().start;
+        // SAFETY: nothing lives that far below the stack pointer.
+        let _ = unsafe { call!(SYS_madvise, start, end - start, libc::MADV_DONTNEED).make() };
     }
 
     /// An address that can be neither read nor written.

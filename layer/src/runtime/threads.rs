@@ -19,6 +19,7 @@ type Routine = unsafe extern "C" fn(usize) -> usize;
 /// A stack and the id that its thread had.
 pub struct Own(&'static Stack, usize);
 
+#[unsafe(link_section = ".data.written")]
 static OWN: Mutex<Vec<Own>, OWN_THREADS> = Mutex::new(Vec::new());
 /// A call for each of our threads to make, and how many have.
 static ECHO: Mutex<Option<Call>, ECHOED_CALL> = Mutex::new(None);
@@ -46,6 +47,7 @@ const SPARE_READY: u32 = 2;
 const SPARE_TAKEN: u32 = 3;
 const SPARE_AT_WORK: u32 = 4;
 
+#[unsafe(link_section = ".data.written")]
 static SPARE_STAGE: AtomicU32 = AtomicU32::new(NO_SPARE);
 static SPARE: AtomicPtr<Stack> = AtomicPtr::new(std::ptr::null_mut());
 

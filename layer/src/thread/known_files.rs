@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 /// Counts the calls after which a descriptor may name another file.
+#[unsafe(link_section = ".data.written")]
 static GENERATION: AtomicU64 = AtomicU64::new(1);
 
 pub fn forget_all() {

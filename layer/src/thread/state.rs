@@ -23,6 +23,7 @@ use crate::runtime::stack::Stack;
 use crate::signals::{Signals, carrier};
 
 /// Threads that have been seen to leave, or whose leaving would not be seen.
+#[unsafe(link_section = ".data.written")]
 static LEAVING: Mutex<Vec<Leaving>, LEAVING_THREADS> = Mutex::new(Vec::new());
 
 /// A thread whose state is freed once the kernel is done with it.
