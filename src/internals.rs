@@ -41,6 +41,7 @@ pub mod credit {
 /// A process's address space under `pagetide run --memory`.
 pub mod process {
     pub use crate::process::*;
+    pub use crate::sys::memory::{MADV_GUARD_INSTALL, MADV_GUARD_REMOVE};
     pub use crate::sys::mm::{MapCalls, SystemCalls};
     pub use crate::sys::usage;
 }

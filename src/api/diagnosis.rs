@@ -65,6 +65,7 @@ fn fallback(mechanism: Mechanism) -> &'static str {
         Mechanism::PageTableReclaim => "empty page tables are freed with mremap",
         Mechanism::SoftDirty => "write protection finds the dirty pages, as it does by default",
         Mechanism::SignalFaults => "userfaultfd is needed",
+        Mechanism::GuardPages => "without userfaultfd, scattered misses under `pagetide run` take longer",
         Mechanism::InThreadFaults => "the pager's threads serve all faults, as they do by default",
     }
 }

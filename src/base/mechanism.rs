@@ -34,10 +34,13 @@ pub enum Mechanism {
     /// This rules out `KernelFaults`. Signal handlers must then keep away from regions, and `docs/guarantees.md`
     /// has the other rules.
     InThreadFaults,
+    /// Under `pagetide run` with `SignalFaults`, marks in the page table make absent pages fault, so that scattered ones
+    /// split no mapping. Regions do not use them.
+    GuardPages,
 }
 
 impl Mechanism {
-    pub(crate) const ALL: [Self; 9] = [
+    pub(crate) const ALL: [Self; 10] = [
         Self::KernelFaults,
         Self::PageMove,
         Self::HugePages,
@@ -47,6 +50,7 @@ impl Mechanism {
         Self::SoftDirty,
         Self::SignalFaults,
         Self::InThreadFaults,
+        Self::GuardPages,
     ];
 
     /// What it takes to get this mechanism.
@@ -74,6 +78,7 @@ impl Mechanism {
             Self::SoftDirty => "use a kernel built with CONFIG_MEM_SOFT_DIRTY, with /proc mounted",
             Self::SignalFaults => "use Linux 5.11 or later on x86-64",
             Self::InThreadFaults => "use x86-64",
+            Self::GuardPages => "use Linux 6.13 or later",
         }
     }
 }
@@ -91,6 +96,7 @@ impl fmt::Display for Mechanism {
             Self::SoftDirty => "soft-dirty",
             Self::SignalFaults => "signal-faults",
             Self::InThreadFaults => "in-thread-faults",
+            Self::GuardPages => "guard-pages",
         })
     }
 }

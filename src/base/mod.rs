@@ -35,3 +35,16 @@ pub fn overlap(a: &Range<usize>, b: &Range<usize>) -> bool {
 pub fn within(part: &Range<usize>, range: &Range<usize>) -> Range<usize> {
     part.start.max(range.start)..part.end.min(range.end)
 }
+
+/// No machine has a smaller page.
+pub const LEAST_PAGE: usize = 4096;
+
+/// Cuts `range` into the fewest blocks of at most `largest` bytes, each a power of two and aligned to its length.
+pub fn aligned_blocks(mut range: Range<usize>, largest: usize) -> impl Iterator<Item = Range<usize>> {
+    std::iter::from_fn(move || {
+        let power = range.len().min(largest).checked_ilog2()?.min(range.start.trailing_zeros());
+        let block = range.start..range.start + (1 << power);
+        range.start = block.end;
+        Some(block)
+    })
+}

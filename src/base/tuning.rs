@@ -55,7 +55,7 @@ pub const SPARE_ADDRESSES: usize = 4 * EXTENT;
 /// A move takes a TLB shootdown, and protecting it another. Copying this much is quicker.
 pub const LARGEST_COPIED: usize = 16 * KIB;
 /// Neighbours that are paged by protection leave this many bytes at a time, through a buffer that is not charged.
-pub const DETACHED_AT_ONCE: usize = 128 * KIB;
+pub const DETACHED_AT_ONCE: usize = LOOSE_BATCH;
 /// Checking and fingerprinting this much at a time keeps it in the cache between the two.
 pub const CHECK_STRIP: usize = 32 * KIB;
 /// Freeing page tables takes a TLB shootdown, so a region waits until it has this many empty.
@@ -146,6 +146,13 @@ pub const TRIAL_EVERY: u64 = 16;
 pub const MOST_TRIALS: usize = 32;
 /// From this score on, which four stores reach, pages loaded for reading are left writable.
 pub const WRITES_EXPECTED: u8 = 8;
+
+/// The most that is loaded around a miss that takes no I/O. Its fault then costs a twentieth of the whole.
+pub const LARGEST_AROUND: usize = 128 * KIB;
+/// Each such miss looks at all of the trails.
+pub const TRAILS: RangeInclusive<usize> = 2..=64;
+/// A trail that has come this far is in no allocator's arena but in an array, which another core can read ahead.
+pub const TRAIL_BEFORE_STREAM: usize = EXTENT;
 
 // ---- Streams.
 
@@ -257,6 +264,15 @@ pub const MOST_DEMOTIONS_DUE: usize = 8;
 pub const DEMOTION_FINE: usize = 16;
 /// The oldest large units that are looked at for each victim.
 pub const DEMOTION_CANDIDATES: usize = 4;
+
+/// Loose pages leave this many bytes at a time: few enough to stay in the cache, and to be done before faults run out of room.
+pub const LOOSE_BATCH: usize = 256 * KIB;
+/// A hot loose page is spared for up to this many laps of the hand, so that testing it costs little.
+pub const SPARED_LAPS: u64 = 8;
+/// A unit that has been on standby for this long leaves before loose pages do. One in use comes back far sooner.
+pub const PROVEN_IDLE: u64 = 20 * MILLISECOND;
+/// Loose pages give way to what streams have passed at this share of their rate, so that cold ones do go in the end.
+pub const STREAM_WEAR_SHARE: usize = 8;
 
 // ---- Sampling.
 
@@ -544,6 +560,11 @@ pub mod tier {
     pub const GROWTH: isize = 4;
     /// With nowhere to spill and this few margins left, a page is kept either plain or compressed, never both.
     pub const CRAMPED_BANDS: usize = 4;
+
+    /// A hit is soon within this share of the mean refault distance, which is taken over so many hits. Under uniform
+    /// access the same share of pages is spared for nothing, and each of them cuts a run of victims in two.
+    pub const SOON_SHARE: f32 = 32.0;
+    pub const REFAULT_MEMORY: f32 = 1024.0;
 
     /// Sampling a page costs about this share of a hit, so it pays only if more samples than that come back.
     pub const RETURNING_SHARE: u64 = 4;

@@ -15,7 +15,7 @@ use crate::base::mechanism::Mechanism;
 use crate::base::settings::Changes;
 use crate::base::size::format_len;
 use crate::base::stats::{Counter, Counters};
-use crate::base::tuning::{WORKING_UNITS, WRITE_BACK_DELAY};
+use crate::base::tuning::{LOOSE_BATCH, WORKING_UNITS, WRITE_BACK_DELAY};
 use crate::budget::{Frame, Quota, Residency};
 use crate::control::{self, Pff};
 use crate::evict::{Replacer, ResidentSet, Standing};
@@ -26,6 +26,7 @@ use crate::sys::lock_order::AREA;
 use crate::sys::process::{address_limit, die};
 use crate::sys::sched::{Brief, now};
 use crate::table::Handles;
+use crate::tier::Tier;
 
 /// What a program chooses for one region.
 pub struct AreaSettings {
@@ -39,6 +40,8 @@ pub struct AreaSettings {
     pub drop_behind: bool,
     /// Much of it may never be used, so its length does not show that it will not fit.
     pub is_oversized: bool,
+    /// Changed pages get no unit, and the policy does not hear of them. Only a sparse area may have this.
+    pub keeps_loose_pages: bool,
 }
 
 impl Default for AreaSettings {
@@ -52,6 +55,7 @@ impl Default for AreaSettings {
             pff: Pff::new(),
             drop_behind: true,
             is_oversized: false,
+            keeps_loose_pages: false,
         }
     }
 }
@@ -63,6 +67,7 @@ pub struct Area {
     /// Each size of frame takes addresses of its own, which a limit on those leaves no room for.
     has_sizes: bool,
     is_oversized: bool,
+    keeps_loose_pages: bool,
     priority: i32,
     backing: Backing,
     placement: Placement,
@@ -111,8 +116,10 @@ impl Area {
         let quota = Quota::new(page_size, min_resident, max_resident)?;
         control::validate(&pff).map_err(invalid)?;
         let has_huge_pages = parts.mechanisms.contains(Mechanism::HugePages);
+        let keeps_loose_pages = settings.keeps_loose_pages;
+        let capacity = max_resident.min(parts.budget.size());
         let state = Monitor::new(State {
-            resident: ResidentSet::new(page_size, policy, max_resident.min(parts.budget.size())),
+            resident: ResidentSet::new(page_size, policy, capacity, keeps_loose_pages),
             handles: Handles::new(parts.block_size),
             replacer: Replacer::new(drop_behind, has_huge_pages),
             prefetcher: Prefetcher::new(page_size, merges),
@@ -131,6 +138,7 @@ impl Area {
             merges,
             has_sizes,
             is_oversized,
+            keeps_loose_pages,
             priority,
             backing,
             placement: Default::default(),
@@ -154,6 +162,10 @@ impl Area {
 
     pub fn backing(&self) -> &Backing {
         &self.backing
+    }
+
+    pub(super) fn keeps_loose_pages(&self) -> bool {
+        self.keeps_loose_pages
     }
 
     pub(super) fn priority(&self) -> i32 {
@@ -194,8 +206,8 @@ impl Area {
         Locked::new(parts, self, self.state.lock())
     }
 
-    /// As `lock`, for a thread that lacks the pager's descriptors. Unlocking then wakes neither a fault nor the evictor,
-    /// so the caller must give back no claim that a fault waits for, and add nothing to what is resident.
+    /// As `lock`, for a thread that lacks the pager's descriptors. Unlocking then does not wake the evictor. Nor can it
+    /// wake a fault that a userfaultfd has, so the caller must give back no claim that such a one waits for.
     pub(super) fn lock_quietly<'a>(&'a self, parts: &'a Parts) -> Locked<'a> {
         let mut state = self.lock(parts);
         state.is_quiet = true;
@@ -303,7 +315,20 @@ impl<'a> Locked<'a> {
         // Merging would unmap the pages that are there, which a pin forbids.
         let has_pages = self.resident.extent_at(extent.start).resident > 0;
         let is_pinned = || client.is_pinned(&self.area.placement.addresses(extent.clone()));
-        client.pages_all(extent) && !(has_pages && is_pinned())
+        let has_loose = self.resident.loose().overlaps(extent.clone());
+        client.pages_all(extent) && !has_loose && !(has_pages && is_pinned())
+    }
+
+    /// The most that a unit which is made of loose pages may have, if it is to be detached.
+    pub fn largest_block(&self) -> usize {
+        let outlook = self.outlook();
+        let tier = self.parts.storage.tier();
+        match () {
+            () if !outlook.allows_sizes => self.area.page_size,
+            // A disk takes a whole extent faster than its parts.
+            () if !tier.is_some_and(Tier::is_taking) => EXTENT,
+            () => LOOSE_BATCH,
+        }
     }
 
     pub fn is_paused(&self) -> bool {
@@ -380,7 +405,7 @@ impl Drop for Locked<'_> {
         }
         Self::publish(parts, area, &mut state);
         let woken = state.resident.take_woken();
-        if self.is_quiet && !woken.is_empty() {
+        if self.is_quiet && !woken.is_empty() && !parts.mechanisms.contains(Mechanism::SignalFaults) {
             die("a thread that cannot wake a fault has given back the claim that it waits for");
         }
         let calls_evictor =

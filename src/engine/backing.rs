@@ -140,12 +140,13 @@ impl Backing {
         &self,
         units: impl Iterator<Item = (usize, &'a [u8])>,
         handles: &mut [Option<Handle>],
+        is_stream: bool,
     ) -> io::Result<PlannedWrite> {
         let size = self.block_size;
         let numbered = units.flat_map(|(offset, bytes)| ((offset / size) as u64..).zip(bytes.chunks(size)));
         let mut blocks: Vec<_> =
             numbered.zip(&*handles).map(|((number, data), &handle)| Block { number, data, handle }).collect();
-        let plan = self.storage.start_write(&mut blocks);
+        let plan = self.storage.start_write(&mut blocks, is_stream);
         for (handle, block) in handles.iter_mut().zip(blocks) {
             // Without a source underneath, no handle means zeros.
             *handle = block.handle.filter(|&handle| handle != Handle::ZEROS || self.source.is_some());

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::area::Area;
 use super::fault::{self, Decision, Fault, Outcome};
 use super::fault_tap::FaultTap;
+use super::hit::{self, Attempt};
 use super::load::{Load, Obstacle};
 use super::parts::Parts;
 use super::registry::Registry;
@@ -17,8 +18,8 @@ use crate::store::Doorbell;
 use crate::sys::lock::Mutex;
 use crate::sys::lock_order::LEAF;
 use crate::sys::sched::now;
-use crate::table::Intent;
-use crate::vm::Trap;
+use crate::table::{Intent, Waiter};
+use crate::vm::{Standstill, Trap};
 
 pub struct Dispatcher {
     tap: FaultTap,
@@ -58,6 +59,15 @@ impl Dispatcher {
     /// See [`fault::hear`] for `since`.
     pub fn handle(&self, parts: &Parts, areas: &Registry, trap: Trap, since: u64) -> Option<Load> {
         let (area, mut fault) = fault::hear(parts, areas, &self.tap, trap, since)?;
+        match hit::serve(parts, &area, Waiter { offset: fault.offset, since }, None) {
+            Attempt::Served => {
+                parts.regulation.note_miss();
+                return None;
+            }
+            // No guess is to be made for it.
+            Attempt::NoRoom => fault.decision = Some(Decision::of(Reach::Page)),
+            Attempt::Declined => {}
+        }
         let urgency = urgency(parts, Urgency::Fault, fault.since);
         match fault::serve(parts, &area, &mut fault, urgency) {
             Outcome::Loading(load) if !load.is_large() => return Some(load),
@@ -75,6 +85,19 @@ impl Dispatcher {
         }
     }
 
+    /// Has a thread that lacks the pager's descriptors serve its own trap, if that is a hit. Returns whether it has.
+    pub fn try_in_place(&self, parts: &Parts, area: &Area, trap: Trap, standstill: &Standstill<'_>) -> bool {
+        // Only a handler can wake the evictor, which runs the controller too.
+        if parts.regulation.is_asleep() || parts.evictor.is_asleep() && parts.budget.deficit(false) > 0 {
+            return false;
+        }
+        let since = now();
+        let offset = trap.address - area.placement().address(0);
+        let offset = offset - offset % area.page_size();
+        parts.token.note_fault(trap.thread, (area.id(), offset), false, since);
+        hit::serve(parts, area, Waiter { offset, since }, Some(standstill)) == Attempt::Served
+    }
+
     /// Does what a fault at `offset` would, for the engine's own sake, and does not wait for it.
     pub(super) fn demand(
         &self,
@@ -84,7 +107,7 @@ impl Dispatcher {
         intent: Intent,
         reach: Reach,
     ) {
-        let decision = Some(Decision { reach, expects_write: false, streamed: false });
+        let decision = Some(Decision::of(reach));
         let mut fault =
             Fault { area: area.id(), offset, since: now(), thread: 0, intent, protected: false, decision };
         let outcome = fault::serve(parts, area, &mut fault, Urgency::Fault);

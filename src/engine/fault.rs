@@ -21,6 +21,7 @@ use crate::budget::Urgency;
 use crate::prefetch::{self, Access, Plan, Reach};
 use crate::sys::process::die;
 use crate::table::{Intent, Waiter};
+use crate::tier::is_entry;
 use crate::vm::Trap;
 
 /// A need for the page at `offset`.
@@ -44,6 +45,13 @@ pub struct Decision {
     pub reach: Reach,
     pub expects_write: bool,
     pub streamed: bool,
+}
+
+impl Decision {
+    /// One that is no guess.
+    pub fn of(reach: Reach) -> Self {
+        Self { reach, expects_write: false, streamed: false }
+    }
 }
 
 pub enum Outcome {
@@ -86,6 +94,10 @@ pub fn serve(parts: &Parts, area: &Arc<Area>, fault: &mut Fault, urgency: Urgenc
     }
     if let Some((start, _)) = state.resident.unit_at(fault.offset) {
         serve_minor(parts, area, state, start, fault);
+        return Outcome::Served;
+    }
+    if state.resident.loose().contains(fault.offset) {
+        serve_loose(parts, area, state, waiter);
         return Outcome::Served;
     }
     if fault.thread != 0 && state.is_paused() {
@@ -185,8 +197,12 @@ fn charge(
     };
     // A write says nothing certain of the other pages in its cluster.
     let is_cluster = decision.reach != Reach::Extent && !is_one && range != page;
+    let is_scattered_hit =
+        !decision.streamed && range.len() < EXTENT && state.handles.at(page.start).is_some_and(is_entry);
     let intent = match fault.intent {
         _ if area.backing().is_read_only() => Intent::Read,
+        // It is to leave the tier, and become loose.
+        Intent::Read if area.keeps_loose_pages() && is_scattered_hit => Intent::PredictedWrite,
         intent if decision.expects_write || is_cluster && intent.writes() => Intent::PredictedWrite,
         intent => intent,
     };
@@ -263,6 +279,18 @@ fn serve_minor(parts: &Parts, area: &Area, mut state: Locked<'_>, start: usize, 
         // Usually another thread's fault got here first.
         mapper.fill_holes(&mut claim, fault.offset..fault.offset + area.page_size());
     }
+    area.lock(parts).resident.settle(claim);
+}
+
+/// Usually another thread's fault got to a loose page first. But it may be a hole in what was adopted as a whole extent.
+fn serve_loose(parts: &Parts, area: &Area, mut state: Locked<'_>, waiter: Waiter) {
+    let page = waiter.offset..waiter.offset + area.page_size();
+    let claim = parts.client.pages_all(&page).then(|| state.resident.claim_loose_block(page.clone()));
+    state.resident.wait(waiter);
+    area.count(parts, Counter::MinorFaults, 1);
+    drop(state);
+    let Some(mut claim) = claim else { return };
+    area.mapper(parts).fill_holes(&mut claim, page);
     area.lock(parts).resident.settle(claim);
 }
 

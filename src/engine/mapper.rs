@@ -21,7 +21,7 @@ use crate::budget::{Frame, Frames};
 use crate::sys::memory::page_size;
 use crate::sys::process::die;
 use crate::table::{DirtyState, Intent};
-use crate::vm::{Cause, Exclusion, Role, Stopped, Vm};
+use crate::vm::{Cause, Exclusion, Role, Standstill, Stopped, Vm};
 
 pub struct Mapper<'a> {
     vm: &'a dyn Vm,
@@ -109,6 +109,20 @@ impl<'a> Mapper<'a> {
         }
     }
 
+    /// As `attach_copy`, for one claim whose copy in the backing is about to be dropped. With a `standstill` it needs no
+    /// descriptor.
+    pub fn attach_changed(&self, claim: &mut Claim, bytes: &[u8], standstill: Option<&Standstill<'_>>) {
+        claim.dirty.note_copy_dropped();
+        let to = self.addresses(claim).start;
+        // SAFETY: see the module's comment.
+        unsafe {
+            match standstill {
+                Some(standstill) => self.vm.write_in(to, bytes, standstill),
+                None => self.vm.copy_in(to, bytes, false),
+            }
+        }
+    }
+
     fn doubt(&self, claim: &mut Claim) {
         if !self.backing.is_read_only() {
             claim.dirty.note_unprotected();
@@ -143,39 +157,46 @@ impl<'a> Mapper<'a> {
         self.detach_if(claim, !self.client.shares_pages())
     }
 
-    /// Detaches those of `claims`, which are in order, that are wanted and are small neighbours, as far as that is easy.
+    /// Detaches those of `claims` that are wanted and lie near each other, as far as that is easy.
     ///
     /// Paging by protection splits and joins VMAs three times for each unit that it detaches, which takes far longer than
     /// copying one.
-    pub fn detach_runs(&self, claims: &mut [Claim], is_wanted: impl Fn(&Claim) -> bool) {
-        let may_join = |claim: &Claim| {
-            claim.frame.is_none() && !claim.is_pinned() && claim.bytes() <= LARGEST_COPIED && is_wanted(claim)
-        };
-        let are_joined = |before: &Claim, after: &Claim| {
-            before.range().end == after.offset()
-                && !after.offset().is_multiple_of(DETACHED_AT_ONCE)
-                && may_join(before)
-                && may_join(after)
-        };
-        if self.by_protection {
-            claims.chunk_by_mut(are_joined).filter(|run| run.len() > 1).for_each(|run| self.detach_run(run));
+    pub fn detach_together(&self, claims: &mut [Claim], is_wanted: impl Fn(&Claim) -> bool) {
+        if !self.by_protection {
+            return;
         }
+        let may_join = |claim: &&mut Claim| {
+            claim.frame.is_none()
+                && !claim.is_pinned()
+                && claim.bytes() <= DETACHED_AT_ONCE
+                && is_wanted(claim)
+        };
+        let mut group: Vec<&mut Claim> = Vec::new();
+        let mut exclusions = Vec::new();
+        let mut bytes = 0;
+        for claim in claims.iter_mut().filter(may_join) {
+            if bytes + claim.bytes() > DETACHED_AT_ONCE {
+                self.detach_group(std::mem::take(&mut group));
+                exclusions.clear();
+                bytes = 0;
+            }
+            let Ok(exclusion) = self.exclude(claim) else { continue };
+            exclusions.push(exclusion);
+            bytes += claim.bytes();
+            group.push(claim);
+        }
+        self.detach_group(group);
     }
 
-    fn detach_run(&self, run: &mut [Claim]) {
-        let from = self.placement.addresses(run[0].offset()..run[run.len() - 1].range().end);
-        let Some(_exclusion) = self.client.try_exclude(from.clone()) else { return };
-        // No write may race with the copy.
-        self.vm.protect(from.clone(), true);
-        let mut bytes = vec![0; from.len()];
-        if self.vm.copy_out(&mut bytes, from.start).is_err() {
-            return run.iter().for_each(|claim| self.thaw(claim));
-        }
-        // SAFETY: see the module's comment. We have the bytes, and each frame is about to.
-        unsafe { self.vm.release(vec![from]) };
+    /// The caller has excluded them.
+    fn detach_group(&self, mut run: Vec<&mut Claim>) {
+        run.sort_unstable_by_key(|claim| claim.offset());
+        let from: Vec<_> = run.iter().map(|claim| self.addresses(claim)).collect();
+        // SAFETY: see the module's comment. We get the bytes, and each frame is about to.
+        let bytes = unsafe { self.vm.take_out(&from) };
         let mut rest = &bytes[..];
         for claim in run {
-            let own = rest.split_off(..claim.bytes()).expect("it has them all");
+            let Some(own) = rest.split_off(..claim.bytes()) else { break };
             let Ok(frame) = self.frames.copy_in(own.len(), |frame| {
                 frame.bytes_mut().copy_from_slice(own);
                 Ok::<_, Infallible>(())

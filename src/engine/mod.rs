@@ -12,6 +12,7 @@ pub mod dispatch;
 pub mod fault;
 pub mod fault_tap;
 mod feedback;
+pub mod hit;
 pub mod load;
 mod mapper;
 mod owned_area;

@@ -219,16 +219,7 @@ impl ReadAheadJob {
     }
 }
 
-/// The parts of `range` that are the pager's and have no unit, in order.
+/// The parts of `range` that are the pager's and are not resident, in order.
 fn absent(parts: &Parts, state: &State, range: Range<usize>) -> Vec<Range<usize>> {
-    let mut gaps = Vec::new();
-    for Range { mut start, end } in parts.client.paged_parts(range) {
-        for (at, unit) in state.resident.units_in(start..end) {
-            gaps.push(start..at);
-            start = at + unit.bytes();
-        }
-        gaps.push(start..end);
-    }
-    gaps.retain(|gap| !gap.is_empty());
-    gaps
+    parts.client.paged_parts(range).into_iter().flat_map(|part| state.resident.gaps(part)).collect()
 }

@@ -1,6 +1,7 @@
 //! Keeps the budget and the quotas: evicts and samples where `evict` says.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::area::{Area, State};
@@ -12,7 +13,7 @@ use super::write_back::{self, Fate, WriteBack};
 use crate::base::EXTENT;
 use crate::base::tuning::{MOST_WRITES, SAMPLES_AT_ONCE};
 use crate::control::Replacement;
-use crate::evict::{Donors, Shield};
+use crate::evict::{Batch, Donors, Shield};
 use crate::store::queue::Jobs;
 
 /// What came of a round of eviction.
@@ -167,13 +168,17 @@ fn evict(
             locked.resident.unit_at(page).is_none_or(|(_, unit)| unit.bytes() == area.page_size())
         });
     }
+    let batch = Batch { bytes: bytes.min(EXTENT), largest_block: locked.largest_block(), is_urgent: urgent };
     let state = &mut *locked;
     if state.is_closed || state.resident.now() < state.no_writes_until {
         return 0;
     }
     let is_in_window = |range: &_, now| state.prefetcher.is_in_window(range, now);
-    let shield = Shield { token_pages, is_in_window: &is_in_window };
-    let victims = state.replacer.take_victims(&mut state.resident, bytes.min(EXTENT), &shield, urgent);
+    let is_busy = |pages: &Range<usize>| {
+        !parts.client.pages_all(pages) || parts.client.is_pinned(&area.placement().addresses(pages.clone()))
+    };
+    let shield = Shield { token_pages, is_in_window: &is_in_window, is_busy: &is_busy };
+    let victims = state.replacer.take_victims(&mut state.resident, batch, &shield);
     drop(locked);
     write_back::start(parts, area, victims, fate, None, jobs)
 }
@@ -187,12 +192,12 @@ fn sample(parts: &Parts, area: &Area, is_bystander: bool) {
         return;
     }
     let is_in_window = |range: &_, now| state.prefetcher.is_in_window(range, now);
-    let shield = Shield { token_pages, is_in_window: &is_in_window };
+    let shield = Shield { token_pages, is_in_window: &is_in_window, ..Shield::default() };
     let mut samples = state.replacer.take_samples(&mut state.resident, &shield, is_bystander);
     drop(locked);
     while !samples.is_empty() {
         let mut few: Vec<_> = samples.drain(..samples.len().min(SAMPLES_AT_ONCE)).collect();
-        area.mapper(parts).detach_runs(&mut few, |_| true);
+        area.mapper(parts).detach_together(&mut few, |_| true);
         few.iter_mut().for_each(|claim| _ = area.mapper(parts).detach_sample(claim));
         let mut state = area.lock(parts);
         let State { replacer, resident, .. } = &mut *state;

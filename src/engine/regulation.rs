@@ -58,6 +58,11 @@ impl Regulation {
         }
     }
 
+    /// Whether `note_miss` would wake the controller.
+    pub fn is_asleep(&self) -> bool {
+        self.is_asleep.load(SeqCst)
+    }
+
     pub fn is_requested(&self) -> bool {
         self.is_requested.load(SeqCst)
     }

@@ -74,7 +74,9 @@ impl Frozen {
         let trusts_protection = !parts.vm.may_lose_protection();
         let state = area.lock(parts);
         let is_current = |&(offset, _): &(usize, Handle)| {
-            state.resident.unit_at(offset).is_none_or(|(_, unit)| !unit.may_have_changed(trusts_protection))
+            let unit = state.resident.unit_at(offset);
+            !state.resident.loose().contains(offset)
+                && unit.is_none_or(|(_, unit)| !unit.may_have_changed(trusts_protection))
         };
         let carried: Carried = state.handles.entries(0..SPAN).filter(is_current).collect();
         drop(state);
@@ -128,7 +130,12 @@ fn clean(parts: &Parts, area: &Arc<Area>, jobs: &mut Jobs<WriteBack>) {
     let (ticket, _) = Ticket::issue();
     let mut batch = Vec::new();
     let mut bytes = 0;
-    let mut claims = claim_changed(parts, area).into_iter().peekable();
+    let mut claims = claim_changed(parts, area);
+    let mut state = area.lock(parts);
+    let largest = state.largest_block();
+    claims.extend(state.resident.claim_loose(0..area.span(), largest));
+    drop(state);
+    let mut claims = claims.into_iter().peekable();
     while let Some(claim) = claims.next() {
         bytes += claim.bytes();
         batch.push(claim);

@@ -33,7 +33,9 @@ pub type Carried = Vec<(usize, Handle)>;
 /// An area whose offsets are addresses. It lasts as long as the engine.
 pub fn open(engine: &Engine) -> Result<Arc<Area>> {
     let parts = engine.parts();
-    let settings = AreaSettings { is_oversized: true, ..AreaSettings::default() };
+    // Without a tier a miss is a read, and then it pays to sample single pages.
+    let keeps_loose_pages = parts.storage.tier().is_some();
+    let settings = AreaSettings { is_oversized: true, keeps_loose_pages, ..AreaSettings::default() };
     let area = Arc::new(Area::new(parts, 0, settings, engine.backing(None))?);
     parts.budget.commit(true, |all| all.add_region(area.page_size(), 0))?;
     engine.areas().place(&area, 0..SPAN, false);
@@ -103,8 +105,10 @@ pub fn fault_in(engine: &Engine, area: &Arc<Area>, range: Range<usize>) -> Resul
     let mut cursor = range.start;
     let mut patience = Duration::ZERO;
     while cursor < range.end {
-        let is_settled =
-            |state: &State| state.resident.unit_at(cursor).is_some_and(|(_, unit)| !unit.is_claimed());
+        let is_settled = |state: &State| match state.resident.unit_at(cursor) {
+            Some((_, unit)) => !unit.is_claimed(),
+            None => state.resident.loose().contains(cursor),
+        };
         let state = area.lock_when(parts, patience, is_settled);
         patience = LOAD_RETRY;
         match state.resident.unit_at(cursor) {
@@ -114,6 +118,10 @@ pub fn fault_in(engine: &Engine, area: &Arc<Area>, range: Range<usize>) -> Resul
             Some((_, unit)) if unit.is_claimed() => {}
             Some((start, unit)) if unit.is_mapped() => {
                 cursor = start + unit.bytes();
+                patience = Duration::ZERO;
+            }
+            None if state.resident.loose().contains(cursor) => {
+                cursor += area.page_size();
                 patience = Duration::ZERO;
             }
             _ => {
@@ -147,7 +155,12 @@ pub fn lock_range(parts: &Parts, area: &Area, range: Range<usize>, record: impl 
             next(state).is_none_or(|start| !state.resident.get(start).is_some_and(Unit::is_claimed))
         };
         let mut state = area.lock_when(parts, Duration::MAX, is_ready);
-        let Some(first) = next(&state) else { return RangeLock { range, claims } };
+        let Some(first) = next(&state) else {
+            // These come last, since a unit may have become loose meanwhile. Nobody else claims them once the range has
+            // been taken from the engine.
+            claims.extend(state.resident.claim_loose(range.clone(), EXTENT / 2));
+            return RangeLock { range, claims };
+        };
         let mut starts = Vec::new();
         for (start, unit) in state.resident.units_in(cursor..range.end).take(DISCARD_BATCH) {
             if unit.is_claimed() || start < range.start || start + unit.bytes() > range.end {
@@ -196,7 +209,8 @@ pub fn try_lock_range(
         discard::replace_with_pages(&mut state, whole, area.page_size());
     }
     let starts = state.resident.starts_in(range.clone(), |_| true);
-    let claims = state.resident.claim_each(starts);
+    let mut claims = state.resident.claim_each(starts);
+    claims.extend(state.resident.claim_loose(range.clone(), EXTENT / 2));
     Some(RangeLock { range, claims })
 }
 

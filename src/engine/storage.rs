@@ -129,12 +129,12 @@ impl Storage {
     }
 
     /// Offers changed blocks to the tier, and plans writing the rest. Their handles change as in
-    /// [`Store::plan_write`].
-    pub fn start_write(&self, blocks: &mut [Block<'_>]) -> io::Result<PlannedWrite> {
+    /// [`Store::plan_write`]. See [`Tier::store`] for `is_stream`.
+    pub fn start_write(&self, blocks: &mut [Block<'_>], is_stream: bool) -> io::Result<PlannedWrite> {
         let Some(tier) = &self.tier else {
             return Ok(PlannedWrite { requests: self.store.plan_write(blocks)?, timer: None });
         };
-        let Refused { blocks: refused, streamed_bytes } = tier.store(blocks);
+        let Refused { blocks: refused, streamed_bytes } = tier.store(blocks, is_stream);
         if refused.is_empty() {
             return Ok(PlannedWrite::default());
         }

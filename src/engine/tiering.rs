@@ -22,10 +22,11 @@ impl Wanted {
         let Some(tier) = parts.storage.tier() else { return Self::default() };
         let state = area.lock(parts);
         let may_be_clean = claims.iter().filter(|claim| claim.dirty_state() != DirtyState::Dirty);
+        let is_stream = may_be_clean.clone().any(|claim| state.resident.came_by_stream(claim.offset()));
         let stored = may_be_clean.flat_map(|claim| state.handles.entries(claim.range()));
         let blocks: Vec<_> = stored.map(|(offset, handle)| (block_number(parts, offset), handle)).collect();
         drop(state);
-        Self(if blocks.is_empty() { Vec::new() } else { tier.note_leaving(&blocks) })
+        Self(if blocks.is_empty() { Vec::new() } else { tier.note_leaving(&blocks, is_stream) })
     }
 
     pub fn part_of(&self, parts: &Parts, claim: &Claim) -> &[u64] {

@@ -77,7 +77,7 @@ pub fn start(
     let mut exclusions = Vec::new();
     let wanted =
         if *fate == Fate::Replaced { Wanted::among(parts, area, &claims) } else { Wanted::default() };
-    mapper.detach_runs(&mut claims, |claim| claim.dirty_state() != DirtyState::Clean);
+    mapper.detach_together(&mut claims, |claim| claim.dirty_state() != DirtyState::Clean);
     for mut claim in claims {
         if claim.frame.is_none() {
             match mapper.exclude(&claim) {
@@ -190,6 +190,9 @@ impl WriteBack {
         state.quota.add_leaving(self.leaving() as isize);
         let handles = self.claims.iter().flat_map(|claim| state.handles.get(claim.range()));
         let mut handles = (!to_source).then(|| handles.collect::<Vec<_>>());
+        // What stays in RAM is not to be there twice.
+        let came_by_stream = |claim: &Claim| state.resident.came_by_stream(claim.offset());
+        let is_stream = !self.fate.leaves() || self.claims.iter().any(came_by_stream);
         drop(state);
         parts.budget.add_leaving(self.leaving() as isize);
 
@@ -198,7 +201,7 @@ impl WriteBack {
                 let units = self.claims.iter().map(|claim| {
                     (claim.offset(), claim.frame.as_ref().expect("only detached units are stored").bytes())
                 });
-                self.area.backing().start_write(units, handles)
+                self.area.backing().start_write(units, handles, is_stream)
             }
             None => {
                 let pieces = self.claims.iter().map(|claim| self.piece(claim));

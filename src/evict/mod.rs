@@ -8,6 +8,7 @@
 mod demotion;
 mod donors;
 mod drop_behind;
+mod loose_hand;
 mod resident;
 mod sampler;
 mod shield;
@@ -20,10 +21,16 @@ use self::demotion::Demotion;
 pub use self::donors::{Donors, Standing};
 use self::drop_behind::DropBehind;
 pub use self::drop_behind::Pass;
+pub use self::loose_hand::Batch;
+use self::loose_hand::LooseHand;
 pub use self::resident::ResidentSet;
 use self::sampler::Sampler;
 pub use self::shield::Shield;
-use crate::base::tuning::{BATCH_UNITS, MOST_EXAMINED, TICKS_PER_TURNOVER, sampling_credit};
+use crate::base::EXTENT;
+use crate::base::tuning::{
+    BATCH_UNITS, LOOSE_BATCH, MOST_EXAMINED, PROVEN_IDLE, STREAM_WEAR_SHARE, TICKS_PER_TURNOVER,
+    sampling_credit,
+};
 use crate::table::Claim;
 
 /// Makes one region's decisions, on the [`ResidentSet`] that it is given.
@@ -32,6 +39,9 @@ pub struct Replacer {
     drops_behind: bool,
     behind: DropBehind,
     demotion: Demotion,
+    hand: LooseHand,
+    /// The bytes that loose pages have yet to give, so as to have given the same share as units.
+    loose_debt: isize,
     evictions_since_tick: usize,
 }
 
@@ -42,6 +52,8 @@ impl Replacer {
             drops_behind,
             behind: DropBehind::default(),
             demotion: Demotion::default(),
+            hand: LooseHand::default(),
+            loose_debt: 0,
             evictions_since_tick: 0,
         }
     }
@@ -61,6 +73,11 @@ impl Replacer {
     /// Stray misses have shown the extent at `start` to be dense.
     pub fn note_promotion(&mut self, start: usize) {
         self.demotion.note_promotion(start);
+    }
+
+    /// A loose page has come back much sooner than most.
+    pub fn note_hot(&mut self, page: Range<usize>) {
+        self.hand.note_hot(page);
     }
 
     /// A stream has gone past `range`.
@@ -83,25 +100,68 @@ impl Replacer {
         if self.behind.is_empty() { set.oldest().map_or(u64::MAX, |(stamp, _)| stamp) } else { 0 }
     }
 
-    /// Claims a batch of about `bytes` to evict. Fresh read-ahead goes too if the need is `urgent`.
+    /// Claims a batch to evict, of units or of loose pages.
+    ///
+    /// Units that are known to be idle go first. Otherwise nothing tells the two kinds apart, so each gives the same
+    /// share of itself.
     pub fn take_victims<F>(
         &mut self,
         set: &mut ResidentSet<F>,
-        bytes: usize,
+        batch: Batch,
         shield: &Shield,
-        urgent: bool,
     ) -> Vec<Claim<F>> {
-        set.set_capacity(set.totals().resident);
+        let has_idle = set.standby().keys().next().is_some_and(|&since| set.now() - since > PROVEN_IDLE);
+        let mut victims = Vec::new();
+        if self.hand.is_within_extent() || self.loose_debt > 0 && !has_idle {
+            victims = self.take_loose(set, batch, shield);
+        }
+        if victims.is_empty() {
+            victims = self.take_units(set, batch, shield);
+        }
+        if victims.is_empty() {
+            victims = self.take_loose(set, batch, shield);
+        }
+        victims
+    }
+
+    fn take_loose<F>(&mut self, set: &mut ResidentSet<F>, batch: Batch, shield: &Shield) -> Vec<Claim<F>> {
+        let bytes = batch.bytes.min(LOOSE_BATCH.max(batch.largest_block));
+        let victims = self.hand.take(set, shield, Batch { bytes, ..batch });
+        let taken: usize = victims.iter().map(Claim::bytes).sum();
+        self.loose_debt = (self.loose_debt - taken as isize).max(-(EXTENT as isize));
+        self.note_given(set, taken);
+        victims
+    }
+
+    /// The loose pages owe their share of `bytes` that are leaving.
+    fn note_given<F>(&mut self, set: &ResidentSet<F>, bytes: usize) {
+        let share = set.loose().bytes() as f64 / set.totals().resident.max(1) as f64;
+        self.loose_debt = (self.loose_debt + (bytes as f64 * share) as isize).min(2 * EXTENT as isize);
+    }
+
+    /// The result may be empty because the victim's pages have become loose, and are the hand's next.
+    fn take_units<F>(&mut self, set: &mut ResidentSet<F>, batch: Batch, shield: &Shield) -> Vec<Claim<F>> {
+        set.set_capacity(set.unit_bytes());
         let mut victims = Vec::new();
         let mut taken = 0;
         let mut declined = Vec::new();
-        while taken < bytes && victims.len() < BATCH_UNITS {
-            let next = self.behind.victim(set);
-            let Some(claim) = next.or_else(|| self.ask_policy(set, shield, urgent, &mut declined)) else {
+        while taken < batch.bytes && victims.len() < BATCH_UNITS {
+            let behind = self.behind.victim(set);
+            let wear_share = if behind.is_some() { STREAM_WEAR_SHARE } else { 1 };
+            let Some(claim) = behind.or_else(|| self.ask_policy(set, shield, batch.is_urgent, &mut declined))
+            else {
                 break;
             };
-            taken += claim.bytes();
             self.sampler.note_eviction(claim.bytes());
+            if claim.bytes() > batch.largest_block && set.may_loosen(&claim) {
+                // The hand will count these as given by the loose pages.
+                self.loose_debt += claim.bytes() as isize;
+                self.hand.turn_to(claim.range());
+                set.loosen(claim);
+                break;
+            }
+            self.note_given(set, claim.bytes() / wear_share);
+            taken += claim.bytes();
             victims.push(claim);
         }
         for start in declined {
@@ -165,7 +225,7 @@ impl Replacer {
         let start = claim.offset();
         let is_mapped = claim.frame.is_none();
         set.settle(claim);
-        if is_mapped && !set.unit(start).is_pinned() {
+        if is_mapped && set.get(start).is_some_and(|unit| !unit.is_pinned()) {
             set.renew(start);
         }
     }

@@ -6,6 +6,7 @@ use std::ops::{Deref, Range};
 
 use crate::base::small_map::SmallMap;
 use crate::base::tuning::{LARGEST_CLUSTER, LONG_IDLE};
+use crate::base::{EXTENT, aligned_blocks};
 use crate::policy::{PageId, Policy};
 use crate::table::{Claim, Table, Unit, Waiter};
 
@@ -22,6 +23,8 @@ pub struct Usage {
     is_ahead: bool,
     /// Loaded for a stream that has not passed it yet.
     pub(super) is_streamed: bool,
+    /// Loaded for a stream, so its pages are likely to be wanted together again.
+    came_by_stream: bool,
     /// A stream has passed it, so it leaves before the policy is asked.
     pub(super) is_behind: bool,
     /// When it was last streamed or seen in use. The stamp will not do, as sampling renews it.
@@ -55,6 +58,8 @@ fn coarse(nanoseconds: u64) -> u32 {
 pub struct ResidentSet<F> {
     table: Table<F, Usage>,
     page_size: usize,
+    /// Whether changed pages become loose, out of the policy's sight.
+    keeps_loose: bool,
     policy: Box<dyn Policy>,
     /// Idle, unpinned units by stamp.
     mapped: SmallMap<u64, usize>,
@@ -80,10 +85,11 @@ impl<F> Deref for ResidentSet<F> {
 
 impl<F> ResidentSet<F> {
     /// For pages of `page_size` bytes, about `capacity` bytes of which will fit.
-    pub fn new(page_size: usize, policy: Box<dyn Policy>, capacity: usize) -> Self {
+    pub fn new(page_size: usize, policy: Box<dyn Policy>, capacity: usize, keeps_loose: bool) -> Self {
         let mut set = Self {
             table: Table::default(),
             page_size,
+            keeps_loose,
             policy,
             mapped: SmallMap::default(),
             standby: SmallMap::default(),
@@ -105,6 +111,10 @@ impl<F> ResidentSet<F> {
 
     pub fn now(&self) -> u64 {
         self.now
+    }
+
+    pub(super) fn page_size(&self) -> usize {
+        self.page_size
     }
 
     fn id(&self, offset: usize) -> PageId {
@@ -143,6 +153,11 @@ impl<F> ResidentSet<F> {
         let now = self.now;
         let usage = self.usage_mut(claim.offset());
         (usage.is_streamed, usage.is_ahead, usage.wanted_at) = (true, is_ahead, coarse(now));
+        usage.came_by_stream = true;
+    }
+
+    pub fn came_by_stream(&self, start: usize) -> bool {
+        self.unit(start).usage.came_by_stream
     }
 
     pub fn is_streamed(&self, start: usize) -> bool {
@@ -167,8 +182,35 @@ impl<F> ResidentSet<F> {
         self.claim_each(self.starts_in(0..usize::MAX, wanted))
     }
 
-    /// Gives a claim back. The unit is on standby if the claim has a frame, and mapped if not.
+    /// Makes a claimed unit of loose pages. They are a power of two, and aligned to that.
+    pub fn claim_loose_block(&mut self, block: Range<usize>) -> Claim<F> {
+        self.table.claim_loose(block)
+    }
+
+    /// Claims the loose pages of `range`, as units of at most `largest` bytes.
+    pub fn claim_loose(&mut self, range: Range<usize>, largest: usize) -> Vec<Claim<F>> {
+        let blocks: Vec<_> = self.loose().runs(range).flat_map(|run| aligned_blocks(run, largest)).collect();
+        blocks.into_iter().map(|block| self.claim_loose_block(block)).collect()
+    }
+
+    /// Whether the pages of a claimed unit may become loose. Those of a stream stay together.
+    pub(super) fn may_loosen(&self, claim: &Claim<F>) -> bool {
+        let is_changed_in_place = claim.frame.is_none() && claim.dirty_state().is_dirty();
+        self.keeps_loose && is_changed_in_place && !claim.is_pinned() && !self.came_by_stream(claim.offset())
+    }
+
+    /// Gives back a claim whose pages may become loose, and has them do so.
+    pub(super) fn loosen(&mut self, claim: Claim<F>) {
+        self.unlist(claim.offset());
+        self.table.loosen(&claim);
+    }
+
+    /// Gives a claim back. The unit is on standby if the claim has a frame, and mapped if not. Pages that may become
+    /// loose do, unless they are a whole extent, which can be sampled and moved as one.
     pub fn settle(&mut self, claim: Claim<F>) {
+        if claim.bytes() < EXTENT && self.may_loosen(&claim) {
+            return self.loosen(claim);
+        }
         let start = claim.offset();
         let on_standby = claim.frame.is_some();
         let is_dirty = claim.dirty_state().is_dirty();
@@ -318,9 +360,14 @@ impl<F> ResidentSet<F> {
             && !spared.iter().any(|at| range.contains(at))
     }
 
+    /// What is resident and not loose.
+    pub(super) fn unit_bytes(&self) -> usize {
+        self.totals().resident - self.loose().bytes()
+    }
+
     /// Tells the policy how many units, of the sizes now resident, would fill `limit` bytes.
     pub(super) fn set_capacity(&mut self, limit: usize) {
-        let mean = self.totals().resident.checked_div(self.unit_count()).unwrap_or(0).max(self.page_size);
+        let mean = self.unit_bytes().checked_div(self.unit_count()).unwrap_or(0).max(self.page_size);
         self.policy.resize((limit / mean).max(self.unit_count()).max(1));
     }
 

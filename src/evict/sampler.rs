@@ -57,7 +57,7 @@ impl Sampler {
     /// Claims mapped units to go on standby.
     pub fn take<F>(&mut self, set: &mut ResidentSet<F>, shield: &Shield) -> Vec<Claim<F>> {
         let has_long_idle = set.standby().keys().next().is_some_and(|&since| set.now() - since > LONG_IDLE);
-        let most = set.totals().resident / if has_long_idle { 1 } else { STANDBY_SHARE };
+        let most = set.unit_bytes() / if has_long_idle { 1 } else { STANDBY_SHARE };
         let mut standby = set.totals().standby;
         let mut samples = Vec::new();
         for _ in 0..set.mapped().len().min(MOST_EXAMINED) {

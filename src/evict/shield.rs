@@ -10,17 +10,23 @@ pub struct Shield<'a> {
     pub token_pages: Vec<usize>,
     /// Whether a stream is still moving over a range at a time. What stopped ones left can fill a small budget.
     pub is_in_window: &'a dyn Fn(&Range<usize>, u64) -> bool,
+    /// Whether some of a range of loose pages cannot leave now: a system call is using or changing it.
+    pub is_busy: &'a dyn Fn(&Range<usize>) -> bool,
 }
 
 impl Default for Shield<'_> {
     fn default() -> Self {
-        Self { token_pages: Vec::new(), is_in_window: &|_, _| false }
+        Self { token_pages: Vec::new(), is_in_window: &|_, _| false, is_busy: &|_| false }
     }
 }
 
 impl Shield<'_> {
     pub(super) fn allows<F>(&self, set: &ResidentSet<F>, start: usize) -> bool {
         set.is_evictable(start, &self.token_pages)
+    }
+
+    pub(super) fn allows_loose(&self, pages: &Range<usize>) -> bool {
+        !self.token_pages.iter().any(|page| pages.contains(page)) && !(self.is_busy)(pages)
     }
 
     /// Whether a stream is about to reach the unit, which then leaves only as a last resort.

@@ -8,6 +8,10 @@ const PAGE: usize = 4096;
 /// In extents.
 const ROOM: usize = 48;
 
+fn batch(bytes: usize, is_urgent: bool) -> Batch {
+    Batch { bytes, largest_block: 16 * PAGE, is_urgent }
+}
+
 struct Rig {
     set: ResidentSet<()>,
     replacer: Replacer,
@@ -16,7 +20,8 @@ struct Rig {
 
 impl Rig {
     fn new(drops_behind: bool) -> Self {
-        let set = ResidentSet::new(PAGE, crate::policy::by_name("clock-dirty").unwrap(), ROOM * EXTENT);
+        let set =
+            ResidentSet::new(PAGE, crate::policy::by_name("clock-dirty").unwrap(), ROOM * EXTENT, false);
         Self { set, replacer: Replacer::new(drops_behind, true), streams: 0 }
     }
 
@@ -34,7 +39,7 @@ impl Rig {
             return false;
         }
         while set.totals().resident + range.len() > ROOM * EXTENT {
-            let victims = replacer.take_victims(set, range.len(), &Shield::default(), false);
+            let victims = replacer.take_victims(set, batch(range.len(), false), &Shield::default());
             victims.into_iter().for_each(|victim| _ = set.remove(victim));
             for mut sample in replacer.take_samples(set, &Shield::default(), false) {
                 sample.frame = Some(());
@@ -95,7 +100,7 @@ fn read_ahead_outlasts_a_newer_page_only_while_its_stream_moves() {
         let is_in_window =
             |range: &Range<usize>, _| window.as_ref().is_some_and(|it| it.contains(&range.start));
         let shield = Shield { is_in_window: &is_in_window, ..Shield::default() };
-        assert_eq!(rig.replacer.take_victims(&mut rig.set, PAGE, &shield, false)[0].offset(), victim);
+        assert_eq!(rig.replacer.take_victims(&mut rig.set, batch(PAGE, false), &shield)[0].offset(), victim);
     }
 }
 
@@ -122,7 +127,7 @@ fn the_tokens_pages_stay_however_urgent_the_need() {
     let mut rig = Rig::new(true);
     (0..8).for_each(|page| _ = rig.touch(page * PAGE..(page + 1) * PAGE, false));
     let shield = Shield { token_pages: vec![0, 5 * PAGE], ..Shield::default() };
-    let victims = rig.replacer.take_victims(&mut rig.set, EXTENT, &shield, true);
+    let victims = rig.replacer.take_victims(&mut rig.set, batch(EXTENT, true), &shield);
     assert_eq!(Vec::from_iter(victims.iter().map(|claim| claim.offset() / PAGE)), [1, 2, 3, 4, 6, 7]);
 }
 

@@ -84,8 +84,9 @@ impl Member {
         // The faulting thread has neither the userfaultfd nor the swap file.
         wanted.disabled.set(Mechanism::InThreadFaults, true);
         // The layer has the process's signals, and passes faults to the address space.
-        let (platform, _) = wanted.open_with(|has_huge_pages| {
-            let domain = client.domain(Arc::new(Linux::default()));
+        let (platform, _) = wanted.open_with(|mechanisms| {
+            let domain = client.domain(Arc::new(Linux::default()), mechanisms);
+            let has_huge_pages = mechanisms.contains(Mechanism::HugePages);
             Ok(Protection::new(domain, Arc::new(Linux::for_filling()), has_huge_pages))
         })?;
         Ok(Platform { grant: Box::new(Granted::new(slot)), ..platform })

@@ -126,7 +126,7 @@ impl Convoy {
         self.put(run, self.now, loaded, page, outlook);
         let load = |next| {
             let (due, run) =
-                self.take(next).filter(|_| next < outlook.span && table.unit_at(next).is_none())?;
+                self.take(next).filter(|_| next < outlook.span && !table.overlaps(next..next + 1))?;
             let ahead = if run.is_backward { 0..next + page } else { next..outlook.span };
             let wanted = block(next..next + page, reach, &ahead, table);
             self.put(run, due, &wanted, page, outlook);
@@ -144,7 +144,8 @@ impl Convoy {
         outlook: Outlook,
     ) {
         self.payoff.note(0.0, SMALL_GUESS_MEMORY);
-        let [below, above] = [loaded.start.wrapping_sub(1), loaded.end].map(|at| table.unit_at(at).is_some());
+        let [below, above] = [loaded.start.wrapping_sub(1), loaded.end]
+            .map(|at| table.unit_at(at).is_some() || at < usize::MAX && table.loose().contains(at));
         if below != above {
             let run = Run { len: 0, loaded: 0, is_backward: above, is_proven: false };
             self.put(run, self.now, loaded, page, outlook);

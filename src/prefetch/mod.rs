@@ -6,6 +6,7 @@
 
 mod access;
 mod advice;
+mod around;
 mod cluster;
 mod convoy;
 mod density;
@@ -27,6 +28,7 @@ use std::ops::Range;
 
 pub use self::access::Access;
 use self::advice::AdviceMap;
+use self::around::Trails;
 use self::cluster::Clustering;
 use self::convoy::Convoy;
 use self::density::Density;
@@ -66,6 +68,7 @@ pub struct Prefetcher {
     history: History,
     clustering: Clustering,
     convoy: Convoy,
+    trails: Trails,
     /// The count of stray misses, now and when a long stream last moved.
     strays: u64,
     strays_when_streaming: u64,
@@ -85,6 +88,7 @@ impl Prefetcher {
             history: History::default(),
             clustering: Clustering::default(),
             convoy: Convoy::default(),
+            trails: Trails::default(),
             strays: 0,
             strays_when_streaming: 0,
             advice: AdviceMap::default(),
@@ -114,6 +118,13 @@ impl Prefetcher {
             self.strays_when_streaming = self.strays;
         }
         Some(progress)
+    }
+
+    /// Takes in a miss on `page` that needs no I/O, as `absent` pages would not. Returns the aligned block to load, or
+    /// `None` if the miss is one for `plan`, since it is or may become a stream's.
+    pub fn around(&mut self, page: Range<usize>, absent: usize, now: u64) -> Option<Range<usize>> {
+        let near = page.start.saturating_sub(LARGEST_CLUSTER)..page.end + LARGEST_CLUSTER;
+        if self.is_in_window(&near, now) { None } else { self.trails.follow(page, absent) }
     }
 
     /// Takes in a miss, once. `is_fresh` says that all of its extent that is absent is zeros.

@@ -19,7 +19,8 @@ pub enum Reach {
 /// The absent start of `range`, as far as it lies in one extent.
 pub fn cluster<F, U: Default>(range: Range<usize>, table: &Table<F, U>) -> Range<usize> {
     let end = range.end.min(extent_of(range.start).end);
-    range.start..table.units_in(range.start..end).next().map_or(end, |(start, _)| start)
+    let end = table.units_in(range.start..end).next().map_or(end, |(start, _)| start);
+    range.start..table.loose().runs(range.start..end).next().map_or(end, |run| run.start)
 }
 
 /// The largest aligned block of at most `most` bytes that has `page`, is absent, and lies within `bounds`.
@@ -32,9 +33,7 @@ pub fn block<F, U: Default>(
     let around = |len: usize| page.start / len * len..page.start / len * len + len;
     let sizes = (page.len().ilog2() + 1..=most.ilog2()).map(|power| around(1 << power));
     let is_free = |block: &Range<usize>| {
-        bounds.start <= block.start
-            && block.end <= bounds.end
-            && table.units_in(block.clone()).next().is_none()
+        bounds.start <= block.start && block.end <= bounds.end && !table.overlaps(block.clone())
     };
     sizes.rev().find(is_free).unwrap_or(page)
 }

@@ -9,6 +9,7 @@ use libc::PROT_WRITE;
 
 use super::address_space::{AddressSpace, MmapGuard};
 use super::growth;
+use super::presence::Presence;
 use crate::sys::memory::page_size;
 use crate::sys::sched::yield_now;
 use crate::vm::protection::effective;
@@ -53,11 +54,12 @@ pub fn serve_fault(
     address: usize,
     access: i32,
     thread: impl FnOnce() -> u32,
+    presence: &Presence,
     seen_epoch: &Cell<u64>,
 ) -> bool {
     if let Some(vma) = space.vmas().at(address).filter(|vma| effective(vma.prot) & access != 0) {
         if let Some(pager) = space.pager_by_signals().filter(|_| vma.is_paged()) {
-            return pager.raise(address, access, thread());
+            return presence.rest(|| pager.raise(address, access, thread()));
         }
         // A gate is closed in the kernel before the table says so, but under the same hold of the lock.
         if access == PROT_WRITE && growth::open_for_fault(&mut MmapGuard::lock(space), address) {

@@ -7,10 +7,11 @@ use rangemap::RangeSet;
 
 use super::gates::GateTable;
 use super::vma::VmaTable;
+use crate::base::mechanism::{Mechanism, Mechanisms};
 use crate::engine::Client;
 use crate::sys::mm::Mm;
 use crate::vm::protection::Domain;
-use crate::vm::{Exclusion, Pins, Stage, Vmas};
+use crate::vm::{Exclusion, Pins, Running, Stage, Vmas};
 
 /// Each part guards itself. The engine has one area for it, whose offsets are addresses.
 #[derive(Clone, Default)]
@@ -18,12 +19,14 @@ pub struct ProcessClient {
     pub(super) vmas: Arc<VmaTable>,
     pub(super) gates: Arc<GateTable>,
     pub(super) pins: Arc<Pins>,
+    pub(super) running: Arc<Running>,
 }
 
 impl ProcessClient {
     /// For paging it by protection.
-    pub(crate) fn domain(&self, mm: Arc<dyn Mm>) -> Arc<Domain> {
-        Domain::of_process(mm, self.vmas.clone(), self.pins.clone())
+    pub(crate) fn domain(&self, mm: Arc<dyn Mm>, mechanisms: Mechanisms) -> Arc<Domain> {
+        let has_guards = mechanisms.contains(Mechanism::GuardPages);
+        Domain::of_process(mm, self.vmas.clone(), self.pins.clone(), self.running.clone(), has_guards)
     }
 
     pub(crate) fn pinned_bytes(&self) -> usize {

@@ -162,8 +162,11 @@ impl Keeper {
 
     fn follow_traffic(&mut self, elapsed: u64) {
         let counters = &self.parts().counters;
-        let moved = counters.get(Counter::Loaded) + counters.get(Counter::BytesWritten);
-        let lately = moved - std::mem::replace(&mut self.progress.moved, moved);
+        // What the tier serves waits for no disk.
+        let decompressed = self.parts().storage.tier().map_or(0, |tier| tier.figures().decompressed);
+        let moved = (counters.get(Counter::Loaded) + counters.get(Counter::BytesWritten))
+            .saturating_sub(decompressed);
+        let lately = moved.saturating_sub(std::mem::replace(&mut self.progress.moved, moved));
         let budget = &self.parts().budget;
         // It falls slowly, since a stream pauses whenever the disk does.
         let low_mark = ((lately * LOW_MARK_TIME / elapsed) as usize).max(budget.marks().low / 2);

@@ -22,6 +22,7 @@ pub mod mmap;
 pub mod mremap;
 mod overhead;
 mod pager;
+mod presence;
 mod shortage;
 #[cfg(test)]
 mod tests;
@@ -35,4 +36,5 @@ pub use self::job::{Job, PagerRequest};
 pub use self::keeper::Keeper;
 pub use self::kernel::{Answer, Kernel};
 pub use self::pager::{PagerParts, ProcessPager};
+pub use self::presence::Presence;
 pub use self::vma::{Unpageable, Vma};

@@ -30,7 +30,7 @@ use crate::sys::memory::page_size;
 use crate::sys::mm::Mm;
 use crate::sys::process::{address_limit, die};
 use crate::sys::sched::{sleep, threshold};
-use crate::vm::{Adoption, Registration, Stage};
+use crate::vm::{Adoption, Registration, Stage, Trap};
 
 /// What a [`ProcessPager`] stands on.
 pub struct PagerParts {
@@ -136,9 +136,14 @@ impl ProcessPager {
         (budget / ADOPTION_SHARE).max(EXTENT.min(budget / 4)).next_multiple_of(page_size())
     }
 
-    /// See [`Hearing::raise`](crate::vm::Hearing::raise). Any thread may call this, and holds no lock.
+    /// As [`Hearing::raise`](crate::vm::Hearing::raise), but a thread that is alone serves a hit itself. Any thread may
+    /// call this, and holds no lock.
     pub(super) fn raise(&self, address: usize, access: i32, thread: u32) -> bool {
-        self.parts().hearing.raise(address, access, thread)
+        let trap = Trap { address, thread, write: access == libc::PROT_WRITE, protected: false };
+        let serve =
+            |standstill| self.engine().faults().try_in_place(self.parts(), &self.area, trap, &standstill);
+        self.client.running.try_standstill().is_some_and(serve)
+            || self.parts().hearing.raise(address, access, thread)
     }
 
     /// Whether faults on its pages are `SIGSEGV`s. It needs no lock.
@@ -222,6 +227,7 @@ impl ProcessPager {
 
     /// Makes a `Surveying` or withdrawn range `Paged`, with the pages that are carried and the others that it has.
     fn survey(&self, range: Range<usize>, all_carried: &[(usize, Handle)]) -> io::Result<()> {
+        self.adoption.prepare_survey(range.clone());
         let mut start = range.start;
         while start < range.end {
             let mut part = start..extent_of(start + threshold(ADOPTION_STEP)).start.min(range.end);

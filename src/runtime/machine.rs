@@ -49,6 +49,7 @@ pub struct Probe {
     huge_pages: bool,
     io_uring: bool,
     reclaims_page_tables: bool,
+    guard_pages: bool,
 }
 
 /// What a pager needs beside its engine.
@@ -90,7 +91,17 @@ impl Probe {
             Choice::new(wanted.store.as_deref(), wanted.compresses).and_then(|choice| opener.open(&choice));
         let soft_dirty =
             (tries(Mechanism::SoftDirty) && !uses_signals).then(SoftDirty::open).and_then(io::Result::ok);
-        Self { uffd, uses_signals, store, soft_dirty, huge_pages, io_uring, reclaims_page_tables }
+        let guard_pages = tries(Mechanism::GuardPages) && probe::guard_pages();
+        Self {
+            uffd,
+            uses_signals,
+            store,
+            soft_dirty,
+            huge_pages,
+            io_uring,
+            reclaims_page_tables,
+            guard_pages,
+        }
     }
 
     /// `None` if it cannot be tried without userfaultfd or a swap directory.
@@ -105,6 +116,7 @@ impl Probe {
             Mechanism::PageTableReclaim => self.reclaims_page_tables,
             Mechanism::SoftDirty => self.soft_dirty.is_some(),
             Mechanism::SignalFaults => fault_signal::IS_SUPPORTED,
+            Mechanism::GuardPages => self.guard_pages,
             Mechanism::InThreadFaults => features.map(|_| fault_signal::IS_SUPPORTED)?,
         })
     }
@@ -117,16 +129,16 @@ impl Wanted {
 
     /// For a pager of regions.
     pub fn open(&self) -> Result<(Platform, Files)> {
-        self.open_with(|has_huge_pages| {
+        self.open_with(|mechanisms| {
             fault_signal::SEGV.catch(|refusal| protection::serve_fault(refusal.address, refusal.access))?;
-            protection::for_regions(has_huge_pages)
+            protection::for_regions(mechanisms.contains(Mechanism::HugePages))
         })
     }
 
-    /// `protection` is called if faults are to be heard as signals, and is told whether there are huge pages.
+    /// `protection` is called if faults are to be heard as signals, and is told which mechanisms work.
     pub fn open_with(
         &self,
-        protection: impl FnOnce(bool) -> io::Result<Protection>,
+        protection: impl FnOnce(Mechanisms) -> io::Result<Protection>,
     ) -> Result<(Platform, Files)> {
         let (required, disabled) = self.with_environment()?;
         let flaws =
@@ -177,7 +189,7 @@ impl Wanted {
             Ok(Some(uffd)) => {
                 Userfault::start(Box::new(uffd), mechanisms, required, flaws).map(|vm| Arc::new(vm) as _)
             }
-            _ => protection(mechanisms.contains(Mechanism::HugePages)).map(|vm| Arc::new(vm) as _),
+            _ => protection(mechanisms).map(|vm| Arc::new(vm) as _),
         };
         let platform = Platform {
             backend: backend.map_err(cannot_start)?,

@@ -120,6 +120,7 @@ pub struct Tables {
     pub merges_everything: bool,
     pub events: BTreeMap<&'static str, usize>,
     pub poisoned: BTreeSet<usize>,
+    pub guards: BTreeSet<usize>,
     pub vmas: VmaTree,
     /// The real memory behind [`WINDOW`].
     window: Option<Mapping>,
@@ -143,6 +144,15 @@ impl Tables {
 
     pub fn is_pinned(&self, range: Range<usize>) -> bool {
         range.step_by(PAGE).any(|page| self.pages.get(&page).is_some_and(|page| page.pins > 0))
+    }
+
+    /// What the page map says. It shows a guard as a page in swap.
+    pub fn is_occupied(&self, page: usize) -> bool {
+        self.pages.contains_key(&page) || self.guards.contains(&page)
+    }
+
+    pub fn has_guard(&self, range: Range<usize>) -> bool {
+        self.guards.range(range).next().is_some()
     }
 
     /// Those of a whole process that take memory.
@@ -185,6 +195,10 @@ impl Tables {
             if write { vma.prot & libc::PROT_WRITE != 0 } else { vma.prot != libc::PROT_NONE }
         };
         let Some(vma) = self.vma_of(&(page..page + PAGE)).filter(allows) else { return false };
+        if self.guards.contains(&page) {
+            self.note("stopped by a guard");
+            return false;
+        }
         if !vma.is_registered {
             self.pages.entry(page).or_insert(Page { is_zero_page: !write, ..Page::default() });
         }
@@ -593,6 +607,9 @@ impl Kernel for SimKernel {
 
     fn force_read(&self, address: usize, to: &mut [u8]) -> bool {
         use_descriptor("reading /proc/self/mem");
+        if self.tables().has_guard(address..address + to.len()) {
+            return false;
+        }
         to.copy_from_slice(self.tables().bytes(address..address + to.len()));
         true
     }

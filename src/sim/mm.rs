@@ -11,7 +11,7 @@ use super::kernel::{Extent, PAGE, PAGERS_OWN, Page, SimKernel, Tables, WINDOW};
 use super::vma_tree::KernelVma;
 use crate::base::EXTENT;
 use crate::sys::kernel::{Kernel, Role};
-use crate::sys::memory::{self, Mapping, READ_WRITE};
+use crate::sys::memory::{self, MADV_GUARD_INSTALL, MADV_GUARD_REMOVE, Mapping, READ_WRITE};
 use crate::sys::mm::{MapCalls, Mm};
 use crate::sys::sched::{chance, fail, random, sleep, slow, use_descriptor};
 
@@ -31,6 +31,7 @@ fn unmap(tables: &mut Tables, range: &Range<usize>) {
     }
     tables.vmas.remove(range.clone());
     tables.poisoned.retain(|page| !range.contains(page));
+    tables.guards.retain(|page| !range.contains(page));
 }
 
 /// Moves the pages of `from`, which lies in `vma`, to a new VMA at `to`, where nothing is mapped.
@@ -41,6 +42,9 @@ fn move_vma(tables: &mut Tables, from: &Range<usize>, mut vma: KernelVma, to: Ra
         vma = tables.vmas.at(from.start).expect("it is mapped").1;
     }
     for (old, new) in from.clone().step_by(PAGE).zip(to.clone().step_by(PAGE)) {
+        if tables.guards.remove(&old) {
+            tables.guards.insert(new);
+        }
         let unseen = is_frame.then(Page::default);
         if let Some(page) = tables.pages.get(&old).copied().or(unseen) {
             tables.bytes(new..new + PAGE).copy_from_slice(tables.bytes(old..old + PAGE));
@@ -138,6 +142,7 @@ impl SimMm {
         for (part, vma) in parent.vmas.parts(&self.zone).into_iter().filter(|(_, vma)| !vma.is_dontfork) {
             let anon_vma = vma.anon_vma.map(|_| child.vmas.new_anon_vma());
             child.vmas.insert(part.clone(), KernelVma { anon_vma, is_registered: false, ..vma });
+            child.guards.extend(parent.guards.range(part.clone()));
             for address in part.step_by(PAGE) {
                 let Some(page) = parent.pages.get_mut(&address) else { continue };
                 page.is_shared = true;
@@ -158,6 +163,22 @@ impl SimMm {
         let mut tables = self.kernel.tables();
         tables.vmas.update(range, change);
         if tables.vmas.gaps(range).is_empty() { Ok(()) } else { Err(Errno::ENOMEM) }
+    }
+
+    /// The kernel frees what is there, and then starts again. Other threads run in between.
+    fn install_guards(&self, range: &Range<usize>) -> nix::Result<()> {
+        if self.kernel.quirks.refuses_calls && chance(32) {
+            self.kernel.tables().guards.insert(range.start);
+            self.kernel.tables().free(range.start..range.start + PAGE);
+            return Err(Errno::ENOMEM);
+        }
+        self.kernel.tables().free(range.clone());
+        slow("MADV_GUARD_INSTALL");
+        let mut tables = self.kernel.tables();
+        tables.free(range.clone());
+        tables.vmas.prepare_anon_vma(range.start);
+        tables.guards.extend(range.clone().step_by(PAGE));
+        Ok(())
     }
 
     /// What the pager's own code does here would be a crash if it faulted.
@@ -222,6 +243,11 @@ impl MapCalls for SimMm {
             }
             libc::MADV_POPULATE_READ | libc::MADV_POPULATE_WRITE => {
                 self.kernel.try_use_buffer(range.clone(), advice == libc::MADV_POPULATE_WRITE)
+            }
+            MADV_GUARD_INSTALL => self.install_guards(range),
+            MADV_GUARD_REMOVE => {
+                self.kernel.tables().guards.retain(|page| !range.contains(page));
+                Ok(())
             }
             _ => unreachable!("nobody gives advice {advice}"),
         }
@@ -301,6 +327,9 @@ impl Mm for SimMm {
 
     unsafe fn write(&self, address: usize, bytes: &[u8]) {
         slow("copying to pages");
+        if address < PAGERS_OWN.start && WINDOW.contains(&address) && bytes.len() >= PAGE {
+            self.kernel.tables().note("filled in place");
+        }
         self.access_directly(address..address + bytes.len(), true).copy_from_slice(bytes);
     }
 
@@ -315,6 +344,9 @@ impl Mm for SimMm {
             tables.note("filled elsewhere");
             return false;
         }
+        if tables.has_guard(address..address + bytes.len()) {
+            return false;
+        }
         for page in (address..address + bytes.len()).step_by(PAGE) {
             tables.vmas.prepare_anon_vma(page);
             tables.pages.insert(page, Page::default());
@@ -326,7 +358,7 @@ impl Mm for SimMm {
     fn occupied_pages(&self, range: &Range<usize>) -> io::Result<Vec<usize>> {
         use_descriptor("pagemap");
         let tables = self.kernel.tables();
-        let pages = range.clone().step_by(PAGE).filter(|page| tables.pages.contains_key(page)).collect();
+        let pages = range.clone().step_by(PAGE).filter(|page| tables.is_occupied(*page)).collect();
         drop(tables);
         // This takes as long as many faults do, and the answer may be out of date by the time that it is used.
         sleep(Duration::from_micros(random(|random| random.u64(..4000))));
@@ -336,6 +368,6 @@ impl Mm for SimMm {
     fn end_of_hole(&self, range: &Range<usize>) -> usize {
         slow("pagemap");
         let tables = self.kernel.tables();
-        range.clone().step_by(PAGE).find(|page| tables.pages.contains_key(page)).unwrap_or(range.end)
+        range.clone().step_by(PAGE).find(|page| tables.is_occupied(*page)).unwrap_or(range.end)
     }
 }

@@ -52,7 +52,7 @@ impl Process {
             let noisy = random(|random| random.usize(1..=PAGE));
             random(|random| random.fill(&mut data[..noisy]));
             let mut blocks = [Block { number: index as u64, data, handle: self.handles[index] }];
-            let write = self.storage.start_write(&mut blocks).unwrap();
+            let write = self.storage.start_write(&mut blocks, false).unwrap();
             self.handles[index] = blocks[0].handle;
             self.carry_out(write.requests);
         }

@@ -9,6 +9,10 @@ use nix::errno::Errno;
 
 pub(super) const ANONYMOUS: i32 = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
 pub const READ_WRITE: i32 = libc::PROT_READ | libc::PROT_WRITE;
+/// Has any access to a range fault, from Linux 6.13 on.
+pub const MADV_GUARD_INSTALL: i32 = 102;
+/// Undoes that.
+pub const MADV_GUARD_REMOVE: i32 = 103;
 
 /// The size of the system's pages, in bytes.
 pub fn page_size() -> usize {

@@ -50,6 +50,16 @@ pub fn page_table_reclaim() -> bool {
     *ANSWER.get_or_init(|| (0..3).filter(reclaims).count() >= 2)
 }
 
+/// Whether a guard makes an access fault, and can be removed again. An emulator may take advice that it ignores.
+pub fn guard_pages() -> bool {
+    let Ok(mapping) = Mapping::new(page_size(), page_size(), false) else { return false };
+    let page = mapping.range().start;
+    // SAFETY: the page is ours, and nobody reads it.
+    let advise = |advice| unsafe { libc::madvise(page as *mut _, page_size(), advice) } == 0;
+    let is_usable = || advise(libc::MADV_POPULATE_READ);
+    advise(memory::MADV_GUARD_INSTALL) && !is_usable() && advise(memory::MADV_GUARD_REMOVE) && is_usable()
+}
+
 fn page_table_bytes() -> Option<usize> {
     let status = std::fs::read_to_string("/proc/self/status").ok()?;
     let line = status.lines().find_map(|line| line.strip_prefix("VmPTE:"))?;

@@ -21,8 +21,22 @@ impl Handles {
 
     /// The handle of each block in `range`, which lies within one extent.
     pub fn get(&self, range: Range<usize>) -> Vec<Option<Handle>> {
+        let mut handles = vec![None; range.len() / self.block_size];
+        self.read(range, &mut handles);
+        handles
+    }
+
+    /// As `get`, into `handles`.
+    pub fn read(&self, range: Range<usize>, handles: &mut [Option<Handle>]) {
         let extent = self.extents.get(&extent_of(range.start).start);
-        self.numbers(&range).map(|block| extent?.get(block)).collect()
+        for (handle, block) in handles.iter_mut().zip(self.numbers(&range)) {
+            *handle = extent.and_then(|extent| extent.get(block));
+        }
+    }
+
+    /// The handle of the block at `offset`.
+    pub fn at(&self, offset: usize) -> Option<Handle> {
+        self.extents.get(&extent_of(offset).start)?.get(offset % EXTENT / self.block_size)
     }
 
     /// Sets the handle of each block in `range`, which lies within one extent.

@@ -1,17 +1,22 @@
 //! The page table of one region: what is resident, what is stored, and who waits for what.
 //!
 //! It decides nothing and makes no system call. Offsets and sizes are in bytes. `unit.rs` draws the states.
+//!
+//! A page that is mapped, writable and changed needs no record but that it is there. So it may be *loose*: resident, but
+//! in no unit. That takes one bit, where a unit takes an eighteenth of a page. A handle that it has is outdated.
 
 #![forbid(unsafe_code)]
 
 mod dirty;
 mod handles;
+mod page_set;
 mod unit;
 
 use std::ops::Range;
 
 pub use self::dirty::{DirtyState, Intent};
 pub use self::handles::Handles;
+pub use self::page_set::PageSet;
 use self::unit::Place;
 pub use self::unit::{Claim, Unit};
 use crate::base::small_map::SmallMap;
@@ -24,7 +29,7 @@ pub struct Waiter {
     pub since: u64,
 }
 
-/// Sums over a table's units, in bytes.
+/// Sums over a table's units and loose pages, in bytes.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Totals {
     pub resident: usize,
@@ -36,7 +41,7 @@ pub struct Totals {
 /// What is known of an extent that has had units.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Extent {
-    /// The bytes of its units.
+    /// The bytes of its units and loose pages.
     pub resident: usize,
     /// A load failed here, so from now on pages come one at a time.
     pub has_failed: bool,
@@ -47,6 +52,7 @@ pub struct Extent {
 /// `F` is a frame, and `U` what replacement keeps for each unit.
 pub struct Table<F, U> {
     units: SmallMap<usize, Unit<F, U>>,
+    loose: PageSet,
     extents: SmallMap<usize, Extent>,
     /// Extents that have no unit left and may still have a page table.
     emptied: SmallMap<usize, ()>,
@@ -62,6 +68,7 @@ impl<F, U> Default for Table<F, U> {
     fn default() -> Self {
         Self {
             units: Default::default(),
+            loose: Default::default(),
             extents: Default::default(),
             emptied: Default::default(),
             demanded: Default::default(),
@@ -118,6 +125,25 @@ impl<F, U: Default> Table<F, U> {
         self.units_in(range).filter(|(_, unit)| wanted(unit)).map(|(start, _)| start).collect()
     }
 
+    pub fn loose(&self) -> &PageSet {
+        &self.loose
+    }
+
+    /// Whether `range` has a unit or a loose page.
+    pub fn overlaps(&self, range: Range<usize>) -> bool {
+        self.loose.overlaps(range.clone()) || self.units_in(range).next().is_some()
+    }
+
+    /// The runs of `range` that have neither, in order.
+    pub fn gaps(&self, range: Range<usize>) -> Vec<Range<usize>> {
+        let units = self.units_in(range.clone()).map(|(start, unit)| start..start + unit.bytes());
+        let mut taken: Vec<_> = units.chain(self.loose.runs(range.clone())).collect();
+        taken.sort_unstable_by_key(|run| run.start);
+        let starts = std::iter::once(range.start).chain(taken.iter().map(|run| run.end));
+        let ends = taken.iter().map(|run| run.start).chain([range.end]);
+        starts.zip(ends).map(|(start, end)| start..end).filter(|gap| !gap.is_empty()).collect()
+    }
+
     pub fn extent_at(&self, offset: usize) -> Extent {
         self.extents.get(&extent_of(offset).start).copied().unwrap_or_default()
     }
@@ -147,7 +173,7 @@ impl<F, U: Default> Table<F, U> {
 
     /// Adds a claimed unit where there is none.
     pub fn admit(&mut self, range: Range<usize>) -> Claim<F> {
-        debug_assert!(self.units_in(range.clone()).next().is_none());
+        debug_assert!(!self.overlaps(range.clone()));
         self.emptied.remove(&extent_of(range.start).start);
         let extent = self.extent_mut(range.start);
         extent.resident += range.len();
@@ -197,9 +223,30 @@ impl<F, U: Default> Table<F, U> {
         unit.usage
     }
 
+    /// As `remove`, but the pages stay, loose. They are mapped and writable, and have no pin.
+    pub fn loosen(&mut self, claim: &Claim<F>) {
+        let unit = self.units.remove(&claim.offset()).expect("a claimed unit stays in the table");
+        self.totals.dirty += usize::from(!unit.dirty_state().is_dirty()) * claim.bytes();
+        self.claims -= 1;
+        self.loose.insert(claim.range());
+        self.wake(&claim.range());
+    }
+
+    /// Makes a claimed unit of pages that are loose.
+    pub fn claim_loose(&mut self, range: Range<usize>) -> Claim<F> {
+        self.loose.remove(range.clone());
+        self.totals.dirty -= range.len();
+        self.claims += 1;
+        self.units.insert(range.start, Unit::new(Place::Claimed, range.len()));
+        let mut claim = Claim::blank(range);
+        claim.dirty.note_write();
+        claim
+    }
+
     /// Whether the units of `extent` may become one, once none of them is claimed.
     pub fn may_merge(&self, extent: &Range<usize>) -> bool {
         !self.extent_at(extent.start).has_failed
+            && !self.loose.overlaps(extent.clone())
             && self.units_in(extent.clone()).all(|(_, unit)| !unit.is_pinned() && unit.bytes() < EXTENT)
     }
 

@@ -4,8 +4,7 @@ use swapfile::Compressor;
 
 use super::shared::{Shared, State};
 use super::table::{List, handle_of, id_of};
-use crate::base::EXTENT;
-use crate::base::tuning::tier::{INDEX_SHARE, SPILL_PATIENCE, longest_kept};
+use crate::base::tuning::tier::{INDEX_SHARE, SPILL_PATIENCE, STREAM_BLOCKS, longest_kept};
 use crate::store::{Block, Handle, is_zero};
 
 /// The blocks of a batch that the caller must write to the store. None has an entry for its handle.
@@ -17,7 +16,11 @@ pub struct Refused<'a, 'data> {
 }
 
 /// See [`Tier::store`](super::Tier::store).
-pub fn store<'a, 'data>(shared: &Shared, blocks: &'a mut [Block<'data>]) -> Refused<'a, 'data> {
+pub fn store<'a, 'data>(
+    shared: &Shared,
+    blocks: &'a mut [Block<'data>],
+    is_stream: bool,
+) -> Refused<'a, 'data> {
     let mut outdated = Vec::new();
     let mut state = shared.lock_to_grow();
     for block in blocks.iter_mut() {
@@ -32,7 +35,7 @@ pub fn store<'a, 'data>(shared: &Shared, blocks: &'a mut [Block<'data>]) -> Refu
     let mut batch = Batch { shared, compressor: Compressor::default(), may_wait: true };
     let mut refused = Refused::default();
     for run in blocks.chunk_by_mut(|a, b| a.number + 1 == b.number) {
-        let is_stream = shared.lock().sizing.is_stream(run.len());
+        let is_stream = is_stream && run.len() >= STREAM_BLOCKS;
         for block in run {
             if (takes_streams || !is_stream)
                 && let Some(handle) = batch.take(block.data)
@@ -90,11 +93,11 @@ impl Batch<'_> {
 }
 
 /// See [`Tier::note_leaving`](super::Tier::note_leaving).
-pub fn note_leaving(shared: &Shared, blocks: &[(u64, Handle)]) -> Vec<u64> {
+pub fn note_leaving(shared: &Shared, blocks: &[(u64, Handle)], is_stream: bool) -> Vec<u64> {
     let mut wanted = Vec::new();
     let mut state = shared.lock_to_grow();
     for run in blocks.chunk_by(|a, b| a.0 + 1 == b.0) {
-        if state.sizing.is_stream(run.len()) {
+        if is_stream && run.len() >= STREAM_BLOCKS {
             continue;
         }
         for &(number, handle) in run.iter().filter(|(_, handle)| *handle != Handle::ZEROS) {
@@ -134,12 +137,8 @@ pub fn wants_neighbours(shared: &Shared, block: &[u8]) -> bool {
     }
     let Some(len) = compress(&mut Compressor::default(), block).map(<[u8]>::len) else { return false };
     let stored_blocks = shared.store.stored_bytes() as usize / shared.block_size;
-    let mut state = shared.lock_to_grow();
-    let fits = state.table.ram_with_all(stored_blocks, len) <= state.sizing.target();
-    if fits {
-        state.sizing.expect(EXTENT / shared.block_size);
-    }
-    fits
+    let state = shared.lock_to_grow();
+    state.table.ram_with_all(stored_blocks, len) <= state.sizing.target()
 }
 
 fn compress<'a>(compressor: &'a mut Compressor, block: &[u8]) -> Option<&'a [u8]> {

@@ -31,6 +31,7 @@ pub use self::gauge::{Gauge, TimedWrite};
 pub use self::load::Demand;
 pub use self::packed::PackedRead;
 use self::shared::Shared;
+pub use self::sizing::Hit;
 pub use self::table::{Packed, Spilled, is_entry};
 use crate::base::tuning::DISCARD_BATCH;
 use crate::base::tuning::tier::CRAMPED_BANDS;
@@ -76,10 +77,22 @@ impl Tier {
         load::load(&self.shared, entry, block, demand)
     }
 
+    /// As `load`, for an entry that is in RAM. For any other, or one that is damaged, it does nothing.
+    pub fn load_from_ram(&self, entry: Handle, block: &mut [u8], is_miss: bool) -> Option<Hit> {
+        load::load_from_ram(
+            &self.shared,
+            entry,
+            block,
+            if is_miss { Demand::Miss } else { Demand::Neighbour },
+        )
+    }
+
     /// Takes those of the changed `blocks`, which are in order of number, that are worth keeping. Each of them
     /// gets a new handle. The old entries of all of them are freed.
-    pub fn store<'a, 'data>(&self, blocks: &'a mut [Block<'data>]) -> Refused<'a, 'data> {
-        admit::store(&self.shared, blocks)
+    ///
+    /// If they came with a stream, they are likely to go with one again, which a fast store serves better.
+    pub fn store<'a, 'data>(&self, blocks: &'a mut [Block<'data>], is_stream: bool) -> Refused<'a, 'data> {
+        admit::store(&self.shared, blocks, is_stream)
     }
 
     /// Plans reading `entries` that [`load`](Self::load) has found packed. Each comes with its index among the
@@ -90,8 +103,8 @@ impl Tier {
 
     /// These clean blocks, in order of number, are being evicted. Returns the numbers of those to
     /// [`store_clean`](Self::store_clean).
-    pub fn note_leaving(&self, blocks: &[(u64, Handle)]) -> Vec<u64> {
-        admit::note_leaving(&self.shared, blocks)
+    pub fn note_leaving(&self, blocks: &[(u64, Handle)], is_stream: bool) -> Vec<u64> {
+        admit::note_leaving(&self.shared, blocks, is_stream)
     }
 
     /// Copies blocks that are what their handles name. A handle may be replaced, and is then used up.
@@ -108,14 +121,29 @@ impl Tier {
     /// Frees the entries among `handles`. Leaves in it what the store has to release: its own handles, and
     /// the blocks that those entries were the last to use.
     pub fn release(&self, handles: &mut Vec<Handle>) {
-        let entries = handles.extract_if(.., |handle| is_entry(*handle));
-        let ids: Vec<_> = entries.filter_map(table::id_of).collect();
-        for batch in ids.chunks(DISCARD_BATCH) {
-            let mut state = self.shared.lock();
-            for &id in batch {
-                state.table.remove(id, handles);
-            }
+        let entries: Vec<_> = handles.extract_if(.., |handle| is_entry(*handle)).collect();
+        for batch in entries.chunks(DISCARD_BATCH) {
+            handles.extend(self.release_entries(batch.iter().copied()));
         }
+    }
+
+    /// Frees a few `entries`, and returns the blocks that the store has to release.
+    pub fn release_entries(&self, entries: impl Iterator<Item = Handle>) -> Vec<Handle> {
+        let mut unused = Vec::new();
+        let mut state = self.shared.lock();
+        for id in entries.filter_map(table::id_of) {
+            state.table.remove(id, &mut unused);
+        }
+        unused
+    }
+
+    pub fn entries_in_ram(&self) -> usize {
+        self.shared.entries_in_ram.load(Relaxed)
+    }
+
+    /// Whether it has lately been taking the blocks that it is offered.
+    pub fn is_taking(&self) -> bool {
+        !self.shared.can_spill || self.shared.lock().sizing.pays(false)
     }
 
     /// Gives its free pages back to the system.

@@ -22,9 +22,10 @@ pub struct Sizing {
     /// Blocks in a row that did not compress, and blocks that have been passed over.
     failures: u32,
     skipped: u32,
-    /// Scattered misses on blocks that passed the tier by, and the blocks that it has had loaded for them.
+    /// Scattered misses on blocks that passed the tier by.
     plain_misses: u32,
-    expected: usize,
+    /// How many blocks leave plain RAM between the eviction of one and its hit, as a moving average.
+    refault_distance: f32,
 }
 
 /// A miss on one of the tier's entries.
@@ -36,6 +37,14 @@ pub struct Miss {
     /// The tier's RAM, and the mean length of an entry.
     pub ram: usize,
     pub mean_len: usize,
+}
+
+/// How soon after its eviction a block was hit.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Hit {
+    Ordinary,
+    /// Far sooner than most, so that other blocks are better victims.
+    Soon,
 }
 
 impl Sizing {
@@ -52,7 +61,7 @@ impl Sizing {
             failures: 0,
             skipped: 0,
             plain_misses: 0,
-            expected: 0,
+            refault_distance: 0.0,
         }
     }
 
@@ -120,31 +129,28 @@ impl Sizing {
         }
     }
 
+    /// Takes in a hit on an entry that has `stamp`.
+    pub fn judge_hit(&mut self, stamp: u32) -> Hit {
+        let distance = self.evictions.wrapping_sub(stamp) as f32;
+        self.refault_distance += (distance - self.refault_distance) / REFAULT_MEMORY;
+        if distance * SOON_SHARE < self.refault_distance { Hit::Soon } else { Hit::Ordinary }
+    }
+
     /// Returns whether such misses have now cost what taking in an extent would.
     pub fn note_plain_miss(&mut self) -> bool {
         self.plain_misses = (self.plain_misses + 1) % MISSES_PER_EXTENT;
         self.plain_misses == 0
     }
 
-    /// So many blocks are being loaded only in order to enter.
-    pub fn expect(&mut self, blocks: usize) {
-        self.expected = (self.expected + blocks).min(self.limit / self.block_size);
-    }
-
-    /// Whether so many neighbours, which are leaving together, are taken for a stream.
-    pub fn is_stream(&mut self, blocks: usize) -> bool {
-        let is_expected = self.expected > 0;
-        if blocks >= STREAM_BLOCKS {
-            self.expected = self.expected.saturating_sub(blocks);
-        }
-        blocks >= STREAM_BLOCKS && !is_expected
+    /// Whether blocks have lately compressed, and been hit often enough unless that does not matter.
+    pub fn pays(&self, whatever_the_hits: bool) -> bool {
+        self.failures < FAILURES_IN_A_ROW && (self.profit >= 0 || whatever_the_hits)
     }
 
     /// Whether to compress the next block. While that does not pay, a few are tried to see whether it would.
     pub fn should_try(&mut self, whatever_the_hits: bool) -> bool {
         self.skipped += 1;
-        let pays = self.failures < FAILURES_IN_A_ROW && (self.profit >= 0 || whatever_the_hits);
-        let tries = pays || self.skipped >= TRIAL_SPACING;
+        let tries = self.pays(whatever_the_hits) || self.skipped >= TRIAL_SPACING;
         self.skipped = if tries { 0 } else { self.skipped };
         tries
     }

@@ -77,11 +77,11 @@ impl Slabs {
         Ok(slot as u32)
     }
 
-    /// Adds the `len` bytes in `slot` to `out`.
-    pub fn read(&mut self, slot: u32, len: usize, out: &mut Vec<u8>) {
-        let (class, size) = self.class(len);
+    /// Copies the bytes in `slot` to `out`, which has their length.
+    pub fn read(&mut self, slot: u32, out: &mut [u8]) {
+        let (class, size) = self.class(out.len());
         let start = slot as usize * size + HEAD;
-        self.pieces(class, start..start + len, |piece, _| out.extend_from_slice(piece));
+        self.pieces(class, start..start + out.len(), |piece, place| out[place].copy_from_slice(piece));
     }
 
     /// Returns the owner whose bytes are now in `slot`, if there is one.

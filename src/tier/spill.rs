@@ -53,8 +53,10 @@ fn take_coldest(state: &mut State, bytes: &mut Vec<u8>) -> Vec<(Id, usize)> {
         if state.table.entry(id).is_stored() {
             put_out(state, id);
         } else {
-            placed.push((id, bytes.len()));
-            state.table.read(id, bytes);
+            let offset = bytes.len();
+            placed.push((id, offset));
+            bytes.resize(offset + state.table.entry(id).bytes(), 0);
+            state.table.read(id, &mut bytes[offset..]);
             state.table.move_to(id, List::Spilling);
         }
     }

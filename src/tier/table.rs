@@ -236,10 +236,10 @@ impl Table {
         Some(self.lists[List::Cold as usize].oldest).filter(|&id| id != NONE)
     }
 
-    /// Adds the bytes of an entry that is in RAM to `out`.
-    pub fn read(&mut self, id: Id, out: &mut Vec<u8>) {
+    /// Copies an entry that is in RAM to `out`, which has its length.
+    pub fn read(&mut self, id: Id, out: &mut [u8]) {
         let &mut Entry { slot, len, .. } = self.entry(id);
-        self.slabs.read(slot, len as usize, out);
+        self.slabs.read(slot, &mut out[..len as usize]);
     }
 
     /// Where the entry is, unless it is in RAM.
@@ -334,7 +334,7 @@ mod tests {
         let payload: usize = model.iter().map(|(_, bytes)| bytes.len()).sum();
         assert!(table.slabs.ram() < payload + payload / 20 + 66 * crate::sys::memory::page_size());
         for (id, bytes) in model {
-            let mut read = Vec::new();
+            let mut read = vec![0; bytes.len()];
             table.read(id, &mut read);
             assert!(table.spilled(id).is_none() && read == bytes);
         }

@@ -24,6 +24,9 @@ pub trait Adoption: Send + Sync {
     /// `record` makes it `Surveying`.
     fn register(&self, range: Range<usize>, how: Registration, record: &dyn Fn()) -> io::Result<()>;
 
+    /// The page map of a range is about to be read.
+    fn prepare_survey(&self, _: Range<usize>) {}
+
     /// Says which pages a range has that is about to become `Paged`.
     fn note_survey(&self, _: Range<usize>, _present: &[Range<usize>]) {}
 

@@ -10,6 +10,7 @@
 use std::io;
 use std::ops::Range;
 
+use super::running::Standstill;
 use crate::sys::kernel::Role;
 use crate::sys::memory::Mapping;
 
@@ -53,6 +54,24 @@ pub trait Vm: Send + Sync {
     /// # Safety
     /// `bytes` must be what the program expects to find at `to`.
     unsafe fn copy_in(&self, to: usize, bytes: &[u8], protect: bool);
+
+    /// As `copy_in` without `protect`. Paging by protection then needs no descriptor.
+    ///
+    /// # Safety
+    /// As for `copy_in`.
+    unsafe fn write_in(&self, to: usize, bytes: &[u8], _: &Standstill<'_>) {
+        // SAFETY: the caller makes the same promise.
+        unsafe { self.copy_in(to, bytes, false) }
+    }
+
+    /// Frees the first few of some mapped `ranges`, which are in order, and returns their bytes, end to end. It takes as
+    /// many as it can for less than each would cost alone.
+    ///
+    /// # Safety
+    /// The program must get the pages back when it faults.
+    unsafe fn take_out(&self, _ranges: &[Range<usize>]) -> Vec<u8> {
+        Vec::new()
+    }
 
     /// Copies mapped pages into a frame. Fails if the program has made one unreadable.
     fn copy_out(&self, frame: &mut [u8], from: usize) -> Result<(), Cause>;

@@ -34,6 +34,11 @@ impl Doorbell {
         self.rung.load(SeqCst)
     }
 
+    /// Whether the owner is waiting, and has not been rung.
+    pub fn is_asleep(&self) -> bool {
+        self.asleep.load(SeqCst) && !self.is_rung()
+    }
+
     /// Sleeps until the bell rings, one of `others` is readable or time is up. Only the owner calls this.
     pub fn wait(&self, others: [Option<BorrowedFd<'_>>; 2], timeout: Option<Duration>) {
         self.asleep.store(true, SeqCst);

@@ -63,7 +63,7 @@ impl Inlet {
 /// A pipe keeps the bytes that it cannot copy, so this reads into the guard page of the layer's stack.
 fn await_pipe(thread: &Thread, fd: usize) -> Result<Arrival, isize> {
     // SAFETY: the kernel cannot write there.
-    match unsafe { thread.signals.make(call!(SYS_read, fd, thread.stack.guard(), 1)) } {
+    match unsafe { thread.make(call!(SYS_read, fd, thread.stack.guard(), 1)) } {
         Ok(_) => Ok(Arrival::End),
         Err(access::FAULT) => Ok(Arrival::Data),
         // A pipe for the kernel's notifications has one that is longer.
@@ -83,7 +83,7 @@ fn peek(thread: &Thread, fd: usize, flags: i32) -> Result<Arrival, isize> {
     let mut byte = 0u8;
     let flags = flags & MSG_DONTWAIT | MSG_PEEK;
     // SAFETY: the kernel writes the local.
-    match unsafe { thread.signals.make(call!(SYS_recvfrom, fd, &raw mut byte, 1, flags)) } {
+    match unsafe { thread.make(call!(SYS_recvfrom, fd, &raw mut byte, 1, flags)) } {
         Ok(0) => Ok(Arrival::End),
         Ok(_) => Ok(Arrival::Data),
         // The protocol cannot peek, or has a record of TLS that needs room for a control message.

@@ -275,6 +275,7 @@ pub fn exit(thread: &'static Thread, call: Call) -> Answer {
         return exit_group(thread, call);
     }
     thread.stop_borrowing();
+    thread.presence().end();
     // SAFETY: the call is the program's own.
     unsafe { call.make() }
 }

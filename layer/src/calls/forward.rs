@@ -15,7 +15,7 @@ pub fn inline(thread: &Thread, call: Call) -> Answer {
     buffers::pin(&thread.pins, call);
     let may_need_more = opaque::pin(&thread.pins, call);
     // SAFETY: the call is the program's own.
-    let answer = unsafe { thread.signals.make(call) };
+    let answer = unsafe { thread.make(call) };
     // It is not made again, as it may have had its effect by then.
     if may_need_more && answer == Err(access::FAULT) {
         messages::say_once(format_args!(

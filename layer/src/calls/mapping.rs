@@ -10,6 +10,7 @@ use nix::errno::Errno;
 use pagetide::internals::process::advice::{self, Locking};
 use pagetide::internals::process::mremap::{Mremap, mremap};
 use pagetide::internals::process::{self, Unpageable, Vma, mmap, unpageable};
+use pagetide::internals::process::{MADV_GUARD_INSTALL, MADV_GUARD_REMOVE};
 use pagetide::internals::{EVERYTHING, data_limit};
 use rangemap::RangeSet;
 
@@ -24,9 +25,6 @@ use crate::patches::{self, Change};
 use crate::runtime::addresses;
 use crate::thread::Thread;
 
-const MADV_GUARD_INSTALL: i32 = 102;
-/// The last advice whose meaning is known here.
-const MADV_GUARD_REMOVE: i32 = 103;
 const UFFDIO_REGISTER: u32 = 0xc020_aa00;
 const VFIO_IOMMU_MAP_DMA: u32 = 0x3b71;
 const KVM_SET_USER_MEMORY_REGION: u32 = 0x4020_ae46;
@@ -260,7 +258,9 @@ pub fn advise(thread: &Thread, call: Call) -> Answer {
         MADV_HUGEPAGE | MADV_COLLAPSE => {
             advice::advise_unpaged(space, range, |part| make(for_part(call, part)))
         }
-        ..=MADV_COLLAPSE | MADV_HWPOISON..=MADV_GUARD_REMOVE => make(call),
+        // The guards in paged memory are the pager's, and stand for evicted pages.
+        MADV_GUARD_REMOVE => advice::advise_unpaged(space, range, |part| make(for_part(call, part))),
+        ..=MADV_COLLAPSE | MADV_HWPOISON..MADV_GUARD_INSTALL => make(call),
         // Advice that we do not know may do anything to the pages. With no length, the kernel says if it knows it.
         _ => make(call.with(1, 0)).and_then(|_| advice::keep_for_kernel(space, range, || make(call))),
     })

@@ -85,7 +85,7 @@ impl Stream {
         let milliseconds = left.unwrap_or(LOOK_AGAIN).min(LOOK_AGAIN).as_micros().div_ceil(1000);
         let mut wanted = self.wanted();
         // SAFETY: the kernel writes the local.
-        let answer = unsafe { thread.signals.make(call!(SYS_poll, &raw mut wanted, 1, milliseconds)) };
+        let answer = unsafe { thread.make(call!(SYS_poll, &raw mut wanted, 1, milliseconds)) };
         // Entries in the error queue wake `poll` at once, and are nothing to this transfer.
         if wanted.revents == POLLERR {
             std::thread::sleep(Duration::from_millis(1));

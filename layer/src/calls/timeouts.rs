@@ -131,7 +131,7 @@ pub fn await_events(thread: &Thread, fd: usize, events: i16, deadline: Option<Mo
     let mut left = deadline.map(|deadline| to_timespec(deadline.time_left()));
     let left = left.as_mut().map_or(0, |left| &raw mut *left as usize);
     // SAFETY: the kernel writes the locals.
-    unsafe { thread.signals.make(call!(SYS_ppoll, &raw mut wanted, 1, left)) }?;
+    unsafe { thread.make(call!(SYS_ppoll, &raw mut wanted, 1, left)) }?;
     Ok(wanted.revents)
 }
 

@@ -464,7 +464,7 @@ impl Transfer<'_> {
     fn whole(&self, pieces: &[Piece]) -> Answer {
         self.pin(pieces);
         // SAFETY: the call is the program's own.
-        unsafe { self.thread.signals.make(self.call) }
+        unsafe { self.thread.make(self.call) }
     }
 
     /// Makes the call for `pieces` alone, after `done` bytes.
@@ -489,7 +489,7 @@ impl Transfer<'_> {
             }
         };
         // SAFETY: the call is part of the program's own.
-        let count = unsafe { if is_interruptible { self.thread.signals.make(call) } else { call.make() } }?;
+        let count = unsafe { if is_interruptible { self.thread.make(call) } else { call.make() } }?;
         if let (Shape::Message(theirs), true) = (self.shape, self.fills) {
             message.list = theirs.list;
             // SAFETY: the kernel would have written the lengths and the flags there.

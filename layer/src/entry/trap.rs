@@ -1,5 +1,7 @@
 //! Where every signal arrives, a trapped system call among them.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use pagetide::internals::die;
 use pagetide::internals::process::access;
 
@@ -133,12 +135,13 @@ fn is_for_pager(thread: &Thread, info: &Info, context: &Context) -> bool {
     }
     // The threads of a killed owner may have died with the table of VMAs locked.
     thread.memory().require_pager();
-    let id = || crate::kernel::thread_id() as u32;
+    let id = || thread.member.id.load(SeqCst) as u32;
     access::serve_fault(
         &thread.memory().space,
         info.address(),
         context.prot_needed(),
         id,
+        &thread.presence(),
         &thread.fault_epoch,
     )
 }

@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use pagetide::internals::lock::{Mutex, MutexGuard};
 use pagetide::internals::lock_order::LEAVING_THREADS;
+use pagetide::internals::process::Presence;
 use pagetide::internals::process::growth::Pause;
 use pagetide::internals::process::vfork::Borrower;
 
@@ -15,7 +16,7 @@ use super::group::{Group, Member};
 use super::known_files::KnownFiles;
 use crate::arch::{AltStack, Context, gateway};
 use crate::injection::Injector;
-use crate::kernel::{call, dispatch, has_ended, thread_id};
+use crate::kernel::{Answer, Call, call, dispatch, has_ended, thread_id};
 use crate::memory::pins::ThreadPins;
 use crate::memory::{Memory, robust};
 use crate::runtime::image::Image;
@@ -42,6 +43,35 @@ pub enum LastingPin {
     Rseq,
 }
 
+/// Whether idle threads spend their time in this call. All the memory that any of these uses is known.
+#[allow(non_upper_case_globals)]
+#[inline(always)]
+fn waits(number: i64) -> bool {
+    use libc::*;
+    matches!(
+        number,
+        SYS_futex
+            | SYS_epoll_wait
+            | SYS_epoll_pwait
+            | SYS_epoll_pwait2
+            | SYS_poll
+            | SYS_ppoll
+            | SYS_select
+            | SYS_pselect6
+            | SYS_nanosleep
+            | SYS_clock_nanosleep
+            | SYS_pause
+            | SYS_rt_sigsuspend
+            | SYS_rt_sigtimedwait
+            | SYS_wait4
+            | SYS_waitid
+            | SYS_accept
+            | SYS_accept4
+            | SYS_read
+            | SYS_recvfrom
+    )
+}
+
 fn free_ended_threads() {
     let ended: Vec<_> = LEAVING.lock().extract_if(.., |leaving| has_ended(leaving.id)).collect();
     for leaving in ended {
@@ -54,6 +84,8 @@ fn free_ended_threads() {
 pub struct Thread {
     pub stack: &'static Stack,
     pub signals: Signals,
+    /// Counts it among the threads that may touch the memory.
+    presence: RefCell<Presence>,
     /// The memory that the call under way uses.
     pub pins: ThreadPins,
     /// What an `execve` uses of ours. One that succeeds after `vfork` leaves these for the parent to free.
@@ -94,12 +126,14 @@ impl Thread {
         memory: &'static Memory,
         signals: Signals,
         group: Arc<Group>,
+        is_borrower: bool,
     ) -> &'static Self {
         let member = Arc::default();
         group.join(&member);
         let thread = Box::leak(Box::new(Self {
             stack,
             signals,
+            presence: Presence::new(&memory.space, is_borrower).into(),
             pins: ThreadPins::new(memory),
             environment: RefCell::default(),
             injector: RefCell::default(),
@@ -112,7 +146,7 @@ impl Thread {
             is_to_be_traced: Cell::default(),
             has_asked_to_depart: Cell::default(),
             pause: RefCell::default(),
-            borrower: RefCell::default(),
+            borrower: is_borrower.then(|| Borrower::new(&memory.space)).into(),
             lenders: RefCell::default(),
             lasting_pins: RefCell::default(),
             robust_locks: ThreadPins::new(memory),
@@ -123,7 +157,7 @@ impl Thread {
     }
 
     pub fn first(memory: &'static Memory, stack: &'static Stack) -> &'static Self {
-        let thread = Self::new(stack, memory, Signals::default(), Arc::default());
+        let thread = Self::new(stack, memory, Signals::default(), Arc::default(), false);
         // A loader that has preloaded us has registered the robust list by now.
         let mut head = 0usize;
         let mut len = 0usize;
@@ -139,10 +173,8 @@ impl Thread {
         let is_thread = flags & libc::CLONE_THREAD as u64 != 0;
         let group = if is_thread { self.group() } else { Arc::default() };
         let stack = Stack::map()?;
-        let child = Self::new(stack, self.memory(), self.signals.for_child(flags), group);
-        if !is_thread || self.is_borrower() {
-            child.borrower.replace(Some(Borrower::new(&self.memory().space)));
-        }
+        let is_borrower = !is_thread || self.is_borrower();
+        let child = Self::new(stack, self.memory(), self.signals.for_child(flags), group, is_borrower);
         child.lenders.replace((!is_thread).then(|| self.group()));
         child.member.filters.inherit(&self.member.filters);
         Ok(child)
@@ -156,6 +188,22 @@ impl Thread {
 
     pub fn memory(&self) -> &'static Memory {
         self.pins.memory()
+    }
+
+    pub fn presence(&self) -> Ref<'_, Presence> {
+        self.presence.borrow()
+    }
+
+    /// As [`Signals::make`]. While the thread sleeps in a call that is known to use only pinned memory, the pager may
+    /// fill pages in place.
+    ///
+    /// # Safety
+    /// As for that.
+    #[inline(always)]
+    pub unsafe fn make(&self, call: Call) -> Answer {
+        // SAFETY: the caller vouches for the call.
+        let make = || unsafe { self.signals.make(call) };
+        if waits(call.number) { self.presence().rest(make) } else { make() }
     }
 
     pub fn group(&self) -> Arc<Group> {
@@ -316,6 +364,7 @@ impl Thread {
         self.member.robust_list.store(0, SeqCst);
         // Dropping these would take locks in the parent's state, which other threads may have held at the fork.
         std::mem::forget(self.borrower.take());
+        std::mem::forget(self.presence.replace(Presence::new(&memory.space, false)));
         std::mem::forget(self.lenders.take());
         std::mem::forget(self.group.take());
         self.group.borrow().join(&self.member);

@@ -88,7 +88,7 @@ impl SimJob {
         Ok(if mechanisms.contains(Mechanism::SignalFaults) {
             let mm = Arc::new(SimMm::for_pager(self.kernel.clone()));
             Arc::new(Protection::new(
-                client.domain(mm.clone()),
+                client.domain(mm.clone(), mechanisms),
                 mm,
                 mechanisms.contains(Mechanism::HugePages),
             ))

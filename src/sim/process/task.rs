@@ -18,7 +18,7 @@ use crate::credit::Credit;
 use crate::process::advice::{self, Locking};
 use crate::process::fork::{Child, Snapshot};
 use crate::process::mremap::{Mremap, mremap};
-use crate::process::{AddressSpace, Answer, Job, Kernel, Vma, access, growth, mmap};
+use crate::process::{AddressSpace, Answer, Job, Kernel, Presence, Vma, access, growth, mmap};
 use crate::sim::kernel::{PAGE, Page, Signal, SimKernel, WINDOW};
 use crate::sim::mm::SimMm;
 use crate::sim::stir::Stir;
@@ -59,13 +59,16 @@ impl ProgramKernel {
     fn access(&self, thread: u32, address: usize, write: bool) -> Result<(), Signal> {
         let space = self.space.get().and_then(Weak::upgrade).expect("the process has its memory");
         let seen_epoch = Cell::new(space.fault_epoch());
+        // A thread that is in no such instruction stands for one that sleeps.
+        let presence = Presence::new(&space, false);
         loop {
             match self.kernel.access(thread, &[address], write) {
                 Err(Signal::Segv) => slow("delivering a signal"),
                 result => return result,
             }
             let needed = if write { PROT_WRITE } else { PROT_READ };
-            if !access::serve_fault(&space, address, needed, || thread, &seen_epoch) {
+            let serve = || access::serve_fault(&space, address, needed, || thread, &presence, &seen_epoch);
+            if !sched::without_descriptors(serve).0 {
                 return Err(Signal::Segv);
             }
             if !space.is_paging() {

@@ -8,14 +8,18 @@ use super::job::Setting;
 use super::program::{self, EXTENT_PAGES, Shape};
 use super::task::Task;
 use super::tree::Limit;
-use crate::base::mechanism::Mechanism::{self, HugePages, PageMove, PageTableReclaim, SignalFaults};
+use crate::base::mechanism::Mechanism::{
+    self, GuardPages, HugePages, PageMove, PageTableReclaim, SignalFaults,
+};
 use crate::sim::kernel::{PAGE, Quirks};
 use crate::sim::seeds::{self, Report};
 use crate::sys::memory::READ_WRITE;
 use crate::sys::sched::sleep;
 
 /// What a job has in a default container.
-const PROTECTION: &[Mechanism] = &[SignalFaults, HugePages];
+const PROTECTION: &[Mechanism] = &[SignalFaults, HugePages, GuardPages];
+/// The same before Linux 6.13.
+const HIDING: &[Mechanism] = &[SignalFaults, HugePages];
 const MOVES: &[Mechanism] = &[PageMove, HugePages, PageTableReclaim];
 const COPIES: &[Mechanism] = &[];
 
@@ -97,7 +101,9 @@ impl Scenario {
         Self { setting, ..self }
     }
 
-    fn run(self, seed: u64) -> Result<Report, String> {
+    /// A job has a tier unless it is told not to, so two runs in three get one.
+    fn run(mut self, seed: u64) -> Result<Report, String> {
+        self.setting.has_tier |= !seed.is_multiple_of(3);
         seeds::run(seed, move || {
             let task = Arc::new(Task::new(self.setting, self.shape.pages));
             program::fill(&task, self.shape);
@@ -124,7 +130,8 @@ fn a_seed_fixes_the_run() {
 #[test]
 fn small_mappings_by_protection() {
     let events = [CALLS, &["moved in parts", "not moved", "refused after unmapping"]].concat();
-    Scenario::pages(PROTECTION).check(12, &events);
+    Scenario::pages(PROTECTION).check(9, &[&events[..], &["stopped by a guard", "filled in place"]].concat());
+    Scenario::pages(HIDING).check(6, &["evicted", "filled in place"]);
 }
 
 #[test]

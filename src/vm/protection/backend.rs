@@ -11,13 +11,13 @@ use super::domain::Domain;
 use super::layout::fail;
 use super::traps::{Stop, Traps};
 use super::view::{Page, effective};
-use crate::base::tuning::{LARGEST_FORCED, TRAP_POLL, TRAPS_PER_READ};
-use crate::base::{EVERYTHING, EXTENT, extent_of, within};
+use crate::base::tuning::{LARGEST_AROUND, LARGEST_FORCED, TRAP_POLL, TRAPS_PER_READ};
+use crate::base::{EVERYTHING, EXTENT, within};
 use crate::sys::memory::{READ_WRITE, page_size};
 use crate::sys::mm::Mm;
 use crate::sys::process::die;
 use crate::sys::remap;
-use crate::vm::{Adoption, Cause, Hearing, Mapping, Registration, Role, Stopped, Trap, Vm, Wait};
+use crate::vm::{Adoption, Cause, Hearing, Mapping, Registration, Role, Standstill, Stopped, Trap, Vm, Wait};
 
 /// One pager's mechanism. It has no state of its own but its queue of traps, which needs no lock.
 pub struct Protection {
@@ -142,15 +142,14 @@ impl Vm for Protection {
         if range.is_empty() {
             return;
         }
+        let is_scattered = !protect && range.len() <= LARGEST_AROUND;
+        if is_scattered && let Some(standstill) = self.domain.try_standstill() {
+            // SAFETY: the caller makes the same promise.
+            return unsafe { self.write_in(to, bytes, &standstill) };
+        }
         let mut layout = self.domain.lock();
-        if layout.view.has_pages(&range) {
-            fail("fill", to, io::Error::other(Cause::Present));
-        }
-        let extent = extent_of(to);
-        if layout.boundaries.is_bare(extent.start) {
-            layout.renew_holes(&extent);
-        }
-        layout.view.add(range.clone(), Page::Filling);
+        layout.prepare_fill(&range, is_scattered);
+        layout.view.begin_fill(&range);
         drop(layout);
 
         // SAFETY: the pages are `Filling`, and the caller vouches for the contents.
@@ -159,6 +158,19 @@ impl Vm for Protection {
         let mut layout = self.domain.lock();
         layout.view.add(range.clone(), if protect { Page::WriteProtected } else { Page::Writable });
         layout.view.show(&range);
+    }
+
+    unsafe fn write_in(&self, to: usize, bytes: &[u8], _: &Standstill<'_>) {
+        let range = to..to + bytes.len();
+        let mut layout = self.domain.lock();
+        layout.prepare_fill(&range, true);
+        // SAFETY: no thread runs, and the caller vouches for the contents.
+        unsafe { layout.view.fill_in_place(&range, bytes) };
+    }
+
+    unsafe fn take_out(&self, ranges: &[Range<usize>]) -> Vec<u8> {
+        // SAFETY: the caller makes the same promise.
+        unsafe { self.domain.lock().take_out(ranges) }
     }
 
     fn copy_out(&self, frame: &mut [u8], from: usize) -> Result<(), Cause> {
@@ -323,6 +335,11 @@ impl Adoption for Protection {
         Ok(())
     }
 
+    // The page map shows a guard as a page in the kernel's swap.
+    fn prepare_survey(&self, range: Range<usize>) {
+        self.domain.lock().view.hide_guarded(&range);
+    }
+
     fn note_survey(&self, range: Range<usize>, present: &[Range<usize>]) {
         let view = &mut self.domain.lock().view;
         view.remove(&range);
@@ -343,6 +360,8 @@ impl Adoption for Protection {
         if was_inaccessible && !layout.view.has_pages(&range) && layout.boundaries.allow_lineage(&range) {
             layout.renew_holes(&range);
         }
+        // Guards would keep the old protection, and so cut the VMA up.
+        layout.view.hide_guarded(&range);
         record();
         layout.view.refresh(&range);
         Ok(())
@@ -364,6 +383,7 @@ impl Adoption for Protection {
 
     unsafe fn unregister(&self, range: Range<usize>, prot: i32) -> io::Result<()> {
         let mut layout = self.domain.lock();
+        layout.view.remove_guards(&range);
         // SAFETY: the caller vouches for the absent pages.
         unsafe { self.mm.calls().mprotect(&range, prot) }?;
         layout.forget(&range);
@@ -372,6 +392,8 @@ impl Adoption for Protection {
 
     // A child can never join the VMAs that it inherits.
     fn prepare_fork(&self) {
-        self.domain.lock().view.hide_unpinned(&EVERYTHING);
+        let view = &mut self.domain.lock().view;
+        view.hide_unpinned(&EVERYTHING);
+        view.hide_guarded(&EVERYTHING);
     }
 }

@@ -9,7 +9,7 @@ use crate::sys::lock::{Mutex, MutexGuard};
 use crate::sys::lock_order::LAYOUT;
 use crate::sys::mm::Mm;
 use crate::sys::thread::Inside;
-use crate::vm::{Pins, Vmas};
+use crate::vm::{Pins, Running, Standstill, Vmas};
 
 /// Each field guards itself. A whole process has no `regions`, and the library no other `vmas` than those.
 pub struct Domain {
@@ -17,19 +17,31 @@ pub struct Domain {
     vmas: Arc<dyn Vmas>,
     regions: Arc<Regions>,
     pins: Arc<Pins>,
+    /// Only the threads of a whole process are known.
+    running: Option<Arc<Running>>,
 }
 
 impl Domain {
     pub fn of_regions(mm: Arc<dyn Mm>) -> Arc<Self> {
         let regions = Arc::new(Regions::default());
         let pins = Arc::new(Pins::default());
-        let layout = Mutex::new(Layout::new(mm, regions.clone(), pins.clone(), false));
-        Arc::new(Self { layout, vmas: regions.clone(), regions, pins })
+        let layout = Mutex::new(Layout::new(mm, regions.clone(), pins.clone(), false, false));
+        Arc::new(Self { layout, vmas: regions.clone(), regions, pins, running: None })
     }
 
-    pub fn of_process(mm: Arc<dyn Mm>, vmas: Arc<dyn Vmas>, pins: Arc<Pins>) -> Arc<Self> {
-        let layout = Mutex::new(Layout::new(mm, vmas.clone(), pins.clone(), true));
-        Arc::new(Self { layout, vmas, regions: Arc::default(), pins })
+    pub fn of_process(
+        mm: Arc<dyn Mm>,
+        vmas: Arc<dyn Vmas>,
+        pins: Arc<Pins>,
+        running: Arc<Running>,
+        has_guards: bool,
+    ) -> Arc<Self> {
+        let layout = Mutex::new(Layout::new(mm, vmas.clone(), pins.clone(), true, has_guards));
+        Arc::new(Self { layout, vmas, regions: Arc::default(), pins, running: Some(running) })
+    }
+
+    pub(super) fn try_standstill(&self) -> Option<Standstill<'_>> {
+        self.running.as_ref()?.try_standstill()
     }
 
     /// The caller has signals blocked.

@@ -7,14 +7,16 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+use libc::PROT_NONE;
+
 use super::boundaries::Boundaries;
 use super::view::View;
-use crate::base::{EXTENT, extent_of};
+use crate::base::{EXTENT, extent_of, within};
 use crate::sys::limits::{Attempt, limit_behind};
 use crate::sys::mm::Mm;
 use crate::sys::process::die;
 use crate::sys::remap;
-use crate::vm::{Pins, Vmas};
+use crate::vm::{Cause, Pins, Vmas};
 
 /// The layout's lock guards all of it.
 pub struct Layout {
@@ -33,9 +35,15 @@ pub fn fail(verb: &str, address: usize, cause: impl Into<io::Error>) -> ! {
 }
 
 impl Layout {
-    pub fn new(mm: Arc<dyn Mm>, vmas: Arc<dyn Vmas>, pins: Arc<Pins>, is_inherited: bool) -> Self {
+    pub fn new(
+        mm: Arc<dyn Mm>,
+        vmas: Arc<dyn Vmas>,
+        pins: Arc<Pins>,
+        is_inherited: bool,
+        has_guards: bool,
+    ) -> Self {
         let max_map_count = mm.max_map_count();
-        let view = View::new(mm.clone(), vmas.clone(), pins, max_map_count);
+        let view = View::new(mm.clone(), vmas.clone(), pins, max_map_count, has_guards);
         Self { view, boundaries: Boundaries::new(max_map_count), mm, vmas, is_inherited }
     }
 
@@ -63,7 +71,10 @@ impl Layout {
     unsafe fn renew(&mut self, hole: &Range<usize>) {
         // SAFETY: it has no page, and gets none while we have the lock.
         match unsafe { remap::renew_lineage(&*self.mm, hole, self.is_inherited) } {
-            Ok(()) => self.boundaries.note_lineage(hole),
+            Ok(()) => {
+                self.boundaries.note_lineage(hole);
+                self.view.forget(hole);
+            }
             Err(_) if self.mm.calls().is_mapped(hole) => {}
             Err(error) => fail("renew", hole.start, error),
         }
@@ -99,6 +110,67 @@ impl Layout {
             // SAFETY: it is a gap in a surveyed VMA.
             unsafe { self.renew(&hole) };
         }
+    }
+
+    /// Gets absent pages ready to be filled. `is_scattered` says that their neighbours are likely to be filled one by one.
+    pub fn prepare_fill(&mut self, range: &Range<usize>, is_scattered: bool) {
+        if self.view.has_pages(range) {
+            fail("fill", range.start, io::Error::other(Cause::Present));
+        }
+        let extent = extent_of(range.start);
+        if self.boundaries.is_bare(extent.start) {
+            self.renew_holes(&extent);
+        }
+        if is_scattered
+            && self.view.lacks_guards(range)
+            && let Some((whole, prot)) = self.surveyed_vma(range)
+        {
+            let hole = self.view.gap_at(range.start, &within(&whole, &extent));
+            if hole != *range {
+                // SAFETY: it is a gap in a surveyed VMA.
+                unsafe { self.view.guard(&hole, prot) };
+            }
+        }
+    }
+
+    /// See [`Vm::take_out`](crate::vm::Vm::take_out).
+    ///
+    /// # Safety
+    /// As for that.
+    pub unsafe fn take_out(&mut self, ranges: &[Range<usize>]) -> Vec<u8> {
+        let mut bytes = Vec::with_capacity(ranges.iter().map(Range::len).sum());
+        let mut rest = ranges;
+        while let Some((count, prot)) = self.first_span(rest) {
+            let runs = rest.split_off(..count).expect("they have been counted");
+            let span = runs[0].start..runs[count - 1].end;
+            // No write may race with the copy. We have the lock, so nobody undoes this.
+            if !self.view.try_show_read_only(&span, prot) {
+                break;
+            }
+            for run in runs {
+                let start = bytes.len();
+                bytes.resize(start + run.len(), 0);
+                // SAFETY: the pages are there and readable.
+                unsafe { self.mm.read(run.start, &mut bytes[start..]) };
+            }
+            // SAFETY: we have the bytes of all the pages in the span.
+            unsafe { self.view.empty(&span, prot) };
+        }
+        bytes
+    }
+
+    /// How many of `ranges` can be changed by one call, and their protection: they have all their pages, and lie in one
+    /// readable VMA with nothing between them but guards. `None` if not even the first can.
+    fn first_span(&self, ranges: &[Range<usize>]) -> Option<(usize, i32)> {
+        let first = ranges.first()?;
+        let (whole, prot) = self.surveyed_vma(first).filter(|&(_, prot)| prot != PROT_NONE)?;
+        let mut end = first.start;
+        let joins = |range: &&Range<usize>| {
+            let between = std::mem::replace(&mut end, range.end)..range.start;
+            range.end <= whole.end && self.view.is_filled(range) && self.view.has_only_guards(&between)
+        };
+        let count = ranges.iter().take_while(joins).count();
+        (count > 0).then_some((count, prot))
     }
 
     /// Moves an extent that is one VMA. False if it has not.

@@ -2,18 +2,24 @@
 //!
 //! Each run of pages with another protection than its neighbours is a VMA to the kernel, and a process may have only
 //! so many. So protection is a cache: any page may be *hidden*, which makes it `PROT_NONE` and leaves it in place, and
-//! a fault *shows* it again. Absent pages are always hidden, and pinned ones never are.
+//! a fault *shows* it again. Pinned pages are never hidden.
+//!
+//! An absent page is hidden, or else has a *guard*: a mark in the page table, on which any access faults. Guards split no
+//! VMA, so scattered holes cost neither VMAs nor calls that change them. A guard is made only in a hidden range, because
+//! the kernel frees the page first and sets the mark later, and a read in between would get zeros. Hiding a range takes
+//! its guards away. So nothing that moves, forks or unmaps hidden memory ever meets one.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use libc::{PROT_NONE, PROT_READ, PROT_WRITE};
 use nix::errno::Errno;
-use rangemap::RangeMap;
+use rangemap::{RangeMap, RangeSet};
 
 use crate::base::tuning::{HIDDEN_AT_ONCE_SHARE, LEAST_SHOWN_RUNS, MAP_COUNT_SHARE};
 use crate::base::{EVERYTHING, within};
 use crate::sys::limits::{Attempt, limit_behind};
+use crate::sys::memory::{MADV_GUARD_INSTALL, MADV_GUARD_REMOVE, READ_WRITE};
 use crate::sys::mm::Mm;
 use crate::sys::process::die;
 use crate::vm::{Pins, Vmas};
@@ -54,6 +60,9 @@ pub struct View {
     pages: RangeMap<usize, Page>,
     /// The protection that the kernel has, where it is not `PROT_NONE`.
     shown: RangeMap<usize, i32>,
+    has_guards: bool,
+    /// Each gap in this is shown, and has guards throughout. No other page has one.
+    guarded: RangeSet<usize>,
     most_shown: usize,
     /// Pinned runs could not be hidden, so this many more may be shown before the next attempt.
     excess: usize,
@@ -70,13 +79,21 @@ fn runs_in<V: Copy + Eq>(map: &RangeMap<usize, V>, range: &Range<usize>) -> Vec<
 }
 
 impl View {
-    pub fn new(mm: Arc<dyn Mm>, vmas: Arc<dyn Vmas>, pins: Arc<Pins>, max_map_count: usize) -> Self {
+    pub fn new(
+        mm: Arc<dyn Mm>,
+        vmas: Arc<dyn Vmas>,
+        pins: Arc<Pins>,
+        max_map_count: usize,
+        has_guards: bool,
+    ) -> Self {
         Self {
             mm,
             vmas,
             pins,
             pages: RangeMap::new(),
             shown: RangeMap::new(),
+            has_guards,
+            guarded: RangeSet::new(),
             most_shown: max_map_count / MAP_COUNT_SHARE,
             excess: 0,
             hand: 0,
@@ -105,6 +122,22 @@ impl View {
         self.pages.overlaps(range)
     }
 
+    /// Whether all of `range` has pages with the program's bytes.
+    pub fn is_filled(&self, range: &Range<usize>) -> bool {
+        let is_usable = |(_, page): (_, &Page)| matches!(page, Page::Writable | Page::WriteProtected);
+        self.pages.gaps(range).next().is_none() && self.pages.overlapping(range).all(is_usable)
+    }
+
+    /// Whether `range` is empty, or has nothing but guards.
+    pub fn has_only_guards(&self, range: &Range<usize>) -> bool {
+        range.is_empty() || !self.has_pages(range) && self.guarded.gaps(range).next().is_none()
+    }
+
+    /// Whether a gap has no guard, and could have.
+    pub fn lacks_guards(&self, gap: &Range<usize>) -> bool {
+        self.has_guards && !self.guarded.overlaps(gap)
+    }
+
     /// The longest gap within `bounds` that has `address`.
     pub fn gap_at(&self, address: usize, bounds: &Range<usize>) -> Range<usize> {
         let before = self.pages.overlapping(bounds.start..address).next_back();
@@ -122,8 +155,9 @@ impl View {
         self.pages.insert(range, page);
     }
 
-    /// Records that the kernel has come to have `prot` for a range by some other way.
+    /// Records that a range has come to have `prot`, and no guard, by some other way.
     pub fn note_shown(&mut self, range: Range<usize>, prot: i32) {
+        self.guarded.remove(range.clone());
         self.shown.insert(range, prot);
     }
 
@@ -136,10 +170,11 @@ impl View {
         }
     }
 
-    /// For a range that is no longer ours.
+    /// For a range that has no guard, and is no longer ours or has been mapped anew.
     pub fn forget(&mut self, range: &Range<usize>) {
         self.pages.remove(range.clone());
         self.shown.remove(range.clone());
+        self.guarded.remove(range.clone());
     }
 
     /// Nobody is waiting for these pages, so those that are hidden stay so.
@@ -194,6 +229,114 @@ impl View {
             self.make_room();
             self.mprotect(range.clone(), PROT_NONE);
         }
+        self.remove_guards(range);
+    }
+
+    /// Hides a gap and records that it is being filled.
+    pub fn begin_fill(&mut self, gap: &Range<usize>) {
+        if self.guarded.overlaps(gap) {
+            self.mprotect(gap.clone(), PROT_NONE);
+            self.clear_marks(gap);
+        }
+        self.add(gap.clone(), Page::Filling);
+    }
+
+    /// Fills a gap where it is, and shows it.
+    ///
+    /// # Safety
+    /// It shows zeros and then half of the bytes, so no thread may touch it meanwhile. The caller vouches for `bytes`.
+    pub unsafe fn fill_in_place(&mut self, gap: &Range<usize>, bytes: &[u8]) {
+        let is_writable = self
+            .shown
+            .get_key_value(&gap.start)
+            .is_some_and(|(run, &prot)| gap.end <= run.end && prot & PROT_WRITE != 0);
+        if !is_writable {
+            self.make_room();
+            self.mprotect(gap.clone(), READ_WRITE);
+        }
+        if self.guarded.overlaps(gap) {
+            self.clear_marks(gap);
+        }
+        // SAFETY: it is writable now, and the caller's alone.
+        unsafe { self.mm.write(gap.start, bytes) };
+        self.add(gap.clone(), Page::Writable);
+        let has_own_prot = self
+            .vmas
+            .paged_at(gap.start)
+            .is_some_and(|(whole, vma)| gap.end <= whole.end && vma.prot == READ_WRITE);
+        if !has_own_prot {
+            self.show(gap);
+        }
+    }
+
+    /// Makes a range readable but not writable, whose gaps all have guards. False if the process has no VMA for that.
+    pub fn try_show_read_only(&mut self, range: &Range<usize>, prot: i32) -> bool {
+        self.try_mprotect(range, Page::WriteProtected.prot(prot)).is_ok()
+    }
+
+    /// Frees the pages of a range in a VMA with `prot`.
+    ///
+    /// # Safety
+    /// Nobody may need their contents.
+    pub unsafe fn empty(&mut self, range: &Range<usize>, prot: i32) {
+        self.mprotect(range.clone(), PROT_NONE);
+        self.pages.remove(range.clone());
+        // SAFETY: the caller gives the contents up, and the range is hidden.
+        unsafe {
+            if !(self.has_guards && self.guard(range, prot)) {
+                let freed = self.mm.release_all(vec![range.clone()]);
+                freed.unwrap_or_else(|error| die(format_args!("cannot free memory: {error}")));
+            }
+        }
+    }
+
+    /// Gives all of a gap guards, and its VMA's `prot`. If the kernel refuses, it is left hidden, and the result is false.
+    ///
+    /// # Safety
+    /// What the kernel still has there is freed.
+    pub unsafe fn guard(&mut self, gap: &Range<usize>, prot: i32) -> bool {
+        self.make_room();
+        // SAFETY: what has no guard yet is hidden, and the caller gives it up.
+        let is_marked = unsafe { self.mm.calls().madvise(gap, MADV_GUARD_INSTALL) }.is_ok();
+        // A call that has failed may have marked some.
+        self.guarded.insert(gap.clone());
+        let is_guarded = is_marked && self.try_mprotect(gap, effective(prot)).is_ok();
+        if !is_guarded {
+            self.hide(gap);
+        }
+        is_guarded
+    }
+
+    /// Leaves no guard in `range`, by hiding what has to be.
+    pub fn hide_guarded(&mut self, range: &Range<usize>) {
+        if !self.guarded.overlaps(range) {
+            return;
+        }
+        self.hide_unpinned(range);
+        let left: Vec<_> = self.guarded.overlapping(range).map(|run| within(run, range)).collect();
+        for run in left {
+            for gap in self.gaps(&run) {
+                self.hide(&gap);
+            }
+            self.guarded.remove(run);
+        }
+    }
+
+    /// For a range that is hidden, or whose gaps are to read as zeros.
+    pub fn remove_guards(&mut self, range: &Range<usize>) {
+        let runs: Vec<_> = self.guarded.overlapping(range).map(|run| within(run, range)).collect();
+        for run in runs {
+            self.clear_marks(&run);
+            self.guarded.remove(run);
+        }
+    }
+
+    fn clear_marks(&self, range: &Range<usize>) {
+        // SAFETY: the advice changes no page, and callers keep threads from the holes that it leaves.
+        if let Err(errno) = unsafe { self.mm.calls().madvise(range, MADV_GUARD_REMOVE) } {
+            let remedy = "set PAGETIDE_DISABLE=guard-pages";
+            die(format_args!("cannot remove the guards at {:#x}: {errno}; {remedy}", range.start));
+        }
     }
 
     /// Hides all that is not pinned.
@@ -202,10 +345,9 @@ impl View {
         let _exclusion = pins.exclude(range.clone());
         for unpinned in pins.pinned_pages(range).gaps(range) {
             for (part, _) in self.active_parts(&unpinned) {
-                // SAFETY: hiding changes no byte. If it takes one VMA too many, the part stays as it is.
-                if self.shown.overlaps(&part) && unsafe { self.mm.calls().mprotect(&part, PROT_NONE) }.is_ok()
-                {
-                    self.shown.remove(part);
+                // If it takes one VMA too many, the part stays as it is.
+                if self.shown.overlaps(&part) && self.try_mprotect(&part, PROT_NONE).is_ok() {
+                    self.remove_guards(&part);
                 }
             }
         }
@@ -247,18 +389,27 @@ impl View {
         self.hide_unpinned(&EVERYTHING);
     }
 
+    fn try_mprotect(&mut self, range: &Range<usize>, prot: i32) -> nix::Result<()> {
+        // SAFETY: callers show only pages that are filled, have guards, or that no thread can touch.
+        unsafe { self.mm.calls().mprotect(range, prot) }?;
+        if prot == PROT_NONE {
+            self.shown.remove(range.clone());
+        } else {
+            self.shown.insert(range.clone(), prot);
+        }
+        Ok(())
+    }
+
+    /// To get the VMAs for this it may hide anything else, so it must not show a gap on the strength of its guards.
     fn mprotect(&mut self, range: Range<usize>, prot: i32) {
-        // SAFETY: callers show only pages that are filled.
-        let call = |view: &Self| unsafe { view.mm.calls().mprotect(&range, prot) };
-        let mut result = call(self);
+        let mut result = self.try_mprotect(&range, prot);
         if result == Err(Errno::ENOMEM) {
             self.note_shortage();
-            result = call(self);
+            result = self.try_mprotect(&range, prot);
         }
         if let Err(errno) = result {
             let remedy = limit_behind(Attempt::Mapping, &errno.into());
             die(format_args!("cannot protect memory at {:#x}: {errno}; {remedy}", range.start));
         }
-        if prot == PROT_NONE { self.shown.remove(range) } else { self.shown.insert(range, prot) }
     }
 }
