@@ -6,6 +6,7 @@
 //! This crate is a part of `pagetide`, which depends on one exact version of it. Programs should use
 //! `pagetide`; the items here are not a stable interface.
 
+mod codec;
 mod device;
 mod doorbell;
 mod inject;
@@ -23,11 +24,11 @@ mod unnamed;
 mod verdicts;
 mod workers;
 
+pub use codec::{Compressor, decompress};
 pub use device::Device;
 pub use doorbell::Doorbell;
 pub use inject::{Injector, Mishap, Operation};
 pub use lease::{Inheritance, Lease};
-pub use lz4::{Compressor, decompress};
 pub use medium::is_in_ram;
 pub use queue::{Queue, Request};
 pub use record::{Record, is_zero};
