@@ -149,6 +149,8 @@ pub const WRITES_EXPECTED: u8 = 8;
 
 /// The most that is loaded around a miss that takes no I/O. Its fault then costs a twentieth of the whole.
 pub const LARGEST_AROUND: usize = 128 * KIB;
+/// Fresh memory is filled so much at a time once this much of its extent has been touched, even while memory is short.
+pub const DENSE_IF_FRESH: usize = EXTENT / 16;
 /// Each such miss looks at all of the trails.
 pub const TRAILS: RangeInclusive<usize> = 2..=64;
 /// A trail that has come this far is in no allocator's arena but in an array, which another core can read ahead.
@@ -269,6 +271,10 @@ pub const DEMOTION_CANDIDATES: usize = 4;
 pub const LOOSE_BATCH: usize = 256 * KIB;
 /// A hot loose page is spared for up to this many laps of the hand, so that testing it costs little.
 pub const SPARED_LAPS: u64 = 8;
+/// The extents that walks have passed leave first, but for the last few, in which they may still be.
+pub const WALKED_EXTENTS: RangeInclusive<usize> = 3..=16;
+/// One extent in this many is taken from elsewhere all the same, so that a loop which would fit gets in.
+pub const WALK_TRIAL_EVERY: u64 = 4;
 /// A unit that has been on standby for this long leaves before loose pages do. One in use comes back far sooner.
 pub const PROVEN_IDLE: u64 = 20 * MILLISECOND;
 /// Loose pages give way to what streams have passed at this share of their rate, so that cold ones do go in the end.

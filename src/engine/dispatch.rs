@@ -9,8 +9,10 @@ use super::fault_tap::FaultTap;
 use super::hit::{self, Attempt};
 use super::load::{Load, Obstacle};
 use super::parts::Parts;
+use super::reclaim;
 use super::registry::Registry;
 use super::requests::Inbox;
+use super::write_back::PlannedWriteBack;
 use crate::base::stats::Counter;
 use crate::budget::Urgency;
 use crate::prefetch::Reach;
@@ -25,6 +27,8 @@ pub struct Dispatcher {
     tap: FaultTap,
     /// For the reader.
     loads: Inbox<Load>,
+    /// For the evictor to submit.
+    writes: Inbox<PlannedWriteBack>,
     /// For the evictor, oldest first.
     stalled: Mutex<VecDeque<Fault>, LEAF>,
 }
@@ -42,8 +46,13 @@ fn urgency(parts: &Parts, usual: Urgency, now: u64) -> Urgency {
 }
 
 impl Dispatcher {
-    pub(super) fn new(reader: Arc<Doorbell>) -> Self {
-        Self { tap: FaultTap::default(), loads: Inbox::new(reader), stalled: Mutex::default() }
+    pub(super) fn new(reader: Arc<Doorbell>, evictor: Arc<Doorbell>) -> Self {
+        Self {
+            tap: FaultTap::default(),
+            loads: Inbox::new(reader),
+            writes: Inbox::new(evictor),
+            stalled: Mutex::default(),
+        }
     }
 
     pub fn tap(&self) -> &FaultTap {
@@ -55,11 +64,21 @@ impl Dispatcher {
         self.loads.drain()
     }
 
+    /// The writes that the evictor is to submit.
+    pub fn writes(&self) -> impl Iterator<Item = PlannedWriteBack> {
+        self.writes.drain()
+    }
+
     /// Serves a trap, as far as a small load that is left for the calling handler to submit.
     /// See [`fault::hear`] for `since`.
     pub fn handle(&self, parts: &Parts, areas: &Registry, trap: Trap, since: u64) -> Option<Load> {
         let (area, mut fault) = fault::hear(parts, areas, &self.tap, trap, since)?;
-        match hit::serve(parts, &area, Waiter { offset: fault.offset, since }, None) {
+        let waiter = Waiter { offset: fault.offset, since };
+        let mut attempt = hit::serve(parts, &area, waiter, None);
+        if attempt == Attempt::NoRoom && reclaim::evict_directly(parts, &area, &mut &self.writes) {
+            attempt = hit::serve(parts, &area, waiter, None);
+        }
+        match attempt {
             Attempt::Served => {
                 parts.regulation.note_miss();
                 return None;

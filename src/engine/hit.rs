@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::area::{Area, Locked};
 use super::parts::{Claim, Parts};
 use crate::base::stats::Counter;
-use crate::base::tuning::LARGEST_AROUND;
+use crate::base::tuning::{DENSE_IF_FRESH, LARGEST_AROUND};
 use crate::base::{LEAST_PAGE, extent_of, within};
 use crate::budget::{Frame, Urgency};
 use crate::store::Handle;
@@ -72,6 +72,9 @@ pub fn serve(parts: &Parts, area: &Area, waiter: Waiter, standstill: Option<&Sta
         state.replacer.note_hot(page);
     }
     let is_stored = handles[missed].is_some();
+    if is_stored && range.len() == LARGEST_AROUND {
+        state.replacer.note_walk(range.start);
+    }
     area.count(parts, if is_stored { Counter::MajorFaults } else { Counter::ZeroFaults }, 1);
     area.count(parts, Counter::Loaded, range.len());
     settle(&mut state, claim, waiter);
@@ -92,14 +95,22 @@ fn choose(
         return None;
     }
     let outlook = state.outlook();
-    match state.handles.at(page.start) {
-        Some(handle) if is_entry(handle) => {}
+    let extent = extent_of(page.start);
+    let is_dense = match state.handles.at(page.start) {
+        Some(handle) if is_entry(handle) => false,
         // While there is room, fresh memory is loaded in larger steps.
-        None if outlook.is_tight => {}
+        None if outlook.is_tight => {
+            state.resident.extent_at(page.start).resident >= DENSE_IF_FRESH
+                && !state.handles.any_in(extent.clone())
+        }
         _ => return None,
+    };
+    let bounds = parts.client.paged_run(page.start, extent)?;
+    let mut around = state.prefetcher.around(page.clone(), tier.entries_in_ram(), since)?;
+    if is_dense {
+        around.start = page.start - page.start % LARGEST_AROUND;
+        around.end = around.start + LARGEST_AROUND;
     }
-    let bounds = parts.client.paged_run(page.start, extent_of(page.start))?;
-    let around = state.prefetcher.around(page.clone(), tier.entries_in_ram(), since)?;
     if around == *page || around.len() > outlook.largest_unit() {
         return Some(page.clone());
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::area::{Area, State};
 use super::dispatch::Dispatcher;
+use super::page_tables;
 use super::parts::Parts;
 use super::read_ahead;
 use super::registry::Registry;
@@ -101,6 +102,7 @@ impl RangeJob {
             Task::WriteBack | Task::Clean => Fate::Cleaned,
         };
         write_back::start(parts, &area, claims, &fate, self.request.ticket.as_ref(), jobs);
+        page_tables::sweep(parts, &area);
         stored.inspect(|&offset| self.recall(parts, &area, faults, offset));
         step
     }

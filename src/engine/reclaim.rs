@@ -5,13 +5,14 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::area::{Area, State};
+use super::page_tables;
 use super::parts::Parts;
 use super::registry::Registry;
 use super::requests::AreaId;
 use super::tiering::{self, SamplingBreak};
-use super::write_back::{self, Fate, WriteBack};
+use super::write_back::{self, Fate, WriteBack, Writer};
 use crate::base::EXTENT;
-use crate::base::tuning::{MOST_WRITES, SAMPLES_AT_ONCE};
+use crate::base::tuning::{LOOSE_BATCH, MOST_WRITES, SAMPLES_AT_ONCE};
 use crate::control::Replacement;
 use crate::evict::{Batch, Donors, Shield};
 use crate::store::queue::Jobs;
@@ -151,6 +152,12 @@ impl<'a> Reclaimer<'a> {
     }
 }
 
+/// Has a handler whose fault has found no room evict a batch itself, so that compressing spreads over the cores and no
+/// other thread has to be waited for. Returns whether it has found any victim.
+pub fn evict_directly(parts: &Parts, area: &Arc<Area>, writer: &mut dyn Writer) -> bool {
+    evict_batch(parts, area, LOOSE_BATCH, &Fate::Replaced, false, writer) > 0
+}
+
 /// Evicts a batch of about `bytes`. Returns how much has left or is being written.
 fn evict(
     parts: &Parts,
@@ -159,6 +166,19 @@ fn evict(
     fate: &Fate,
     urgent: bool,
     jobs: &mut Jobs<WriteBack>,
+) -> usize {
+    let evicted = evict_batch(parts, area, bytes, fate, urgent, jobs);
+    page_tables::sweep(parts, area);
+    evicted
+}
+
+fn evict_batch(
+    parts: &Parts,
+    area: &Arc<Area>,
+    bytes: usize,
+    fate: &Fate,
+    urgent: bool,
+    writer: &mut dyn Writer,
 ) -> usize {
     let mut token_pages = parts.token.pages_in(area.id());
     let mut locked = area.lock(parts);
@@ -180,7 +200,7 @@ fn evict(
     let shield = Shield { token_pages, is_in_window: &is_in_window, is_busy: &is_busy };
     let victims = state.replacer.take_victims(&mut state.resident, batch, &shield);
     drop(locked);
-    write_back::start(parts, area, victims, fate, None, jobs)
+    write_back::start(parts, area, victims, fate, None, writer)
 }
 
 /// Takes some mapped units to standby, to learn whether they are still in use.

@@ -134,7 +134,7 @@ impl Engine {
             evictor,
         };
         let areas = Registry::default();
-        let faults = Dispatcher::new(reader);
+        let faults = Dispatcher::new(reader, parts.evictor.clone());
         let reserves_disk = settings.reserve_disk;
         Self { parts, areas, faults, soft_dirty, fingerprinter, reserves_disk, process: std::process::id() }
     }

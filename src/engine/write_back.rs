@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use super::area::Area;
 use super::parts::{Claim, Parts};
+use super::requests::Inbox;
 use super::storage::{PlannedWrite, TimedWrite};
 use super::ticket::Ticket;
 use super::tiering::Wanted;
@@ -57,6 +58,31 @@ pub struct WriteBack {
     ticket: Option<Ticket>,
 }
 
+/// One whose requests have yet to be submitted.
+pub struct PlannedWriteBack {
+    job: WriteBack,
+    requests: Vec<Request>,
+}
+
+/// Takes the writes that a thread has planned.
+pub trait Writer {
+    fn write(&mut self, planned: PlannedWriteBack);
+}
+
+impl Writer for Jobs<WriteBack> {
+    fn write(&mut self, PlannedWriteBack { job, requests }: PlannedWriteBack) {
+        // SAFETY: the requests only read the units, whose claims and frames the job owns.
+        unsafe { self.submit(job, requests) };
+    }
+}
+
+/// For a thread that has no queue for writes.
+impl Writer for &Inbox<PlannedWriteBack> {
+    fn write(&mut self, planned: PlannedWriteBack) {
+        self.send(planned);
+    }
+}
+
 /// Sends units to their fate. Returns how many bytes have left or are being written.
 pub fn start(
     parts: &Parts,
@@ -64,7 +90,7 @@ pub fn start(
     mut claims: Vec<Claim>,
     fate: &Fate,
     ticket: Option<&Ticket>,
-    jobs: &mut Jobs<WriteBack>,
+    writer: &mut dyn Writer,
 ) -> usize {
     let mapper = area.mapper(parts);
     let flushes = matches!(fate, Fate::Flushed(_));
@@ -130,7 +156,7 @@ pub fn start(
         let fate = fate.clone();
         let ticket = ticket.cloned();
         WriteBack { area, claims, fate, handles: None, bytes_written: 0, timer: None, ticket }
-            .submit(parts, jobs);
+            .submit(parts, writer);
     }
     moved
 }
@@ -175,7 +201,6 @@ fn dispose(parts: &Parts, area: &Area, claims: Vec<Claim>, fate: &Fate, leaving:
         let mut state = area.lock(parts);
         undescribed.into_iter().for_each(|claim| state.resident.settle(claim));
     }
-    page_tables::sweep(parts, area);
 }
 
 impl WriteBack {
@@ -183,7 +208,7 @@ impl WriteBack {
         if self.fate.leaves() { self.claims.iter().map(Claim::bytes).sum() } else { 0 }
     }
 
-    fn submit(mut self, parts: &Parts, jobs: &mut Jobs<Self>) {
+    fn submit(mut self, parts: &Parts, writer: &mut dyn Writer) {
         let to_source =
             self.area.backing().changes() == Changes::ToFile || matches!(self.fate, Fate::Flushed(_));
         let mut state = self.area.lock(parts);
@@ -213,13 +238,14 @@ impl WriteBack {
         };
         self.handles = handles;
         match plan {
+            // The tier has taken it all.
+            Ok(PlannedWrite { requests, .. }) if requests.is_empty() => self.conclude(parts, Ok(())),
             Ok(PlannedWrite { requests, timer }) => {
                 self.timer = timer;
                 self.bytes_written = requests.iter().map(Request::bytes).sum();
-                // SAFETY: the requests only read the units, whose claims and frames the job owns.
-                unsafe { jobs.submit(self, requests) };
+                writer.write(PlannedWriteBack { job: self, requests });
             }
-            Err(error) => self.finish(parts, Err(error)),
+            Err(error) => self.conclude(parts, Err(error)),
         }
     }
 
@@ -234,7 +260,14 @@ impl WriteBack {
         Piece { address: start + (offsets.start - claim.offset()), offsets, is_mapped: claim.frame.is_none() }
     }
 
-    pub fn finish(mut self, parts: &Parts, result: io::Result<()>) {
+    /// Its requests have ended. No handler may call this.
+    pub fn finish(self, parts: &Parts, result: io::Result<()>) {
+        let area = self.area.clone();
+        self.conclude(parts, result);
+        page_tables::sweep(parts, &area);
+    }
+
+    fn conclude(mut self, parts: &Parts, result: io::Result<()>) {
         drop(self.timer.take());
         let leaving = self.leaving();
         let to_store = self.handles.is_some();

@@ -4,8 +4,10 @@
 //! does. So the tier is the test. A cold page stays there. A hot one comes back at once, and is then spared.
 //!
 //! The hand takes the extents in a scattered order. In the order of their addresses or of their age it would run just
-//! ahead of a program that walks its heap again and again, and every page would miss on every walk.
+//! ahead of a program that walks its heap again and again, and every page would miss on every walk. It does better
+//! still behind such a walk, since those pages are wanted last.
 
+use std::collections::VecDeque;
 use std::hash::BuildHasher;
 use std::ops::Range;
 
@@ -13,7 +15,7 @@ use rustc_hash::FxBuildHasher;
 
 use super::resident::ResidentSet;
 use super::shield::Shield;
-use crate::base::tuning::{BATCH_UNITS, MOST_EXAMINED, SPARED_LAPS};
+use crate::base::tuning::{BATCH_UNITS, MOST_EXAMINED, SPARED_LAPS, WALK_TRIAL_EVERY, WALKED_EXTENTS};
 use crate::base::{aligned_blocks, extent_of};
 use crate::table::{Claim, PageSet};
 
@@ -24,6 +26,9 @@ pub struct LooseHand {
     /// The extents that are left in this lap, with the next one last.
     lap: Vec<usize>,
     laps: u64,
+    /// The extents that walks have lately loaded pages into, newest last.
+    walked: VecDeque<usize>,
+    turns: u64,
     /// The pages that have come back much sooner than most.
     hot: PageSet,
 }
@@ -46,6 +51,15 @@ fn scatter(extent: usize) -> u64 {
 impl LooseHand {
     pub fn note_hot(&mut self, page: Range<usize>) {
         self.hot.insert(page);
+    }
+
+    pub fn note_walk(&mut self, offset: usize) {
+        let start = extent_of(offset).start;
+        self.walked.retain(|&other| other != start);
+        self.walked.push_back(start);
+        if self.walked.len() > *WALKED_EXTENTS.end() {
+            self.walked.pop_front();
+        }
     }
 
     pub fn is_within_extent(&self) -> bool {
@@ -73,6 +87,11 @@ impl LooseHand {
 
     /// False if there is none.
     fn enter_next_extent(&mut self, loose: &PageSet) -> bool {
+        self.turns += 1;
+        if self.walked.len() > *WALKED_EXTENTS.start() && !self.turns.is_multiple_of(WALK_TRIAL_EVERY) {
+            self.rest = extent_of(self.walked.pop_front().expect("it has some"));
+            return true;
+        }
         if self.lap.is_empty() {
             self.begin_lap(loose);
         }

@@ -80,6 +80,11 @@ impl Replacer {
         self.hand.note_hot(page);
     }
 
+    /// A walk has had loose pages loaded at `offset`.
+    pub fn note_walk(&mut self, offset: usize) {
+        self.hand.note_walk(offset);
+    }
+
     /// A stream has gone past `range`.
     pub fn note_pass<F>(&mut self, set: &mut ResidentSet<F>, pass: Pass, range: Range<usize>) {
         self.behind.note_pass(set, Pass { is_final: pass.is_final && self.drops_behind, ..pass }, range);

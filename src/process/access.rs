@@ -9,9 +9,11 @@ use libc::PROT_WRITE;
 
 use super::address_space::{AddressSpace, MmapGuard};
 use super::growth;
+use super::pager::ProcessPager;
 use super::presence::Presence;
 use crate::sys::memory::page_size;
 use crate::sys::sched::yield_now;
+use crate::vm::Trap;
 use crate::vm::protection::effective;
 
 /// Has the pages of `range` stay in RAM until [`AddressSpace::unpin`], and writable if the kernel `writes`. No lock may
@@ -59,7 +61,7 @@ pub fn serve_fault(
 ) -> bool {
     if let Some(vma) = space.vmas().at(address).filter(|vma| effective(vma.prot) & access != 0) {
         if let Some(pager) = space.pager_by_signals().filter(|_| vma.is_paged()) {
-            return presence.rest(|| pager.raise(address, access, thread()));
+            return presence.rest(|| wait_for_page(space, pager, address, access, thread()));
         }
         // A gate is closed in the kernel before the table says so, but under the same hold of the lock.
         if access == PROT_WRITE && growth::open_for_fault(&mut MmapGuard::lock(space), address) {
@@ -76,4 +78,19 @@ pub fn serve_fault(
     }
     let epoch = space.fault_epoch();
     seen_epoch.replace(epoch) != epoch
+}
+
+/// For a thread that rests. One that is alone serves a hit itself, and any other fault goes to a handler.
+fn wait_for_page(
+    space: &AddressSpace,
+    pager: &ProcessPager,
+    address: usize,
+    access: i32,
+    thread: u32,
+) -> bool {
+    let trap = Trap { address, thread, write: access == PROT_WRITE, protected: false };
+    // Paging may have stopped since the fault, and the pager's threads have ended with its locks. The thread that stops
+    // it runs meanwhile, so it cannot begin during a standstill.
+    let serve = |standstill| space.is_paging() && pager.try_in_place(trap, &standstill);
+    space.client.running.try_standstill().is_some_and(serve) || pager.raise(address, access, thread)
 }

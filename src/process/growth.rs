@@ -205,7 +205,8 @@ pub fn stop_paging(space: &Arc<AddressSpace>, reason: impl Display) {
     guard.give_back(&EVERYTHING);
     adoption::give_up(&mut guard);
     // SAFETY: nothing is paged any more. The program's threads still need the mmap lock, the pins' and the table's, and
-    // we hold all three. They take the pager's other locks only under the mmap lock, and only while there is a pager.
+    // we hold all three. They take the pager's other locks only under the mmap lock or a standstill, and only while there
+    // is a pager.
     // The pager's threads take that of the gates only under the mmap lock.
     let end_threads = || unsafe { space.job.end_threads() };
     space.client.pins.outlive(|| space.vmas().outlive(end_threads));

@@ -30,7 +30,7 @@ use crate::sys::memory::page_size;
 use crate::sys::mm::Mm;
 use crate::sys::process::{address_limit, die};
 use crate::sys::sched::{sleep, threshold};
-use crate::vm::{Adoption, Registration, Stage, Trap};
+use crate::vm::{Adoption, Registration, Stage, Standstill, Trap};
 
 /// What a [`ProcessPager`] stands on.
 pub struct PagerParts {
@@ -136,14 +136,14 @@ impl ProcessPager {
         (budget / ADOPTION_SHARE).max(EXTENT.min(budget / 4)).next_multiple_of(page_size())
     }
 
-    /// As [`Hearing::raise`](crate::vm::Hearing::raise), but a thread that is alone serves a hit itself. Any thread may
-    /// call this, and holds no lock.
+    /// See [`Hearing::raise`](crate::vm::Hearing::raise). Any thread may call this, and holds no lock.
     pub(super) fn raise(&self, address: usize, access: i32, thread: u32) -> bool {
-        let trap = Trap { address, thread, write: access == libc::PROT_WRITE, protected: false };
-        let serve =
-            |standstill| self.engine().faults().try_in_place(self.parts(), &self.area, trap, &standstill);
-        self.client.running.try_standstill().is_some_and(serve)
-            || self.parts().hearing.raise(address, access, thread)
+        self.parts().hearing.raise(address, access, thread)
+    }
+
+    /// Has the faulting thread serve its own `trap`, if that is a hit on the tier. Returns whether it has.
+    pub(super) fn try_in_place(&self, trap: Trap, standstill: &Standstill<'_>) -> bool {
+        self.engine().faults().try_in_place(self.parts(), &self.area, trap, standstill)
     }
 
     /// Whether faults on its pages are `SIGSEGV`s. It needs no lock.

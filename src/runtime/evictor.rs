@@ -12,7 +12,7 @@ use crate::engine::dispatch::Backlog;
 use crate::engine::range_job::{RangeJob, Step};
 use crate::engine::reclaim::{Effort, Reclaimer};
 use crate::engine::regulator::Regulator;
-use crate::engine::write_back::WriteBack;
+use crate::engine::write_back::{WriteBack, Writer};
 use crate::engine::{Engine, Parts};
 use crate::store::queue::Jobs;
 use crate::sys::sched::now;
@@ -71,6 +71,9 @@ impl Evictor<'_> {
         let parts = self.parts;
         // This comes first, so that nothing is evicted or written while dead blocks take up room.
         parts.storage.release_deferred();
+        for planned in self.engine.faults().writes() {
+            self.jobs.write(planned);
+        }
         let mut moved = false;
         while let Some((job, result)) = self.jobs.finished() {
             job.finish(parts, result);

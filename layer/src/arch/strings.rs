@@ -18,15 +18,26 @@ global_asm!(
     // Longer ones keep both ends in registers, and move what is between away from the side that overlaps.
     "3: movups xmm0, [rsi]; movups xmm1, [rsi + rdx - 16]; cmp rdx, 32; jbe 5f",
     "mov rcx, rdi; sub rcx, rsi; cmp rcx, rdx; jb 4f",
-    "neg rcx; cmp rcx, rdx; jb 31f; cmp rdx, 512; jb 31f",
+    // Many processors take longer to start `rep movsb` than to copy a page without it.
+    "neg rcx; cmp rcx, rdx; jb 31f; cmp rdx, 16384; jb 31f",
     "mov rcx, rdx; rep movsb; ret",
     "31: mov ecx, 16; lea r8, [rdx - 16]",
+    "33: lea r9, [rcx + 64]; cmp r9, r8; jae 32f",
+    "movups xmm2, [rsi + rcx]; movups xmm3, [rsi + rcx + 16]; movups xmm4, [rsi + rcx + 32]",
+    "movups xmm5, [rsi + rcx + 48]; movups [rdi + rcx], xmm2; movups [rdi + rcx + 16], xmm3",
+    "movups [rdi + rcx + 32], xmm4; movups [rdi + rcx + 48], xmm5; mov rcx, r9; jmp 33b",
     "32: movups xmm2, [rsi + rcx]; movups [rdi + rcx], xmm2; add rcx, 16; cmp rcx, r8; jb 32b; jmp 5f",
     "4: lea rcx, [rdx - 32]",
     "41: movups xmm2, [rsi + rcx]; movups [rdi + rcx], xmm2; sub rcx, 16; ja 41b",
     "5: movups [rdi], xmm0; movups [rdi + rdx - 16], xmm1; ret",
     //
-    "memset: mov r8, rdi; mov eax, esi; mov rcx, rdx; rep stosb; mov rax, r8; ret",
+    "memset: mov rax, rdi; cmp rdx, 32; jae 91f",
+    "9: sub rdx, 1; jb 93f; mov [rdi + rdx], sil; jmp 9b",
+    "91: movzx esi, sil; imul esi, esi, 0x01010101; movd xmm0, esi; pshufd xmm0, xmm0, 0",
+    "lea rcx, [rdi + rdx - 32]",
+    "92: movups [rdi], xmm0; movups [rdi + 16], xmm0; add rdi, 32; cmp rdi, rcx; jb 92b",
+    "movups [rcx], xmm0; movups [rcx + 16], xmm0",
+    "93: ret",
     //
     "memcmp: bcmp: xor ecx, ecx",
     "6: lea r8, [rcx + 16]; cmp r8, rdx; ja 61f",
