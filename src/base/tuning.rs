@@ -543,7 +543,7 @@ pub mod tier {
     pub fn longest_kept(block: usize) -> usize {
         block / 4 * 3
     }
-    /// This many neighbours that leave together will come back together, which a disk does faster than LZ4.
+    /// This many neighbours that leave together will come back together, which a disk does faster than they are unpacked.
     pub const STREAM_BLOCKS: usize = 32;
     /// This many reads of a page take about as long as loading an extent and compressing it.
     pub const MISSES_PER_EXTENT: u32 = 32;
@@ -567,8 +567,8 @@ pub mod tier {
     /// With nowhere to spill and this few margins left, a page is kept either plain or compressed, never both.
     pub const CRAMPED_BANDS: usize = 4;
 
-    /// A hit is soon within this share of the mean refault distance, which is taken over so many hits. Under uniform
-    /// access the same share of pages is spared for nothing, and each of them cuts a run of victims in two.
+    /// A hit is soon within this share of the mean refault distance, which is taken over so many hits. Each page that
+    /// is spared for that cuts a run of victims in two, so few may be.
     pub const SOON_SHARE: f32 = 32.0;
     pub const REFAULT_MEMORY: f32 = 1024.0;
 
@@ -587,7 +587,7 @@ pub mod tier {
     pub const LEAST_TIMED: usize = 256 * KIB;
     /// A device is judged over this much time spent writing, which evens out one stall.
     pub const GAUGE_TIME: u64 = 250 * MILLISECOND;
-    /// About half the speed of LZ4. Below it, streams are compressed too.
+    /// About half the speed of compression. Below it, streams are compressed too.
     pub const SLOW_BYTES_PER_MICROSECOND: u64 = 300;
     /// A read is taken to last this long until some have been timed. One that waits out a failure is cut off.
     pub const FIRST_READ_TIME: u64 = 60_000;

@@ -12,10 +12,12 @@ use super::requests::AreaId;
 use super::tiering::{self, SamplingBreak};
 use super::write_back::{self, Fate, WriteBack, Writer};
 use crate::base::EXTENT;
+use crate::base::mechanism::Mechanism;
 use crate::base::tuning::{LOOSE_BATCH, MOST_WRITES, SAMPLES_AT_ONCE};
 use crate::control::Replacement;
 use crate::evict::{Batch, Donors, Shield};
 use crate::store::queue::Jobs;
+use crate::tier::Tier;
 
 /// What came of a round of eviction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -155,7 +157,14 @@ impl<'a> Reclaimer<'a> {
 /// Has a handler whose fault has found no room evict a batch itself, so that compressing spreads over the cores and no
 /// other thread has to be waited for. Returns whether it has found any victim.
 pub fn evict_directly(parts: &Parts, area: &Arc<Area>, writer: &mut dyn Writer) -> bool {
-    evict_batch(parts, area, LOOSE_BATCH, &Fate::Replaced, false, writer) > 0
+    // Where dropping page tables takes `mremap`, a move waits for that to end, and that for a handler.
+    let may_wait_for_handler = parts.mechanisms.contains(Mechanism::PageMove)
+        && !parts.mechanisms.contains(Mechanism::PageTableReclaim);
+    // More victims would not make a store any faster.
+    let is_of_use = parts.storage.tier().is_some_and(Tier::has_room) && parts.budget.deficit(true) > 0;
+    is_of_use
+        && !may_wait_for_handler
+        && evict_batch(parts, area, LOOSE_BATCH, &Fate::Replaced, false, writer) > 0
 }
 
 /// Evicts a batch of about `bytes`. Returns how much has left or is being written.

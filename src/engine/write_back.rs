@@ -2,6 +2,7 @@
 //!
 //! A unit is compared and written only once it is detached, so no write can slip in between.
 
+use std::collections::VecDeque;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -104,7 +105,8 @@ pub fn start(
     let wanted =
         if *fate == Fate::Replaced { Wanted::among(parts, area, &claims) } else { Wanted::default() };
     mapper.detach_together(&mut claims, |claim| claim.dirty_state() != DirtyState::Clean);
-    for mut claim in claims {
+    let mut claims = VecDeque::from(claims);
+    while let Some(mut claim) = claims.pop_front() {
         if claim.frame.is_none() {
             match mapper.exclude(&claim) {
                 Ok(exclusion) => exclusions.push(exclusion),
@@ -127,6 +129,13 @@ pub fn start(
         let is_settled = detached == Some(Ok(())) || claim.dirty_state() == DirtyState::Clean;
         // Only the pages that the program has protected need stay.
         let is_protected = matches!(detached, Some(Err(Cause::Other(_))));
+        // Loose pages would only be claimed together again.
+        let is_divisible = claim.bytes() > area.page_size() && (is_protected || claim.bytes() < EXTENT);
+        if !is_settled && is_divisible && fate.leaves() && area.lock(parts).resident.may_loosen(&claim) {
+            let pages = area.lock(parts).resident.cut_into_pages(claim);
+            pages.into_iter().rev().for_each(|page| claims.push_front(page));
+            continue;
+        }
         if !is_settled && is_protected && fate.leaves() && claim.bytes() > area.page_size() {
             discard::split_in_place(parts, area, claim);
             continue;

@@ -194,9 +194,16 @@ impl<F> ResidentSet<F> {
     }
 
     /// Whether the pages of a claimed unit may become loose. Those of a stream stay together.
-    pub(super) fn may_loosen(&self, claim: &Claim<F>) -> bool {
+    pub fn may_loosen(&self, claim: &Claim<F>) -> bool {
         let is_changed_in_place = claim.frame.is_none() && claim.dirty_state().is_dirty();
         self.keeps_loose && is_changed_in_place && !claim.is_pinned() && !self.came_by_stream(claim.offset())
+    }
+
+    /// Turns a claim whose pages may become loose into one on each of them.
+    pub fn cut_into_pages(&mut self, claim: Claim<F>) -> Vec<Claim<F>> {
+        let range = claim.range();
+        self.loosen(claim);
+        self.claim_loose(range, self.page_size)
     }
 
     /// Gives back a claim whose pages may become loose, and has them do so.

@@ -3,6 +3,7 @@
 //! Such a load costs by the page, so a wrong guess is as dear as a miss. It is therefore made only on evidence that
 //! chance does not give: a miss right beside the last load of a *trail* doubles what that trail loads.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 
 use crate::base::tuning::{CHANCE_PAGES, LARGEST_AROUND, TRAIL_BEFORE_STREAM, TRAILS};
@@ -17,7 +18,7 @@ struct Trail {
 
 /// The latest trails, newest last.
 #[derive(Default)]
-pub struct Trails(Vec<Trail>);
+pub struct Trails(VecDeque<Trail>);
 
 impl Trails {
     /// Takes in a miss on `page`, one of `absent` such pages. Returns the aligned block to load, or `None` if the trail
@@ -26,15 +27,13 @@ impl Trails {
         // The fewer pages are absent, the likelier two misses are to be neighbours by chance.
         let remembered = (absent / (2 * CHANCE_PAGES)).clamp(*TRAILS.start(), *TRAILS.end());
         self.0.drain(..self.0.len().saturating_sub(remembered));
-        let is_beside = |trail: &Trail| {
-            (trail.start.saturating_sub(trail.len)..trail.start + 2 * trail.len).contains(&page.start)
-        };
-        let last = self.0.iter().rposition(is_beside).map(|index| self.0.remove(index));
+        let is_beside = |trail: &Trail| (page.start + trail.len).wrapping_sub(trail.start) < 3 * trail.len;
+        let last = self.0.iter().rposition(is_beside).and_then(|index| self.0.remove(index));
         let len = last.map_or(0, |last| LARGEST_AROUND.min(2 * last.len)).max(page.len());
         let start = page.start / len * len;
         // Misses that stay in one block are no progress.
         let travelled = last.map_or(0, |last| last.travelled + start.abs_diff(last.start));
-        self.0.push(Trail { start, len, travelled });
+        self.0.push_back(Trail { start, len, travelled });
         (travelled < TRAIL_BEFORE_STREAM).then_some(start..start + len)
     }
 }

@@ -129,8 +129,10 @@ impl Streams {
 
     /// Whether a stream that has not stopped has read part of `range` ahead, or is not yet done with it.
     pub fn move_over(&self, range: &Range<usize>, now: u64, page: isize) -> bool {
-        self.near(range.start, page)
-            .any(|stream| overlap(&stream.window(), range) && !stream.has_stopped(now))
+        !self.all.is_empty()
+            && self
+                .near(range.start, page)
+                .any(|stream| overlap(&stream.window(), range) && !stream.has_stopped(now))
     }
 
     /// Whether stream number `stream` is still short of the end of `range`.

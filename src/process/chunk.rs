@@ -39,7 +39,9 @@ pub(super) fn around(guard: &MmapGuard<'_>, address: usize, balance: &Balance) -
             let len = (largest >> guard.sparseness)
                 .max(2 * stream_before(guard, address))
                 .clamp(page_size(), largest);
-            if is_scarce && run.len() / HOLE_SHARE < len {
+            // A buffer grows into its hole from one end. A table that is filled at random will soon want all of it.
+            let is_at_edge = address - run.start < page_size() || run.end - address <= page_size();
+            if is_scarce && is_at_edge && run.len() / HOLE_SHARE < len {
                 within(&aligned(page_size().max(run.len() / HOLE_SHARE)), &run)
             } else {
                 aligned(len)

@@ -185,6 +185,13 @@ pub fn admit_rings(space: &Arc<AddressSpace>) {
     gating::open(&guard, &EVERYTHING);
 }
 
+/// For a process that is about to set `ulimit -d`.
+pub fn admit_data_limit(space: &Arc<AddressSpace>) {
+    if let Some(pager) = MmapGuard::lock(space).pager() {
+        pager.run(|| pager.spare_data_limit());
+    }
+}
+
 /// Brings `range` back into RAM, and leaves it to the kernel with its gates open. It stays so while it is visited.
 pub fn give_back(space: &Arc<AddressSpace>, range: &Range<usize>) {
     let mut guard = MmapGuard::lock(space);

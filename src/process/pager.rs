@@ -25,7 +25,7 @@ use crate::heap::Runner;
 use crate::runtime::Runtime;
 use crate::runtime::machine::cannot_start;
 use crate::store::{Handle, Inheritance, Lease};
-use crate::sys::limits::{Attempt, limit_behind};
+use crate::sys::limits::{Attempt, data_limit, limit_behind};
 use crate::sys::memory::page_size;
 use crate::sys::mm::Mm;
 use crate::sys::process::{address_limit, die};
@@ -99,6 +99,9 @@ impl ProcessPager {
         let area = sparse::open(runtime.engine())?;
         let pager = Self { runtime, area, client: client.clone(), adoption, mm, runner };
         pager.parts().storage.store().expect_leases();
+        if data_limit().is_some() {
+            pager.spare_data_limit();
+        }
         if address_limit().is_some() {
             // The program may leave none for later. If it has left none already, frames are got as they can be.
             let _ = pager.parts().frames.reserve_addresses(limit / 2);
@@ -123,6 +126,11 @@ impl ProcessPager {
     /// Runs `work` on the thread that has the pager's descriptors.
     pub(crate) fn run<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
         self.runner.call(work)
+    }
+
+    /// See [`Adoption::spare_data_limit`].
+    pub(super) fn spare_data_limit(&self) {
+        self.adoption.spare_data_limit();
     }
 
     /// How much the program may map before that has to be adopted.

@@ -121,6 +121,8 @@ pub struct Tables {
     pub events: BTreeMap<&'static str, usize>,
     pub poisoned: BTreeSet<usize>,
     pub guards: BTreeSet<usize>,
+    /// The ranges for which an `mprotect` has been refused, by their ends. No second one is.
+    pub refused: BTreeSet<[usize; 2]>,
     pub vmas: VmaTree,
     /// The real memory behind [`WINDOW`].
     window: Option<Mapping>,

@@ -165,6 +165,18 @@ impl SimMm {
         if tables.vmas.gaps(range).is_empty() { Ok(()) } else { Err(Errno::ENOMEM) }
     }
 
+    /// Whether a call on guarded pages runs out of VMAs halfway.
+    fn refuses_to_protect(&self, range: &Range<usize>) -> bool {
+        let mut tables = self.kernel.tables();
+        let may_refuse =
+            self.kernel.quirks.refuses_calls && range.len() > PAGE && tables.has_guard(range.clone());
+        let refuses = may_refuse && chance(16) && tables.refused.insert([range.start, range.end]);
+        if refuses {
+            tables.note("protected halfway");
+        }
+        refuses
+    }
+
     /// The kernel frees what is there, and then starts again. Other threads run in between.
     fn install_guards(&self, range: &Range<usize>) -> nix::Result<()> {
         if self.kernel.quirks.refuses_calls && chance(32) {
@@ -208,6 +220,11 @@ impl MapCalls for SimMm {
 
     unsafe fn mprotect(&self, range: &Range<usize>, prot: i32) -> nix::Result<()> {
         slow("mprotect");
+        if self.refuses_to_protect(range) {
+            let done = range.start..range.start + range.len() / PAGE / 2 * PAGE;
+            self.kernel.tables().vmas.update(&done, |vma| vma.prot = prot);
+            return Err(Errno::ENOMEM);
+        }
         let first_gap = self.kernel.tables().vmas.gaps(range).first().map(|gap| gap.start);
         if first_gap != Some(range.start) {
             self.update(&(range.start..first_gap.unwrap_or(range.end)), |vma| vma.prot = prot)?;

@@ -129,9 +129,10 @@ impl<F, U: Default> Table<F, U> {
         &self.loose
     }
 
-    /// Whether `range` has a unit or a loose page.
+    /// Whether `range`, which is not empty, has a unit or a loose page.
     pub fn overlaps(&self, range: Range<usize>) -> bool {
-        self.loose.overlaps(range.clone()) || self.units_in(range).next().is_some()
+        let last = self.units.range(..range.end).next_back();
+        last.is_some_and(|(start, unit)| range.start < start + unit.bytes()) || self.loose.overlaps(range)
     }
 
     /// The runs of `range` that have neither, in order.

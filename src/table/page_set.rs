@@ -11,21 +11,22 @@ const BITS: usize = 512;
 const GRAIN: usize = EXTENT / BITS;
 
 /// The pages of one extent.
-#[derive(Clone, Copy, Default, PartialEq)]
+#[derive(Clone, Copy, Default)]
 struct Bitmap([u64; BITS / WORD_BITS]);
 
 impl Bitmap {
-    fn count(&self) -> usize {
-        self.0.iter().map(|word| word.count_ones() as usize).sum()
-    }
-
-    fn fill(&mut self, bits: Range<usize>, value: bool) {
+    /// Returns how many bits have changed.
+    fn fill(&mut self, bits: Range<usize>, value: bool) -> usize {
+        let mut changed = 0;
         for index in bits.start / WORD_BITS..bits.end.div_ceil(WORD_BITS) {
             let first = index * WORD_BITS;
             let part = within(&bits, &(first..first + WORD_BITS));
             let mask = u64::MAX >> (WORD_BITS - part.len()) << (part.start - first);
-            self.0[index] = if value { self.0[index] | mask } else { self.0[index] & !mask };
+            let flipped = mask & if value { !self.0[index] } else { self.0[index] };
+            self.0[index] ^= flipped;
+            changed += flipped.count_ones() as usize;
         }
+        changed
     }
 
     /// The first of `bits` that has `value`, or else their end.
@@ -83,10 +84,9 @@ impl PageSet {
     fn fill(&mut self, pages: Range<usize>, value: bool) {
         let start = extent_of(pages.start).start;
         let bitmap = self.extents.or_default(start);
-        self.bytes -= bitmap.count() * GRAIN;
-        bitmap.fill(bits_of(&pages, start), value);
-        self.bytes += bitmap.count() * GRAIN;
-        if *bitmap == Bitmap::default() {
+        let changed = bitmap.fill(bits_of(&pages, start), value) * GRAIN;
+        self.bytes = if value { self.bytes + changed } else { self.bytes - changed };
+        if bitmap.0.iter().all(|&word| word == 0) {
             self.extents.remove(&start);
         }
     }
@@ -103,7 +103,12 @@ impl PageSet {
     }
 
     pub fn overlaps(&self, range: Range<usize>) -> bool {
-        self.runs(range).next().is_some()
+        let extent = extent_of(range.start);
+        if range.end > extent.end {
+            return self.runs(range).next().is_some();
+        }
+        let bits = bits_of(&range, extent.start);
+        self.extents.get(&extent.start).is_some_and(|bitmap| bitmap.find(bits.clone(), true) < bits.end)
     }
 
     pub fn contains(&self, offset: usize) -> bool {

@@ -145,7 +145,7 @@ fn compress<'a>(compressor: &'a mut Compressor, block: &[u8]) -> Option<&'a [u8]
     compressor.compress(block, longest_kept(block.len()))
 }
 
-fn has_room(shared: &Shared, state: &State) -> bool {
+pub fn has_room(shared: &Shared, state: &State) -> bool {
     if !shared.can_spill {
         return state.table.ram() < state.sizing.limit();
     }

@@ -141,6 +141,11 @@ impl Tier {
         self.shared.entries_in_ram.load(Relaxed)
     }
 
+    /// Whether it is taking blocks, and would not have the next wait for the spiller.
+    pub fn has_room(&self) -> bool {
+        self.is_taking() && admit::has_room(&self.shared, &self.shared.lock())
+    }
+
     /// Whether it has lately been taking the blocks that it is offered.
     pub fn is_taking(&self) -> bool {
         !self.shared.can_spill || self.shared.lock().sizing.pays(false)

@@ -26,6 +26,8 @@ pub struct Sizing {
     plain_misses: u32,
     /// How many blocks leave plain RAM between the eviction of one and its hit, as a moving average.
     refault_distance: f32,
+    /// The share of hits that come far sooner than that, likewise.
+    share_soon: f32,
 }
 
 /// A miss on one of the tier's entries.
@@ -62,6 +64,7 @@ impl Sizing {
             skipped: 0,
             plain_misses: 0,
             refault_distance: 0.0,
+            share_soon: 0.0,
         }
     }
 
@@ -133,7 +136,11 @@ impl Sizing {
     pub fn judge_hit(&mut self, stamp: u32) -> Hit {
         let distance = self.evictions.wrapping_sub(stamp) as f32;
         self.refault_distance += (distance - self.refault_distance) / REFAULT_MEMORY;
-        if distance * SOON_SHARE < self.refault_distance { Hit::Soon } else { Hit::Ordinary }
+        let is_soon = distance * SOON_SHARE < self.refault_distance;
+        self.share_soon += (f32::from(is_soon) - self.share_soon) / REFAULT_MEMORY;
+        // Under uniform access one hit in `SOON_SHARE` is that soon by chance, and says nothing of its block.
+        let is_telling = self.share_soon * SOON_SHARE > 2.0;
+        if is_soon && is_telling { Hit::Soon } else { Hit::Ordinary }
     }
 
     /// Returns whether such misses have now cost what taking in an extent would.

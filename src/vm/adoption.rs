@@ -24,6 +24,9 @@ pub trait Adoption: Send + Sync {
     /// `record` makes it `Surveying`.
     fn register(&self, range: Range<usize>, how: Registration, record: &dyn Fn()) -> io::Result<()>;
 
+    /// From now on absent pages must count against `ulimit -d` no more than they have to, as a guarded one would.
+    fn spare_data_limit(&self) {}
+
     /// The page map of a range is about to be read.
     fn prepare_survey(&self, _: Range<usize>) {}
 

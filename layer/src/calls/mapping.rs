@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use libc::*;
 use nix::errno::Errno;
 use pagetide::internals::process::advice::{self, Locking};
+use pagetide::internals::process::growth;
 use pagetide::internals::process::mremap::{Mremap, mremap};
 use pagetide::internals::process::{self, Unpageable, Vma, mmap, unpageable};
 use pagetide::internals::process::{MADV_GUARD_INSTALL, MADV_GUARD_REMOVE};
@@ -229,6 +230,7 @@ pub fn change_shared(thread: &Thread, call: Call) -> Answer {
 pub fn restrict(thread: &Thread, call: Call) -> Answer {
     patches::stop();
     unpageable::release(&thread.memory().space, &EVERYTHING);
+    growth::admit_data_limit(&thread.memory().space);
     forward(thread, call)
 }
 

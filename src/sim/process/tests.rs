@@ -130,7 +130,8 @@ fn a_seed_fixes_the_run() {
 #[test]
 fn small_mappings_by_protection() {
     let events = [CALLS, &["moved in parts", "not moved", "refused after unmapping"]].concat();
-    Scenario::pages(PROTECTION).check(9, &[&events[..], &["stopped by a guard", "filled in place"]].concat());
+    Scenario::pages(PROTECTION)
+        .check(9, &[&events[..], &["stopped by a guard", "protected halfway", "filled in place"]].concat());
     Scenario::pages(HIDING).check(6, &["evicted", "filled in place"]);
 }
 

@@ -12,12 +12,14 @@ use super::layout::fail;
 use super::traps::{Stop, Traps};
 use super::view::{Page, effective};
 use crate::base::tuning::{LARGEST_AROUND, LARGEST_FORCED, TRAP_POLL, TRAPS_PER_READ};
-use crate::base::{EVERYTHING, EXTENT, within};
+use crate::base::{EVERYTHING, EXTENT, extent_of, within};
 use crate::sys::memory::{READ_WRITE, page_size};
 use crate::sys::mm::Mm;
 use crate::sys::process::die;
 use crate::sys::remap;
-use crate::vm::{Adoption, Cause, Hearing, Mapping, Registration, Role, Standstill, Stopped, Trap, Vm, Wait};
+use crate::vm::{
+    Adoption, Cause, Hearing, Mapping, Registration, Role, Stage, Standstill, Stopped, Trap, Vm, Wait,
+};
 
 /// One pager's mechanism. It has no state of its own but its queue of traps, which needs no lock.
 pub struct Protection {
@@ -44,7 +46,12 @@ impl Protection {
             None | Some((_, Page::Filling)) => Some(trap),
             Some((_, Page::WriteProtected)) if trap.write => Some(Trap { protected: true, ..trap }),
             Some((run, _)) => {
-                layout.view.show(&within(&run, &whole));
+                // Its neighbours are likely to be hidden too, as after a survey or a fork.
+                let near = within(&extent_of(address), &whole);
+                // SAFETY: that is part of one VMA, which has been surveyed.
+                if !(vma.stage == Stage::Paged && unsafe { layout.view.show_across_gaps(&near, vma.prot) }) {
+                    layout.view.show(&within(&run, &whole));
+                }
                 None
             }
         }
@@ -333,6 +340,10 @@ impl Adoption for Protection {
             }
         }
         Ok(())
+    }
+
+    fn spare_data_limit(&self) {
+        self.domain.lock().view.forgo_guards();
     }
 
     // The page map shows a guard as a page in the kernel's swap.

@@ -58,10 +58,10 @@ pub struct View {
     /// The pages that are there. In a surveyed VMA a gap is a hole, which whoever has the lock may map anew. So a
     /// page leaves this only once its bytes are not needed.
     pages: RangeMap<usize, Page>,
-    /// The protection that the kernel has, where it is not `PROT_NONE`.
+    /// The protection that the kernel has, where it may not be `PROT_NONE`.
     shown: RangeMap<usize, i32>,
     has_guards: bool,
-    /// Each gap in this is shown, and has guards throughout. No other page has one.
+    /// Each gap in this has guards throughout. No other page has one.
     guarded: RangeSet<usize>,
     most_shown: usize,
     /// Pinned runs could not be hidden, so this many more may be shown before the next attempt.
@@ -296,15 +296,49 @@ impl View {
     /// What the kernel still has there is freed.
     pub unsafe fn guard(&mut self, gap: &Range<usize>, prot: i32) -> bool {
         self.make_room();
-        // SAFETY: what has no guard yet is hidden, and the caller gives it up.
-        let is_marked = unsafe { self.mm.calls().madvise(gap, MADV_GUARD_INSTALL) }.is_ok();
-        // A call that has failed may have marked some.
-        self.guarded.insert(gap.clone());
-        let is_guarded = is_marked && self.try_mprotect(gap, effective(prot)).is_ok();
+        // SAFETY: the caller makes the same promise.
+        let is_guarded = unsafe { self.mark(gap) } && self.try_mprotect(gap, effective(prot)).is_ok();
         if !is_guarded {
             self.hide(gap);
         }
         is_guarded
+    }
+
+    /// Shows all of `range` as one VMA, if it has scattered gaps and only writable pages. Returns whether it has.
+    ///
+    /// # Safety
+    /// It must lie in one surveyed VMA, which has `prot`.
+    pub unsafe fn show_across_gaps(&mut self, range: &Range<usize>, prot: i32) -> bool {
+        let gaps = self.gaps(range);
+        let are_writable = self.pages.overlapping(range).all(|(_, &page)| page == Page::Writable);
+        if !self.has_guards || gaps.len() < 2 || !are_writable {
+            return false;
+        }
+        self.make_room();
+        for gap in gaps {
+            // SAFETY: nobody needs what the kernel has in a gap there.
+            if !self.has_only_guards(&gap) && !unsafe { self.mark(&gap) } {
+                self.hide(&gap);
+                return false;
+            }
+        }
+        self.guarded.insert(range.clone());
+        self.try_mprotect(range, effective(prot)).is_ok()
+    }
+
+    /// Gives a gap guards. If that fails, only some pages may have got one, and the caller must hide the gap.
+    ///
+    /// # Safety
+    /// What the kernel still has there is freed.
+    unsafe fn mark(&mut self, gap: &Range<usize>) -> bool {
+        self.guarded.insert(gap.clone());
+        // SAFETY: what has no guard yet is hidden, and the caller gives it up.
+        unsafe { self.mm.calls().madvise(gap, MADV_GUARD_INSTALL) }.is_ok()
+    }
+
+    pub fn forgo_guards(&mut self) {
+        self.has_guards = false;
+        self.hide_guarded(&EVERYTHING);
     }
 
     /// Leaves no guard in `range`, by hiding what has to be.
@@ -391,7 +425,12 @@ impl View {
 
     fn try_mprotect(&mut self, range: &Range<usize>, prot: i32) -> nix::Result<()> {
         // SAFETY: callers show only pages that are filled, have guards, or that no thread can touch.
-        unsafe { self.mm.calls().mprotect(range, prot) }?;
+        if let Err(errno) = unsafe { self.mm.calls().mprotect(range, prot) } {
+            // The kernel keeps what it has done to the first VMAs. So any page may be shown now, and none is known to be
+            // writable.
+            self.shown.insert(range.clone(), PROT_READ);
+            return Err(errno);
+        }
         if prot == PROT_NONE {
             self.shown.remove(range.clone());
         } else {
