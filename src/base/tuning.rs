@@ -387,6 +387,9 @@ pub const MOST_SCANNED: usize = 16 * BATCH_UNITS;
 pub const WRITE_BACK_DELAY: u64 = 5_000 * MILLISECOND;
 /// The longest that a wait for the evictor delays a signal, which a user at Ctrl-C does not notice.
 pub const SIGNAL_DELAY: Duration = Duration::from_millis(50);
+/// Each such wait ends in another fault. So it is that much longer for each so many threads that are waiting, or a thousand
+/// of them would keep the pager from serving any.
+pub const WAITERS_PER_DELAY: u32 = 64;
 
 // ---- A whole process.
 

@@ -11,8 +11,8 @@ use super::overhead::Overhead;
 use crate::base::EXTENT;
 use crate::base::stats::Counter;
 use crate::base::tuning::{
-    LEAST_GRANT, LEAST_LOW_MARK, LEAST_RELIEF, LEFT_FOR_SMALL, LOW_MARK_TIME, PAGER_AUDITS, PAGER_OVERHEAD,
-    RIVAL_SHARE,
+    CHORE_SPACING, LEAST_GRANT, LEAST_LOW_MARK, LEAST_RELIEF, LEFT_FOR_SMALL, LOW_MARK_TIME, PAGER_AUDITS,
+    PAGER_OVERHEAD, RIVAL_SHARE,
 };
 use crate::credit::{Account, Balance, Credit, Need, Peers, Priority};
 use crate::engine::{Engine, Parts};
@@ -44,6 +44,9 @@ pub(super) struct Progress {
     audited_at: u64,
     evictions: u64,
     moved: u64,
+    /// The pinned bytes as last counted, and when to count them again.
+    pinned: usize,
+    recount_at: u64,
 }
 
 impl Keeper {
@@ -73,7 +76,7 @@ impl Keeper {
             self.parts().evictor.ring();
         }
         // A budget keeps part of itself back, for copies and for its tables.
-        let unevictable = self.client.pinned_bytes() + self.parts().budget.prepaid();
+        let unevictable = self.pinned_bytes() + self.parts().budget.prepaid();
         let floor = LEAST_GRANT + unevictable + unevictable / 2;
         let can_evict = !self.parts().write_errors.is_active();
         account.floor.store(if can_evict { floor } else { usize::MAX }, SeqCst);
@@ -98,6 +101,16 @@ impl Keeper {
             self.parts().budget.note_measured(extents);
         }
         self.progress.need.is_some() || can_evict && account.granted() > size
+    }
+
+    /// Each thread has a few pins, so with thousands of threads they are not counted at every step.
+    fn pinned_bytes(&mut self) -> usize {
+        let start = now();
+        if start >= self.progress.recount_at {
+            self.progress.pinned = self.client.pinned_bytes();
+            self.progress.recount_at = start + (now() - start) * CHORE_SPACING;
+        }
+        self.progress.pinned
     }
 
     fn equal_part(&self, balance: Balance) -> usize {

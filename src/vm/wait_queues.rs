@@ -3,12 +3,12 @@
 use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
-use crate::base::tuning::SIGNAL_DELAY;
+use crate::base::tuning::{SIGNAL_DELAY, WAITERS_PER_DELAY};
 use crate::sys::futex;
 use crate::sys::memory::page_size;
 
 /// Threads that wait for different pages seldom share a wait queue.
-const QUEUES: usize = 251;
+const QUEUES: usize = 2039;
 
 #[derive(Default)]
 pub struct WaitQueue {
@@ -31,13 +31,16 @@ impl WaitQueue {
 }
 
 pub struct WaitQueues {
-    all: [WaitQueue; QUEUES],
+    all: Box<[WaitQueue]>,
+    /// How many threads are waiting in all.
+    waiting: AtomicU32,
     page_size: usize,
 }
 
 impl WaitQueues {
     pub fn new() -> Self {
-        Self { all: std::array::from_fn(|_| WaitQueue::default()), page_size: page_size() }
+        let all = (0..QUEUES).map(|_| WaitQueue::default()).collect();
+        Self { all, waiting: 0.into(), page_size: page_size() }
     }
 
     /// Calls `ask`. If that returns true, sleeps until `address` has been woken since, or the thread's other signals
@@ -47,7 +50,10 @@ impl WaitQueues {
         let seen = queue.wakes.load(SeqCst);
         let has_asked = ask();
         if has_asked && queue.wakes.load(SeqCst) == seen {
-            queue.sleep(|wakes| futex::wait(wakes, seen, SIGNAL_DELAY));
+            let others = self.waiting.fetch_add(1, SeqCst);
+            let patience = SIGNAL_DELAY * (1 + others / WAITERS_PER_DELAY);
+            queue.sleep(|wakes| futex::wait(wakes, seen, patience));
+            self.waiting.fetch_sub(1, SeqCst);
         }
         has_asked
     }
