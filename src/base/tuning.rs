@@ -271,14 +271,14 @@ pub const DEMOTION_CANDIDATES: usize = 4;
 pub const LOOSE_BATCH: usize = 256 * KIB;
 /// A hot loose page is spared for up to this many laps of the hand, so that testing it costs little.
 pub const SPARED_LAPS: u64 = 8;
-/// The extents that walks have passed leave first, but for the last few, in which they may still be.
-pub const WALKED_EXTENTS: RangeInclusive<usize> = 3..=16;
+/// So many extents that walks have passed are remembered, to leave first. Older ones may soon be wanted again.
+pub const WALKED_EXTENTS: usize = 4;
 /// One extent in this many is taken from elsewhere all the same, so that a loop which would fit gets in.
 pub const WALK_TRIAL_EVERY: u64 = 4;
-/// A unit that has been on standby for this long leaves before loose pages do. One in use comes back far sooner.
+/// A unit that has been on standby for this long is idle. One in use comes back far sooner.
 pub const PROVEN_IDLE: u64 = 20 * MILLISECOND;
-/// Loose pages give way to what streams have passed at this share of their rate, so that cold ones do go in the end.
-pub const STREAM_WEAR_SHARE: usize = 8;
+/// While idle units leave, loose pages do so at this share of their rate, so that cold ones go in the end.
+pub const IDLE_WEAR_SHARE: usize = 8;
 
 // ---- Sampling.
 
@@ -498,6 +498,8 @@ pub const LONGEST_OVERDRAFT_WAIT: u64 = 60_000 * MILLISECOND;
 pub const OVERDRAFT_WARNING: u64 = 1_000 * MILLISECOND;
 /// A process keeps the last of the memory to itself until it has not asked for any for this long.
 pub const FAVOUR: u64 = 100 * MILLISECOND;
+/// The pinned bytes are counted again after this long for each run of them, which is some ten times what that takes.
+pub const PIN_COUNT_SPACING: u64 = 10_000;
 /// How often a busy pager measures its own overhead, and looks for credit that others are not using.
 pub const PAGER_AUDITS: u64 = 50 * MILLISECOND;
 /// A process's low watermark is what it moves in this long, which outlasts a write, so that little of the limit is

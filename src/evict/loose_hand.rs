@@ -57,7 +57,7 @@ impl LooseHand {
         let start = extent_of(offset).start;
         self.walked.retain(|&other| other != start);
         self.walked.push_back(start);
-        if self.walked.len() > *WALKED_EXTENTS.end() {
+        if self.walked.len() > WALKED_EXTENTS {
             self.walked.pop_front();
         }
     }
@@ -88,8 +88,9 @@ impl LooseHand {
     /// False if there is none.
     fn enter_next_extent(&mut self, loose: &PageSet) -> bool {
         self.turns += 1;
-        if self.walked.len() > *WALKED_EXTENTS.start() && !self.turns.is_multiple_of(WALK_TRIAL_EVERY) {
-            self.rest = extent_of(self.walked.pop_front().expect("it has some"));
+        // The walk is still in the newest. Of the others, it will come round to the oldest first.
+        if self.walked.len() > 1 && !self.turns.is_multiple_of(WALK_TRIAL_EVERY) {
+            self.rest = extent_of(self.walked.remove(self.walked.len() - 2).expect("it has two"));
             return true;
         }
         if self.lap.is_empty() {

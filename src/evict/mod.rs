@@ -28,7 +28,7 @@ use self::sampler::Sampler;
 pub use self::shield::Shield;
 use crate::base::EXTENT;
 use crate::base::tuning::{
-    BATCH_UNITS, LOOSE_BATCH, MOST_EXAMINED, PROVEN_IDLE, STREAM_WEAR_SHARE, TICKS_PER_TURNOVER,
+    BATCH_UNITS, IDLE_WEAR_SHARE, LOOSE_BATCH, MOST_EXAMINED, PROVEN_IDLE, TICKS_PER_TURNOVER,
     sampling_credit,
 };
 use crate::table::Claim;
@@ -107,17 +107,16 @@ impl Replacer {
 
     /// Claims a batch to evict, of units or of loose pages.
     ///
-    /// Units that are known to be idle go first. Otherwise nothing tells the two kinds apart, so each gives the same
-    /// share of itself.
+    /// Nothing shows which kind is the colder, so each gives the same share of itself. But units that are known to be
+    /// idle count for little in that.
     pub fn take_victims<F>(
         &mut self,
         set: &mut ResidentSet<F>,
         batch: Batch,
         shield: &Shield,
     ) -> Vec<Claim<F>> {
-        let has_idle = set.standby().keys().next().is_some_and(|&since| set.now() - since > PROVEN_IDLE);
         let mut victims = Vec::new();
-        if self.hand.is_within_extent() || self.loose_debt > 0 && !has_idle {
+        if self.hand.is_within_extent() || self.loose_debt > 0 {
             victims = self.take_loose(set, batch, shield);
         }
         if victims.is_empty() {
@@ -152,7 +151,7 @@ impl Replacer {
         let mut declined = Vec::new();
         while taken < batch.bytes && victims.len() < BATCH_UNITS {
             let behind = self.behind.victim(set);
-            let wear_share = if behind.is_some() { STREAM_WEAR_SHARE } else { 1 };
+            let is_behind = behind.is_some();
             let Some(claim) = behind.or_else(|| self.ask_policy(set, shield, batch.is_urgent, &mut declined))
             else {
                 break;
@@ -165,7 +164,9 @@ impl Replacer {
                 set.loosen(claim);
                 break;
             }
-            self.note_given(set, claim.bytes() / wear_share);
+            let waited = set.now() - set.unit(claim.offset()).usage.placed_at();
+            let is_idle = is_behind || claim.frame.is_some() && waited > PROVEN_IDLE;
+            self.note_given(set, claim.bytes() / if is_idle { IDLE_WEAR_SHARE } else { 1 });
             taken += claim.bytes();
             victims.push(claim);
         }

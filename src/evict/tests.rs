@@ -152,3 +152,90 @@ fn donors_come_in_the_order_of_the_mode() {
         assert_eq!([0; 4].map(|_| donors.next_bystander().unwrap()), [1, 2, 4, 1]);
     }
 }
+
+/// Loose pages in a room of `LOOSE_ROOM` extents. Every page is changed.
+struct LooseRig {
+    set: ResidentSet<()>,
+    replacer: Replacer,
+    misses: usize,
+}
+
+const LOOSE_ROOM: usize = 45;
+
+impl LooseRig {
+    fn new() -> Self {
+        let set = ResidentSet::new(PAGE, crate::policy::by_name("clock-dirty").unwrap(), 0, true);
+        Self { set, replacer: Replacer::new(true, true), misses: 0 }
+    }
+
+    /// Returns whether it was a miss.
+    fn touch(&mut self, range: Range<usize>) -> bool {
+        if self.set.overlaps(range.clone()) {
+            return false;
+        }
+        while self.set.totals().resident + range.len() > LOOSE_ROOM * EXTENT {
+            for victim in self.replacer.take_victims(&mut self.set, batch(EXTENT, false), &Shield::default())
+            {
+                self.set.remove(victim);
+            }
+        }
+        self.misses += range.len() / PAGE;
+        let mut claim = self.set.admit(range);
+        claim.dirty.note_write();
+        self.set.settle(claim);
+        true
+    }
+}
+
+#[test]
+fn a_walk_that_is_a_tenth_too_long_misses_little_more_than_that() {
+    const STEP: usize = 16 * PAGE;
+    let len = 50 * EXTENT;
+    let mut rig = LooseRig::new();
+    for pass in 0..10 {
+        for start in (0..len).step_by(STEP) {
+            if rig.touch(start..start + STEP) {
+                rig.replacer.note_walk(start);
+            }
+        }
+        rig.misses *= usize::from(pass > 0);
+    }
+    assert_eq!(rig.set.unit_count(), 0);
+    assert!(rig.misses / 9 < len / PAGE / 4, "{} in each pass", rig.misses / 9);
+}
+
+#[test]
+fn hot_loose_pages_are_spared_for_most_laps() {
+    let hot = || (0..LOOSE_ROOM).map(|extent| extent * EXTENT..extent * EXTENT + PAGE);
+    let hot_misses = |is_told: bool| {
+        let mut rig = LooseRig::new();
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut misses = 0;
+        for _ in 0..4000 {
+            for page in (0..128).map(|_| random.usize(..2 * LOOSE_ROOM * EXTENT / PAGE) * PAGE) {
+                rig.touch(page..page + PAGE);
+            }
+            for page in hot() {
+                let has_missed = rig.touch(page.clone());
+                misses += usize::from(has_missed);
+                if has_missed && is_told {
+                    rig.replacer.note_hot(page);
+                }
+            }
+        }
+        misses
+    };
+    assert!(hot_misses(true) < hot_misses(false) / 2);
+}
+
+#[test]
+fn loose_pages_that_are_busy_or_the_tokens_stay_and_their_neighbours_go() {
+    let mut rig = LooseRig::new();
+    rig.touch(0..16 * PAGE);
+    let is_busy = |pages: &Range<usize>| pages.contains(&(9 * PAGE));
+    let shield = Shield { token_pages: vec![2 * PAGE], is_busy: &is_busy, ..Shield::default() };
+    for victim in rig.replacer.take_victims(&mut rig.set, batch(EXTENT, true), &shield) {
+        rig.set.remove(victim);
+    }
+    assert!(rig.set.loose().runs(0..EXTENT).eq([2 * PAGE..3 * PAGE, 9 * PAGE..10 * PAGE]));
+}

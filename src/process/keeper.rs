@@ -2,18 +2,19 @@
 //!
 //! The budget grows only once credit has been taken for it, and credit goes back only once the pages have been freed.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 
 use super::client::ProcessClient;
 use super::kernel::Kernel;
 use super::overhead::Overhead;
-use crate::base::EXTENT;
 use crate::base::stats::Counter;
 use crate::base::tuning::{
-    CHORE_SPACING, LEAST_GRANT, LEAST_LOW_MARK, LEAST_RELIEF, LEFT_FOR_SMALL, LOW_MARK_TIME, PAGER_AUDITS,
-    PAGER_OVERHEAD, RIVAL_SHARE,
+    LEAST_GRANT, LEAST_LOW_MARK, LEAST_RELIEF, LEFT_FOR_SMALL, LOW_MARK_TIME, PAGER_AUDITS, PAGER_OVERHEAD,
+    PIN_COUNT_SPACING, RIVAL_SHARE,
 };
+use crate::base::{EVERYTHING, EXTENT};
 use crate::credit::{Account, Balance, Credit, Need, Peers, Priority};
 use crate::engine::{Engine, Parts};
 use crate::sys::sched::now;
@@ -107,8 +108,9 @@ impl Keeper {
     fn pinned_bytes(&mut self) -> usize {
         let start = now();
         if start >= self.progress.recount_at {
-            self.progress.pinned = self.client.pinned_bytes();
-            self.progress.recount_at = start + (now() - start) * CHORE_SPACING;
+            let pinned = self.client.pins.pinned_pages(&EVERYTHING);
+            self.progress.pinned = pinned.iter().map(Range::len).sum();
+            self.progress.recount_at = start + pinned.len() as u64 * PIN_COUNT_SPACING;
         }
         self.progress.pinned
     }

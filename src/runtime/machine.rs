@@ -129,10 +129,14 @@ impl Wanted {
 
     /// For a pager of regions.
     pub fn open(&self) -> Result<(Platform, Files)> {
-        self.open_with(|mechanisms| {
+        let (mut platform, files) = self.open_with(|mechanisms| {
             fault_signal::SEGV.catch(|refusal| protection::serve_fault(refusal.address, refusal.access))?;
             protection::for_regions(mechanisms.contains(Mechanism::HugePages))
-        })
+        })?;
+        // Regions do not use guards, so they are named only for one who has asked.
+        let (required, _) = self.with_environment()?;
+        platform.mechanisms.set(Mechanism::GuardPages, required.contains(Mechanism::GuardPages));
+        Ok((platform, files))
     }
 
     /// `protection` is called if faults are to be heard as signals, and is told which mechanisms work.

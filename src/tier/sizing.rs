@@ -192,4 +192,20 @@ mod tests {
         misses(&mut sizing, 50_000, List::Out, 5);
         assert_eq!(sizing.target(), largest);
     }
+
+    #[test]
+    fn a_quick_return_counts_only_where_chance_does_not_explain_it() {
+        let soon_hits = |hot_share: f64| {
+            let mut sizing = Sizing::new(4096);
+            let mut random = fastrand::Rng::with_seed(1);
+            let mut hit = || {
+                let mean = if random.f64() < hot_share { 20.0 } else { 10_000.0 };
+                let distance = (-mean * (1.0 - random.f64()).ln()) as u32;
+                sizing.judge_hit(0u32.wrapping_sub(distance))
+            };
+            (0..50_000).filter(|_| hit() == Hit::Soon).count()
+        };
+        assert_eq!(soon_hits(0.0), 0);
+        assert!((9_000..12_000).contains(&soon_hits(0.2)));
+    }
 }

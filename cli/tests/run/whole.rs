@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::sync::LazyLock;
 
-use crate::sandbox::{MIB, Sandbox, all_ways, both_ways, is_root, sandbox};
+use crate::sandbox::{MIB, Sandbox, all_ways, both_ways, is_root, sandbox, skip};
 
 pub const LIMIT: u64 = 20 * MIB;
 
@@ -64,6 +64,8 @@ scenarios! {
     mappings_change_as_the_kernel_changes_them: "mappings",
     a_terabyte_may_be_reserved_and_committed_in_parts: "reservation",
     the_break_and_zeroed_variables_are_paged: "break_and_variables",
+    no_thread_sees_a_page_half_filled: "heap_beside_napping_threads",
+    scattered_holes_survive_advice_forks_and_moves: "changes_to_a_scattered_heap",
     a_mapping_grows_in_place_or_moves: "growth" "moves",
     a_move_leaves_the_neighbours_as_they_were: "rejoining",
     generated_code_runs_and_data_does_not: "generated_code",
@@ -132,6 +134,25 @@ scenarios! {
     a_filter_decides_as_the_kernel_would: "filter_answers" "filter_traps_under_a_timer" "random_filters",
     a_program_is_paged_under_landlock: "landlock_then_fill",
     writable_terabytes_are_adopted_without_a_walk: "writable_reservation",
+}
+
+#[test]
+fn scattered_holes_split_no_mapping_where_the_kernel_has_guards() {
+    for sandbox in both_ways() {
+        let outcome = sandbox.run(&mut stage(&sandbox, LIMIT, &["--stats"], "mappings_of_a_scattered_heap"));
+        outcome.assert_says(0, "came back from tiers");
+        if outcome.stdout.trim() != "guarded" {
+            return skip("guard-pages");
+        }
+    }
+}
+
+#[test]
+fn a_scattered_heap_is_paged_without_guards_too() {
+    for sandbox in both_ways() {
+        let mut command = stage(&sandbox, LIMIT, &["--stats"], "heap_beside_napping_threads");
+        sandbox.run(command.env("PAGETIDE_DISABLE", "guard-pages")).assert_says(0, "came back from tiers");
+    }
 }
 
 /// The scenario uses up what a limit allows, and then has the pager need more. Root is above some of them.

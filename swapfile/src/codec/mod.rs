@@ -11,12 +11,10 @@ mod repeats;
 mod sparse;
 #[cfg(test)]
 mod tests;
+mod word;
 mod words;
 
 use crate::lz4;
-
-/// Eight bytes of a block, which need not be aligned.
-type Word = [u8; 8];
 
 const WORDS: u8 = 1;
 const NARROW: u8 = 2;

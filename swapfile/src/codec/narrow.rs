@@ -3,7 +3,7 @@
 //! The halves of a word have separate ranges, which serves integers of 32 bits and of 64 alike. Each group
 //! of words is its two [`Range`]s followed by the bits, so an outlier spoils only its group.
 
-use super::Word;
+use super::word::Word;
 
 const GROUP_WORDS: usize = 64;
 type Group = [Word; GROUP_WORDS];

@@ -1,6 +1,6 @@
 //! A cheap look for strings that repeat at odd distances, which only LZ4 can use.
 
-use super::words::{PIECE_WORDS, Piece};
+use super::word::{PIECE_WORDS, Piece};
 
 /// A word that keeps this many bytes was hardly predicted at all.
 const DENSE_BYTES: u32 = 6;

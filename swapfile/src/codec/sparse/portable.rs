@@ -3,7 +3,8 @@
 //! A byte moves down by the number of zero bytes below it, in steps of 1, 2 and 4 places. In that order no
 //! two bytes ever meet.
 
-use super::{Word, spread_with, squeeze_with};
+use super::loops::{spread_with, squeeze_with};
+use crate::codec::word::Word;
 
 const LOW_BITS: u64 = 0x0101_0101_0101_0101;
 

@@ -5,7 +5,9 @@ use std::arch::x86_64::{
     _mm_setzero_si128, _mm_shuffle_epi8,
 };
 
-use super::{Word, portable, spread_with, squeeze_with};
+use super::loops::{spread_with, squeeze_with};
+use super::portable;
+use crate::codec::word::Word;
 
 /// For each mask, where each byte of the result comes from.
 struct Orders {

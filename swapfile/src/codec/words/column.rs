@@ -2,8 +2,8 @@
 //!
 //! After a byte for the kind, the zeros are left out twice over: from the column, and from its masks.
 
-use super::PIECE_WORDS;
 use crate::codec::sparse;
+use crate::codec::word::PIECE_WORDS;
 
 type Column = [u8; PIECE_WORDS];
 

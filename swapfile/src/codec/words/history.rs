@@ -3,7 +3,7 @@
 use std::hint::select_unpredictable;
 
 use super::pattern::{LONGEST_STRIDE, Pattern, step};
-use super::{PIECE_WORDS, Piece};
+use crate::codec::word::{PIECE_WORDS, Piece};
 
 /// Zeros come before the first word, so that any distance of one byte leads somewhere.
 pub const START: usize = 256;

@@ -3,8 +3,8 @@
 use std::hint::select_unpredictable;
 
 use super::history::{History, START};
-use super::{PIECE_WORDS, Piece};
 use crate::codec::sparse::count_bytes;
+use crate::codec::word::{PIECE_WORDS, Piece};
 
 const TABLE_BITS: u32 = 10;
 /// Pointers to neighbouring objects differ only in this many low bits.

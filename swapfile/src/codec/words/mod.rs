@@ -16,12 +16,10 @@ mod history;
 mod links;
 mod pattern;
 
-use super::{Word, repeats, sparse};
+use super::word::{PIECE_WORDS, Piece, Word};
+use super::{repeats, sparse};
 use history::History;
 use pattern::Pattern;
-
-pub const PIECE_WORDS: usize = 512;
-pub type Piece = [Word; PIECE_WORDS];
 
 pub struct Encoded {
     pub len: usize,

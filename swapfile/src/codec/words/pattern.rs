@@ -1,7 +1,7 @@
 //! Finds the length of a piece's records, from a sample.
 
-use super::Piece;
 use crate::codec::sparse::count_bytes;
+use crate::codec::word::Piece;
 
 pub const LONGEST_STRIDE: u8 = 64;
 const STEPS: u8 = 0x80;
