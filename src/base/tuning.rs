@@ -269,6 +269,8 @@ pub const DEMOTION_CANDIDATES: usize = 4;
 
 /// Loose pages leave this many bytes at a time: few enough to stay in the cache, and to be done before faults run out of room.
 pub const LOOSE_BATCH: usize = 256 * KIB;
+/// Merging takes each loose page out by itself, so an extent with more of them has only its gaps loaded.
+pub const MOST_LOOSE_MERGED: usize = EXTENT / 16;
 /// A hot loose page is spared for up to this many laps of the hand, so that testing it costs little.
 pub const SPARED_LAPS: u64 = 8;
 /// So many extents that walks have passed are remembered, to leave first. Older ones may soon be wanted again.
@@ -563,6 +565,8 @@ pub mod tier {
     pub const MOST_PROFIT: i64 = 20 * MILLISECOND as i64;
     /// The margin is this share of the limit: wide enough to see misses in, and narrow enough to be a margin.
     pub const BAND_SHARE: usize = 16;
+    /// The tier keeps this share of a margin, in which hits would show that it should grow again.
+    pub const LEAST_BAND_SHARE: usize = 8;
     /// More plain pages might have avoided an older hit too, as in a loop that almost fits.
     pub const OLDER_HIT_SHARE: i64 = 4;
     /// Enough misses for the two kinds to be weighed against each other.

@@ -15,7 +15,7 @@ use crate::base::mechanism::Mechanism;
 use crate::base::settings::Changes;
 use crate::base::size::format_len;
 use crate::base::stats::{Counter, Counters};
-use crate::base::tuning::{LOOSE_BATCH, WORKING_UNITS, WRITE_BACK_DELAY};
+use crate::base::tuning::{LOOSE_BATCH, MOST_LOOSE_MERGED, WORKING_UNITS, WRITE_BACK_DELAY};
 use crate::budget::{Frame, Quota, Residency};
 use crate::control::{self, Pff};
 use crate::evict::{Replacer, ResidentSet, Standing};
@@ -309,14 +309,14 @@ impl<'a> Locked<'a> {
         self.residency().len > room && !(self.area.is_oversized && self.handles.is_empty())
     }
 
-    /// Whether nothing outside the table keeps `extent` from being one unit.
+    /// Whether nothing but its units keeps `extent` from being one unit.
     pub fn may_span(&self, extent: &Range<usize>) -> bool {
         let client = &self.parts.client;
         // Merging would unmap the pages that are there, which a pin forbids.
         let has_pages = self.resident.extent_at(extent.start).resident > 0;
         let is_pinned = || client.is_pinned(&self.area.placement.addresses(extent.clone()));
-        let has_loose = self.resident.loose().overlaps(extent.clone());
-        client.pages_all(extent) && !has_loose && !(has_pages && is_pinned())
+        let loose: usize = self.resident.loose().runs(extent.clone()).map(|run| run.len()).sum();
+        client.pages_all(extent) && loose <= MOST_LOOSE_MERGED && !(has_pages && is_pinned())
     }
 
     /// The most that a unit which is made of loose pages may have, if it is to be detached.

@@ -20,6 +20,7 @@ use crate::store::queue::Jobs;
 use crate::store::{Handle, Request};
 use crate::sys::process::report;
 use crate::table::{DirtyState, Intent};
+use crate::tier::is_entry;
 
 /// Why a load cannot start yet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -125,6 +126,10 @@ impl Load {
                 Vec::new(),
             )
         };
+        let handles = state.handles.get(range.clone());
+        if handles.iter().flatten().any(|&handle| !is_entry(handle)) {
+            claims.iter().for_each(|claim| state.resident.mark_from_store(claim));
+        }
         if purpose.streamed {
             let is_ahead = purpose.urgency == Urgency::Speculative;
             for claim in &claims {
@@ -139,7 +144,7 @@ impl Load {
             area: area.clone(),
             claims,
             merged,
-            handles: state.handles.get(range),
+            handles,
             purpose,
             is_copied,
             has_page_table: extent.has_page_table,

@@ -25,6 +25,8 @@ pub struct Usage {
     pub(super) is_streamed: bool,
     /// Loaded for a stream, so its pages are likely to be wanted together again.
     came_by_stream: bool,
+    /// Read from the store, past the tier. A miss on it is dear, so it is worth sampling and merging.
+    came_from_store: bool,
     /// A stream has passed it, so it leaves before the policy is asked.
     pub(super) is_behind: bool,
     /// When it was last streamed or seen in use. The stamp will not do, as sampling renews it.
@@ -137,10 +139,11 @@ impl<F> ResidentSet<F> {
         self.table.admit(range)
     }
 
-    /// Puts one claimed unit in the place of all units in `extent`, which must be idle. Their claims come
+    /// Puts one claimed unit in the place of all that is in `extent`, which must be idle. Their claims come
     /// second: the caller moves their bytes into the whole, or gives them to `replace`.
     pub fn merge(&mut self, extent: Range<usize>) -> (Claim<F>, Vec<Claim<F>>) {
-        let pages = self.claim_each(self.starts_in(extent.clone(), |_| true));
+        let mut pages = self.claim_each(self.starts_in(extent.clone(), |_| true));
+        pages.extend(self.claim_loose(extent.clone(), self.page_size));
         for page in &pages {
             self.unlist(page.offset());
             self.ahead_used += usize::from(self.table.remove(page).is_ahead) * page.bytes();
@@ -154,6 +157,11 @@ impl<F> ResidentSet<F> {
         let usage = self.usage_mut(claim.offset());
         (usage.is_streamed, usage.is_ahead, usage.wanted_at) = (true, is_ahead, coarse(now));
         usage.came_by_stream = true;
+    }
+
+    /// Marks a unit that has just been admitted as one that the tier does not have.
+    pub fn mark_from_store(&mut self, claim: &Claim<F>) {
+        self.usage_mut(claim.offset()).came_from_store = true;
     }
 
     pub fn came_by_stream(&self, start: usize) -> bool {
@@ -193,10 +201,14 @@ impl<F> ResidentSet<F> {
         blocks.into_iter().map(|block| self.claim_loose_block(block)).collect()
     }
 
-    /// Whether the pages of a claimed unit may become loose. Those of a stream stay together.
+    /// Whether the pages of a claimed unit may become loose.
     pub fn may_loosen(&self, claim: &Claim<F>) -> bool {
         let is_changed_in_place = claim.frame.is_none() && claim.dirty_state().is_dirty();
-        self.keeps_loose && is_changed_in_place && !claim.is_pinned() && !self.came_by_stream(claim.offset())
+        let is_the_policys = || {
+            let usage = &self.unit(claim.offset()).usage;
+            usage.came_by_stream || usage.came_from_store
+        };
+        self.keeps_loose && is_changed_in_place && !claim.is_pinned() && !is_the_policys()
     }
 
     /// Turns a claim whose pages may become loose into one on each of them.

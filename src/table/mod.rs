@@ -247,7 +247,6 @@ impl<F, U: Default> Table<F, U> {
     /// Whether the units of `extent` may become one, once none of them is claimed.
     pub fn may_merge(&self, extent: &Range<usize>) -> bool {
         !self.extent_at(extent.start).has_failed
-            && !self.loose.overlaps(extent.clone())
             && self.units_in(extent.clone()).all(|(_, unit)| !unit.is_pinned() && unit.bytes() < EXTENT)
     }
 

@@ -135,7 +135,12 @@ pub fn wants_neighbours(shared: &Shared, block: &[u8]) -> bool {
     if !shared.lock().sizing.note_plain_miss() {
         return false;
     }
-    let Some(len) = compress(&mut Compressor::default(), block).map(<[u8]>::len) else { return false };
+    let Some(len) = compress(&mut Compressor::default(), block).map(<[u8]>::len) else {
+        let read_time = shared.gauge.read_time();
+        let State { table, sizing, .. } = &mut *shared.lock();
+        sizing.note_incompressible(read_time, table.ram(), table.mean_len());
+        return false;
+    };
     let stored_blocks = shared.store.stored_bytes() as usize / shared.block_size;
     let state = shared.lock_to_grow();
     state.table.ram_with_all(stored_blocks, len) <= state.sizing.target()

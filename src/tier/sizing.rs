@@ -1,7 +1,7 @@
 //! How much RAM the tier should take, and which blocks are worth trying.
 //!
 //! A byte more for the tier saves the reads of its coldest entries. A byte more for plain pages saves the
-//! misses on those that have only just left. Each miss of either kind moves the target by what it costs.
+//! misses on those that have only just left, and on those that do not compress. Each miss of either kind moves the target by what it costs.
 
 use super::table::List;
 use crate::base::tuning::tier::*;
@@ -84,7 +84,7 @@ impl Sizing {
 
     /// Entries spill while the tier is larger.
     pub fn target(&self) -> usize {
-        self.target.clamp(self.band(), self.limit - self.band())
+        self.target.clamp(self.band() / LEAST_BAND_SHARE, self.limit - self.band())
     }
 
     /// No block enters while it is larger.
@@ -119,8 +119,21 @@ impl Sizing {
         if list != List::Out {
             self.profit = (self.profit + saving).min(MOST_PROFIT);
         }
-        self.misses += 1;
-        if self.misses == MISSES_PER_STEP {
+        self.count_misses(1, saving, ram, mean_len);
+    }
+
+    /// The misses that `note_plain_miss` has last counted were on blocks that do not compress. More plain pages might have
+    /// avoided them.
+    pub fn note_incompressible(&mut self, read_time: u64, ram: usize, mean_len: usize) {
+        let saving = (read_time as i64).max(HIT_TIME);
+        self.balance -= i64::from(MISSES_PER_EXTENT) * saving;
+        self.count_misses(MISSES_PER_EXTENT, saving, ram, mean_len.max(self.block_size / CLASSES));
+    }
+
+    /// Moves the target once there have been enough. `saving` is what a hit saves.
+    fn count_misses(&mut self, count: u32, saving: i64, ram: usize, mean_len: usize) {
+        self.misses += count;
+        if self.misses >= MISSES_PER_STEP {
             // An entry is given up once as much time has been lost as reading it back would take.
             let step = (self.balance * mean_len as i64 / saving) as isize;
             self.target = match step {
@@ -186,11 +199,21 @@ mod tests {
         sizing.set_room(64 << 20);
         let largest = sizing.target();
         misses(&mut sizing, 500_000, List::Warm, 5);
-        assert_eq!(sizing.target(), sizing.band());
+        assert_eq!(sizing.target(), sizing.band() / LEAST_BAND_SHARE);
         misses(&mut sizing, 500_000, List::Out, 1 << 20);
-        assert_eq!(sizing.target(), sizing.band());
+        assert_eq!(sizing.target(), sizing.band() / LEAST_BAND_SHARE);
         misses(&mut sizing, 50_000, List::Out, 5);
         assert_eq!(sizing.target(), largest);
+    }
+
+    #[test]
+    fn misses_on_what_does_not_compress_shrink_it() {
+        let mut sizing = Sizing::new(4096);
+        sizing.set_room(64 << 20);
+        for _ in 0..1000 {
+            sizing.note_incompressible(60_000, sizing.target().min(8 << 20), 1000);
+        }
+        assert_eq!(sizing.target(), sizing.band() / LEAST_BAND_SHARE);
     }
 
     #[test]
