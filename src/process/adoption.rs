@@ -57,7 +57,6 @@ pub(super) fn settle_in(guard: &MmapGuard<'_>, pager: &ProcessPager) {
         client: space.client.clone(),
         kernel: space.kernel.clone(),
         peers: space.job.clone(),
-        inherited: space.inherited,
         progress: Progress::default(),
     };
     space.job.settle_in(pager, keeper);

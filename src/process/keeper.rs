@@ -31,8 +31,6 @@ pub struct Keeper {
     pub(super) client: ProcessClient,
     pub(super) kernel: Arc<dyn Kernel>,
     pub(super) peers: Arc<dyn Peers>,
-    /// The anonymous memory that is charged to the parent.
-    pub(super) inherited: usize,
     pub(super) progress: Progress,
 }
 
@@ -191,7 +189,9 @@ impl Keeper {
     fn measure_overhead(&self) {
         let before = self.footprint();
         let Some(usage) = self.kernel.usage() else { return };
-        let accounted = before.max(self.footprint()) + self.client.gates.shared() + self.inherited;
+        // What a fork has from its parent beside its VMAs is charged to both. Its copies of that do not show in its size,
+        // and the supervisor would find them only once the budgets were full, which is too late.
+        let accounted = before.max(self.footprint()) + self.client.gates.shared();
         let overhead = Overhead::of(usage, accounted);
         let old = self.credit.unpaged();
         let unpaged = overhead.unpaged.max(old - old / OVERHEAD_DECAY_SHARE).max(PAGER_OVERHEAD / 2);

@@ -11,11 +11,11 @@ fn container() -> Sandbox {
 }
 
 /// The scenario stops its supervisor before it grows, and lets it go on when it has finished.
-fn without_supervisor(sandbox: &Sandbox, scenario: &str) -> std::process::Command {
-    stage(sandbox, LIMIT, &[], scenario);
+fn without_supervisor(sandbox: &Sandbox, limit: u64, scenario: &str) -> std::process::Command {
+    stage(sandbox, limit, &[], scenario);
     let script = format!("kill -STOP $PPID; ./scenarios {scenario}; kill -CONT $PPID");
-    let mut command = sandbox.limited(LIMIT, &["sh", "-c", &script]);
-    command.env("PAGETIDE_TEST_LIMIT", LIMIT.to_string());
+    let mut command = sandbox.limited(limit, &["sh", "-c", &script]);
+    command.env("PAGETIDE_TEST_LIMIT", limit.to_string());
     command
 }
 
@@ -24,7 +24,7 @@ fn keeps_within_the_limit(scenario: &str) {
     for (sandbox, is_supervised) in [(container(), false), (sandbox(), true)] {
         let mut command = match is_supervised {
             true => stage(&sandbox, LIMIT, &[], scenario),
-            false => without_supervisor(&sandbox, scenario),
+            false => without_supervisor(&sandbox, LIMIT, scenario),
         };
         let outcome = sandbox.watch(&mut command);
         assert!(outcome.stdout == "passed\n" && outcome.complaints().is_empty(), "{sandbox} {outcome}");
@@ -69,6 +69,15 @@ fn children_that_grow_at_once_keep_within_the_limit() {
 #[test]
 fn forks_that_copy_at_once_keep_within_the_limit() {
     keeps_within_the_limit("copies_at_once");
+}
+
+#[test]
+fn forks_that_page_are_charged_for_copies_that_no_gate_sees() {
+    let sandbox = container();
+    let outcome =
+        sandbox.watch(&mut without_supervisor(&sandbox, 2 * LIMIT, "ungated_copies_of_paging_forks"));
+    assert_eq!(outcome.stdout, "passed\n", "{outcome}");
+    outcome.assert_within(2 * LIMIT);
 }
 
 #[test]

@@ -92,6 +92,22 @@ SCENARIO(stacks_at_once) {
 
 SCENARIO(stacks_beyond_the_limit) { fill_stacks(64, 2 * paging_limit()); }
 
+#define INHERITED_STACK (7 * MIB)
+static char *inherited_stack, *inherited_heap;
+
+static char *copy_stack_and_read_heap(int index) {
+    fill(inherited_stack, INHERITED_STACK, index);
+    CHECK(matches(inherited_heap, paging_limit(), MOST));
+    return inherited_stack;
+}
+
+// The first thread's stack has no gates, and a fork that copies it grows no larger by that.
+SCENARIO(ungated_copies_of_paging_forks) {
+    inherited_stack = fill(alloca(INHERITED_STACK), INHERITED_STACK, MOST);
+    inherited_heap = fill(mapped(paging_limit()), paging_limit(), MOST);
+    in_children(8, copy_stack_and_read_heap, INHERITED_STACK);
+}
+
 static volatile sig_atomic_t is_handled;
 
 static void handle(int signal) { is_handled = signal; }
