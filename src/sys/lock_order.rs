@@ -48,12 +48,12 @@ ranks! {
     FRAME_POOL,
     /// The addresses that frames are cut from. They are mapped under it.
     FRAME_ADDRESSES,
+    /// The compressed tier's table and sizing. Taking it waits for a fork to end, which needs the areas' locks.
+    TIER,
     /// An area's table, policy and streams.
     AREA,
     /// The layout of paging by protection. It consults the pins and the VMAs.
     LAYOUT,
-    /// The compressed tier's table and sizing.
-    TIER,
     /// What is charged to a budget.
     LEDGER,
     /// A shard of the pins. A thread holds one at a time, but for `Pins::outlive`, which takes all in index order.

@@ -40,7 +40,7 @@ use crate::store::{Block, Handle, Inheritance, Lease, Request, Store};
 use crate::sys::sched::Thread;
 use crate::sys::thread;
 
-/// Any thread may call it, but not with a region's lock.
+/// Any thread may call it. With a region's lock, it may call only the methods that take no lock themselves.
 pub struct Tier {
     shared: Arc<Shared>,
     spiller: Option<Thread>,
@@ -137,6 +137,7 @@ impl Tier {
         unused
     }
 
+    /// It takes no lock.
     pub fn entries_in_ram(&self) -> usize {
         self.shared.entries_in_ram.load(Relaxed)
     }
@@ -146,9 +147,9 @@ impl Tier {
         self.is_taking() && admit::has_room(&self.shared, &self.shared.lock())
     }
 
-    /// Whether it has lately been taking the blocks that it is offered.
+    /// Whether it has lately been taking the blocks that it is offered. It takes no lock.
     pub fn is_taking(&self) -> bool {
-        !self.shared.can_spill || self.shared.lock().sizing.pays(false)
+        !self.shared.can_spill || self.shared.pays.load(Relaxed)
     }
 
     /// Gives its free pages back to the system.

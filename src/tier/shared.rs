@@ -2,7 +2,7 @@
 
 use std::io;
 use std::ops::{Deref, DerefMut};
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -28,6 +28,8 @@ pub struct Shared {
     pub ram: AtomicUsize,
     /// Set under `state`'s lock, and read without it.
     pub entries_in_ram: AtomicUsize,
+    /// Whether blocks have lately been worth taking. Set under `state`'s lock, and read without it.
+    pub pays: AtomicBool,
     /// Bytes so far. Any thread adds to it.
     pub decompressed: AtomicU64,
     /// Bytes so far. The spiller adds to it.
@@ -69,6 +71,7 @@ impl Shared {
             state: Monitor::new(Some(Box::new(state))),
             ram: AtomicUsize::new(0),
             entries_in_ram: AtomicUsize::new(0),
+            pays: AtomicBool::new(true),
             decompressed: AtomicU64::new(0),
             spilled: AtomicU64::new(0),
         }
@@ -133,6 +136,7 @@ impl Drop for Locked<'_> {
         let charged = shared.ram.swap(ram, Relaxed);
         shared.charge(ram as isize - charged as isize);
         shared.entries_in_ram.store(self.table.entries_in_ram(), Relaxed);
+        shared.pays.store(self.sizing.pays(false), Relaxed);
         if shared.can_spill && !self.is_spilling && self.failure.is_none() && self.should_spill() {
             shared.state.notify();
         }
