@@ -141,7 +141,7 @@ fn scattered_holes_split_no_mapping_where_the_kernel_has_guards() {
     for sandbox in both_ways() {
         let outcome = sandbox.run(&mut stage(&sandbox, LIMIT, &["--stats"], "mappings_of_a_scattered_heap"));
         outcome.assert_says(0, "came back from tiers");
-        if outcome.stdout.trim() != "guarded" {
+        if !outcome.stdout.starts_with("guarded") {
             return skip("guard-pages");
         }
     }
