@@ -130,7 +130,8 @@ impl PagerBuilder {
         let _inside = Inside::enter();
         self.settings.check(self.wanted.block_size())?;
         let (platform, files) = self.wanted.open()?;
-        let runtime = Runtime::start(&self.settings, platform, &allowed_cpus()).map_err(cannot_start)?;
+        let mut runtime = Runtime::start(&self.settings, platform, &allowed_cpus()).map_err(cannot_start)?;
+        runtime.watch_threads().map_err(cannot_start)?;
         Ok(Pager::new(Shared { runtime, files }))
     }
 }

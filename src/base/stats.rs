@@ -60,8 +60,16 @@ pub struct Stats {
     latencies: Latencies,
 }
 
-#[derive(Clone, Default)]
-struct Latencies(Vec<u64>);
+/// It is not on the heap. A program drops its statistics with signals unblocked, and a handler that has interrupted the
+/// allocator must not fault.
+#[derive(Clone)]
+struct Latencies([u64; BUCKETS]);
+
+impl Default for Latencies {
+    fn default() -> Self {
+        Self([0; BUCKETS])
+    }
+}
 
 impl fmt::Debug for Latencies {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -175,7 +183,7 @@ impl Counters {
             bytes_written: get(Counter::BytesWritten),
             read_ahead_used_bytes: get(Counter::ReadAheadUsed),
             read_ahead_wasted_bytes: get(Counter::ReadAheadWasted),
-            latencies: Latencies((0..BUCKETS).map(|bucket| self.latencies.get(bucket)).collect()),
+            latencies: Latencies(std::array::from_fn(|bucket| self.latencies.get(bucket))),
             ..Stats::default()
         }
     }

@@ -74,6 +74,10 @@ pub const SWAP_OUT_TIME: u64 = 2_000 * MILLISECOND;
 pub const WATCHDOG_TICK: Duration = Duration::from_millis(10);
 /// Five seconds, by when a user would wonder.
 pub const WATCHDOG_REPORT_TICKS: u32 = 500;
+/// Seldom enough to cost nothing.
+pub const LOOKOUT_TICK: Duration = Duration::from_secs(1);
+/// Ten seconds, so that whatever can name its own cause has done so first.
+pub const LOOKOUT_REPORT_TICKS: u32 = 10;
 /// A move that is interrupted this often at the same page is stuck, and not merely slow.
 pub const MOVE_INTERRUPTIONS: usize = 3;
 /// For this long the other pages of a huge page that would not split are refused, as each try takes ticks.

@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed, Ordering::SeqCst};
 use std::time::Duration;
 
+use super::lookout::Pulse;
 use super::reader::MemoryWait;
 use super::soft_dirty;
 use crate::base::error::{Error, ErrorKind};
@@ -35,6 +36,7 @@ pub fn run(
     jobs: Jobs<WriteBack>,
     replacement: Replacement,
     reader: &MemoryWait,
+    mut pulse: Pulse,
     stop: &AtomicBool,
 ) {
     let parts = engine.parts();
@@ -60,8 +62,9 @@ pub fn run(
         if evictor.work(reader) {
             evictor.tidy_at = Some(now() + IDLE);
         } else {
-            evictor.rest();
+            evictor.rest(&pulse);
         }
+        pulse.note_round(&evictor.jobs);
     }
 }
 
@@ -133,7 +136,7 @@ impl Evictor<'_> {
         }
     }
 
-    fn rest(&mut self) {
+    fn rest(&mut self, pulse: &Pulse) {
         let parts = self.parts;
         let time = now();
         if self.tidy_at.take_if(|&mut due| due <= time).is_some() {
@@ -146,6 +149,6 @@ impl Evictor<'_> {
         let alarm =
             [Some(self.alarm), self.tidy_at, poll.map(|poll| time + poll)].into_iter().flatten().min();
         let timeout = alarm.filter(|&alarm| alarm < u64::MAX).map(|alarm| alarm.saturating_sub(time));
-        self.jobs.wait(None, timeout.map(Duration::from_nanos));
+        pulse.rest(&mut self.jobs, |jobs| jobs.wait(None, timeout.map(Duration::from_nanos)));
     }
 }

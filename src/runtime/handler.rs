@@ -3,6 +3,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use super::lookout::Pulse;
 use super::polling::Polling;
 use crate::base::mechanism::Mechanism;
 use crate::engine::load::Read;
@@ -18,6 +19,7 @@ pub fn run(
     mut jobs: Jobs<Read>,
     mut polling: Polling,
     partner: Option<&Doorbell>,
+    mut pulse: Pulse,
     stop: &AtomicBool,
 ) {
     let parts = engine.parts();
@@ -49,8 +51,12 @@ pub fn run(
                 break;
             }
         }
-        if !polling.pause(jobs.pending() > 0) {
-            parts.hearing.wait_for_traps(jobs.pending() > 0, &mut |also, timeout| jobs.wait(also, timeout));
+        pulse.note_round(&jobs);
+        let is_busy = jobs.pending() > 0;
+        if !polling.pause(is_busy) {
+            pulse.rest(&mut jobs, |jobs| {
+                parts.hearing.wait_for_traps(is_busy, &mut |also, timeout| jobs.wait(also, timeout));
+            });
         }
     }
 }

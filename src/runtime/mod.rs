@@ -3,6 +3,7 @@
 mod evictor;
 mod handler;
 mod in_thread;
+mod lookout;
 pub mod machine;
 mod polling;
 mod reader;
@@ -13,6 +14,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use self::lookout::Lookout;
 use self::polling::Polling;
 use self::reader::MemoryWait;
 use crate::base::tuning::MOST_HANDLERS;
@@ -28,6 +30,7 @@ pub struct Runtime {
     /// The evictor and the reader.
     workers: Vec<Running>,
     handlers: Vec<Running>,
+    lookout: Lookout,
 }
 
 struct Running {
@@ -70,12 +73,14 @@ impl Runtime {
         let writes = Jobs::new(store.open_queue()?);
         let engine = Arc::new(Engine::new(settings, platform, reads.doorbell(), writes.doorbell()));
         soft_dirty::track(&engine);
-        let mut runtime = Self { engine: engine.clone(), workers: Vec::new(), handlers: Vec::new() };
+        let lookout = Lookout::default();
+        let mut runtime = Self { engine: engine.clone(), workers: Vec::new(), handlers: Vec::new(), lookout };
         let polling = Polling::default();
         let memory = Arc::new(MemoryWait::new(reads.doorbell()));
 
         let replacement = settings.replacement;
         let reader = memory.clone();
+        let pulse = runtime.lookout.new_pulse();
         runtime.workers.push(Running::start(
             "pagetide-evict",
             &engine,
@@ -83,10 +88,11 @@ impl Runtime {
             writes,
             move |engine, jobs, stop| {
                 thread::never_preempt();
-                evictor::run(engine, jobs, replacement, &reader, stop);
+                evictor::run(engine, jobs, replacement, &reader, pulse, stop);
             },
         )?);
         let shared = polling.clone();
+        let pulse = runtime.lookout.new_pulse();
         runtime.workers.push(Running::start(
             "pagetide-read",
             &engine,
@@ -94,7 +100,7 @@ impl Runtime {
             reads,
             move |engine, jobs, stop| {
                 thread::never_preempt();
-                reader::run(engine, jobs, shared, &memory, stop);
+                reader::run(engine, jobs, shared, &memory, pulse, stop);
             },
         )?);
         let handlers = cpus.len().clamp(1, MOST_HANDLERS);
@@ -105,13 +111,14 @@ impl Runtime {
             let own = &cpus[index * cpus.len() / handlers..(index + 1) * cpus.len() / handlers];
             let polling = polling.clone();
             let partner = doorbells.get(index ^ 1).cloned();
+            let pulse = runtime.lookout.new_pulse();
             runtime.handlers.push(Running::start(
                 "pagetide-fault",
                 &engine,
                 own,
                 jobs,
                 move |engine, jobs, stop| {
-                    handler::run(engine, jobs, polling, partner.as_deref(), stop);
+                    handler::run(engine, jobs, polling, partner.as_deref(), pulse, stop);
                 },
             )?);
         }
@@ -119,6 +126,11 @@ impl Runtime {
             in_thread::enrol(&runtime.engine)?;
         }
         Ok(runtime)
+    }
+
+    /// Has a line printed if one of the threads gets stuck. It is for a pager that shares locks with the program.
+    pub fn watch_threads(&mut self) -> io::Result<()> {
+        self.lookout.start()
     }
 
     pub fn engine(&self) -> &Arc<Engine> {
@@ -134,9 +146,11 @@ impl Drop for Runtime {
                 self.engine.clone(),
                 std::mem::take(&mut self.workers),
                 std::mem::take(&mut self.handlers),
+                std::mem::take(&mut self.lookout),
             ));
         };
         in_thread::withdraw(&self.engine, &inside);
+        drop(std::mem::take(&mut self.lookout));
         // A worker may be waiting for a handler to read an event, so the handlers go last.
         for worker in self.workers.drain(..) {
             worker.ask_to_stop();

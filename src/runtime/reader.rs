@@ -6,6 +6,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use super::lookout::Pulse;
 use super::polling::Polling;
 use crate::base::EXTENT;
 use crate::base::tuning::{
@@ -45,7 +46,14 @@ struct Reader<'a> {
     bytes_in_flight: usize,
 }
 
-pub fn run(engine: &Engine, jobs: Jobs<Read>, polling: Polling, memory: &MemoryWait, stop: &AtomicBool) {
+pub fn run(
+    engine: &Engine,
+    jobs: Jobs<Read>,
+    polling: Polling,
+    memory: &MemoryWait,
+    mut pulse: Pulse,
+    stop: &AtomicBool,
+) {
     let mut reader = Reader {
         engine,
         polling,
@@ -62,7 +70,7 @@ pub fn run(engine: &Engine, jobs: Jobs<Read>, polling: Polling, memory: &MemoryW
         let is_blocked = reader.read_ahead();
         reader.collect();
         if reader.arrived.is_empty() && (reader.jobs.pending() == 0 || !reader.polling.pause(true)) {
-            reader.jobs.wait(None, is_blocked.then_some(BLOCKED_RETRY));
+            pulse.rest(&mut reader.jobs, |jobs| jobs.wait(None, is_blocked.then_some(BLOCKED_RETRY)));
         }
         let mut finished = 0;
         while finished < EXTENT
@@ -71,6 +79,7 @@ pub fn run(engine: &Engine, jobs: Jobs<Read>, polling: Polling, memory: &MemoryW
             finished += read.bytes();
             fault::complete(engine.parts(), read, result);
         }
+        pulse.note_round(&reader.jobs);
     }
 }
 

@@ -33,11 +33,12 @@ pub struct Jobs<T> {
     /// First, so that it is dropped before the buffers.
     queue: Box<dyn Queue>,
     owners: Slab<T>,
+    ended: u64,
 }
 
 impl<T> Jobs<T> {
     pub fn new(queue: Box<dyn Queue>) -> Self {
-        Self { queue, owners: Slab::new() }
+        Self { queue, owners: Slab::new(), ended: 0 }
     }
 
     /// # Safety
@@ -49,7 +50,14 @@ impl<T> Jobs<T> {
     }
 
     pub fn finished(&mut self) -> Option<(T, io::Result<()>)> {
-        self.queue.finished().map(|(job, result)| (self.owners.remove(job), result))
+        let (job, result) = self.queue.finished()?;
+        self.ended += 1;
+        Some((self.owners.remove(job), result))
+    }
+
+    /// How many jobs `finished` has returned.
+    pub fn ended(&self) -> u64 {
+        self.ended
     }
 
     /// Jobs submitted and not yet returned by `finished`.

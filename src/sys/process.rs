@@ -18,7 +18,8 @@ pub fn report(message: impl Display) {
     print_line(&format!("pagetide: {message}\n"));
 }
 
-pub(super) fn print_line(line: &str) {
+/// As [`report`], for a line that is whole. It allocates nothing.
+pub fn print_line(line: &str) {
     if let Some(reporter) = REPORTER.get() {
         // A line may be printed under any lock. The preload library hands it to a worker that only prints, so that
         // worker's locks are not ordered against those that are held here.

@@ -1,6 +1,7 @@
 //! The pager on the real kernel: real faults, real files, real threads.
 
 mod address_space;
+mod allocations;
 mod budget;
 mod children;
 mod conditions;

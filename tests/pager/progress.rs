@@ -1,5 +1,7 @@
 //! Nothing hangs: not with too few frames, not under signals, and not after a panic.
 
+use std::io::{BufRead, BufReader};
+use std::process::Stdio;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicPtr, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -9,7 +11,9 @@ use pagetide::policy::{PageId, Policy};
 use pagetide::{Advice, Mechanism, Pager, Region, internals};
 
 use crate::conditions::{assert_ended, mappers, meanwhile, on_signal, page_size, scaled, signal_thread};
-use crate::support::{MIB, alone, assert_filled, deadline, fill, filled, in_own_process, pager};
+use crate::support::{
+    MIB, alone, assert_filled, deadline, fill, filled, has_own_process, in_own_process, own_process, pager,
+};
 use crate::threads::atomics;
 
 /// Copies eight bytes, with a single instruction where there is one.
@@ -90,7 +94,7 @@ fn a_slow_disk_cannot_starve_an_instruction() {
 }
 
 #[test]
-fn signal_handlers_may_fault_whatever_they_interrupt() {
+fn signal_handlers_may_fault_whatever_method_they_interrupt() {
     const PAGES: usize = 512;
     static COUNTERS: AtomicPtr<AtomicU64> = AtomicPtr::new(std::ptr::null_mut());
     static CAUGHT: AtomicUsize = AtomicUsize::new(0);
@@ -127,6 +131,49 @@ fn signal_handlers_may_fault_whatever_they_interrupt() {
         });
         assert_eq!(tally.view::<u64>().iter().sum::<u64>(), HANDLED.load(Relaxed) as u64);
     });
+}
+
+#[test]
+fn a_fault_under_the_allocators_lock_is_reported() {
+    const PAGES: usize = 512;
+    static PAGED: AtomicPtr<AtomicU64> = AtomicPtr::new(std::ptr::null_mut());
+    static CAUGHT: AtomicUsize = AtomicUsize::new(0);
+    extern "C" fn touch(_: i32, _: &libc::siginfo_t, _: *mut libc::c_void) {
+        let page = CAUGHT.fetch_add(1, Relaxed) * 37 % PAGES;
+        // SAFETY: the region is never dropped.
+        unsafe { &*PAGED.load(Relaxed).add(page * page_size() / 8) }.fetch_add(1, Relaxed);
+    }
+    let _deadline = deadline();
+    if has_own_process() {
+        let mut region = pager(128 * page_size()).region(PAGES * page_size()).unwrap();
+        PAGED.store(atomics(&mut region).as_ptr().cast_mut(), Relaxed);
+        on_signal(libc::SIGUSR1, touch);
+        let target = nix::unistd::gettid();
+        let interrupt = || {
+            signal_thread(target, libc::SIGUSR1);
+            std::thread::sleep(Duration::from_millis(5));
+        };
+        meanwhile(interrupt, || {
+            loop {
+                drop(std::hint::black_box(Vec::<u8>::with_capacity(4000)));
+            }
+        });
+    }
+    // Every allocation of every thread then takes the same lock.
+    let tunables = "glibc.malloc.arena_max=1:glibc.malloc.tcache_count=0:glibc.malloc.mxfast=0";
+    let mut child = own_process()
+        .env("GLIBC_TUNABLES", tunables)
+        .stdout(Stdio::null())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
+    let line = BufReader::new(child.stderr.take().unwrap()).lines().next().unwrap().unwrap();
+    child.kill().unwrap();
+    child.wait().unwrap();
+    assert!(
+        line.starts_with("pagetide: ") && line.contains("stuck") && line.contains("signal handler"),
+        "{line}"
+    );
 }
 
 #[test]
