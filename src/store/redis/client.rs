@@ -11,7 +11,7 @@ use std::time::Duration;
 use redis::{Value, cmd};
 
 use super::cluster::{Cluster, eviction_refusal};
-use super::node::Node;
+use super::node::{Node, Reply, nonsense};
 use super::refusal::explain;
 use crate::base::tuning::remote::*;
 use crate::store::remote::link::{Body, Part, Sink};
@@ -93,19 +93,24 @@ impl Round<'_> {
         sink: Sink<'_>,
     ) -> io::Result<Vec<Pending>> {
         let (mut again, mut has_written) = (Vec::new(), false);
+        let longest = commands.iter().map(|&(index, _)| self.parts[index].bytes.len()).max();
+        let mut buffer = vec![0; longest.filter(|_| matches!(self.verb, Verb::GetRange)).unwrap_or(0)];
         for &(index, asked) in commands {
-            asked.map(|_| node.receive()).transpose()?;
-            let refusal = match (node.receive()?, self.verb) {
-                (Value::ServerError(refusal), _) => refusal,
-                (Value::BulkString(bytes), Verb::GetRange) => {
-                    sink(index, &bytes);
+            if asked.is_some() {
+                node.receive(&mut buffer)?;
+            }
+            let refusal = match (node.receive(&mut buffer)?, self.verb) {
+                (Reply::Line(Value::ServerError(refusal)), _) => refusal,
+                (Reply::String(bytes), Verb::GetRange) => {
+                    sink(index, bytes);
                     continue;
                 }
-                (Value::Okay, Verb::Set(_)) | (Value::Int(_), Verb::Renew | Verb::Delete) => {
+                (Reply::Line(Value::Okay), Verb::Set(_))
+                | (Reply::Line(Value::Int(_)), Verb::Renew | Verb::Delete) => {
                     has_written = matches!(self.verb, Verb::Set(_));
                     continue;
                 }
-                _ => return Err(io::Error::other("its reply makes no sense")),
+                _ => return Err(nonsense()),
             };
             let code = refusal.code();
             let cause = explain(self.verb.name(), &refusal);

@@ -32,7 +32,7 @@ pub fn silence() -> io::Error {
 }
 
 /// The kinds of the system's errors must not be taken for ours, which say whether waiting can help.
-fn convert(error: io::Error) -> io::Error {
+pub fn convert(error: io::Error) -> io::Error {
     match error.kind() {
         io::ErrorKind::TimedOut | io::ErrorKind::WouldBlock => silence(),
         _ => io::Error::other(error.to_string()),
