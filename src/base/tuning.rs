@@ -54,7 +54,7 @@ pub const SPARE_ADDRESSES: usize = 4 * EXTENT;
 
 /// A move takes a TLB shootdown, and protecting it another. Copying this much is quicker.
 pub const LARGEST_COPIED: usize = 16 * KIB;
-/// Neighbours that are paged by protection leave this many bytes at a time, through a buffer that is not charged.
+/// Neighbours that are paged by protection leave this many bytes at a time, with the layout locked.
 pub const DETACHED_AT_ONCE: usize = LOOSE_BATCH;
 /// Checking and fingerprinting this much at a time keeps it in the cache between the two.
 pub const CHECK_STRIP: usize = 32 * KIB;

@@ -200,6 +200,11 @@ impl Read {
         self.load.bytes()
     }
 
+    /// See [`Load::is_large`].
+    pub fn is_large(&self) -> bool {
+        self.load.is_large()
+    }
+
     /// Its requests have just succeeded. A thread that does not complete it at once says so, lest the delay be
     /// taken for the store's.
     pub fn note_arrival(&mut self, parts: &Parts) {

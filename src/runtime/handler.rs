@@ -3,9 +3,11 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use super::arrivals::Arrivals;
 use super::lookout::Pulse;
 use super::polling::Polling;
 use crate::base::mechanism::Mechanism;
+use crate::base::tuning::MOST_HELPED;
 use crate::engine::load::Read;
 use crate::engine::{Engine, fault};
 use crate::store::Doorbell;
@@ -19,6 +21,7 @@ pub fn run(
     mut jobs: Jobs<Read>,
     mut polling: Polling,
     partner: Option<&Doorbell>,
+    arrivals: &Arrivals,
     mut pulse: Pulse,
     stop: &AtomicBool,
 ) {
@@ -43,17 +46,16 @@ pub fn run(
                 load.submit(parts, &mut jobs);
             }
         }
-        while let Some((read, result)) = jobs.finished() {
+        // Finishing all would keep the program's threads in step, with the disk idle while they run. Finishing one would
+        // have each next read submitted alone. On one core the first is the lesser evil.
+        let most = if partner.is_some() { jobs.pending().div_ceil(2) } else { jobs.pending() };
+        for (read, result) in std::iter::from_fn(|| jobs.finished()).take(most) {
             fault::complete(parts, read, result);
-            // Finishing all would keep the program's threads in step, with the disk idle while they run.
-            // On one core that is the lesser evil, as each call to the disk then carries more.
-            if partner.is_some() {
-                break;
-            }
         }
+        let has_helped = arrivals.complete(parts, MOST_HELPED);
         pulse.note_round(&jobs);
         let is_busy = jobs.pending() > 0;
-        if !polling.pause(is_busy) {
+        if !has_helped && !polling.pause(is_busy) {
             pulse.rest(&mut jobs, |jobs| {
                 parts.hearing.wait_for_traps(is_busy, &mut |also, timeout| jobs.wait(also, timeout));
             });

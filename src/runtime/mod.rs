@@ -1,5 +1,6 @@
 //! An engine's threads, and the choice of what it stands on.
 
+mod arrivals;
 mod evictor;
 mod handler;
 mod in_thread;
@@ -14,6 +15,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use self::arrivals::Arrivals;
 use self::lookout::Lookout;
 use self::polling::Polling;
 use self::reader::MemoryWait;
@@ -78,6 +80,8 @@ impl Runtime {
         let polling = Polling::default();
         let memory = Arc::new(MemoryWait::new(reads.doorbell()));
 
+        let arrivals = Arc::new(Arrivals::default());
+
         let replacement = settings.replacement;
         let reader = memory.clone();
         let pulse = runtime.lookout.new_pulse();
@@ -92,6 +96,7 @@ impl Runtime {
             },
         )?);
         let shared = polling.clone();
+        let small = arrivals.clone();
         let pulse = runtime.lookout.new_pulse();
         runtime.workers.push(Running::start(
             "pagetide-read",
@@ -100,7 +105,7 @@ impl Runtime {
             reads,
             move |engine, jobs, stop| {
                 thread::never_preempt();
-                reader::run(engine, jobs, shared, &memory, pulse, stop);
+                reader::run(engine, jobs, shared, &memory, &small, pulse, stop);
             },
         )?);
         let handlers = cpus.len().clamp(1, MOST_HANDLERS);
@@ -110,6 +115,7 @@ impl Runtime {
         for (index, jobs) in queues.into_iter().enumerate() {
             let own = &cpus[index * cpus.len() / handlers..(index + 1) * cpus.len() / handlers];
             let polling = polling.clone();
+            let arrivals = arrivals.clone();
             let partner = doorbells.get(index ^ 1).cloned();
             let pulse = runtime.lookout.new_pulse();
             runtime.handlers.push(Running::start(
@@ -118,7 +124,7 @@ impl Runtime {
                 own,
                 jobs,
                 move |engine, jobs, stop| {
-                    handler::run(engine, jobs, polling, partner.as_deref(), pulse, stop);
+                    handler::run(engine, jobs, polling, partner.as_deref(), &arrivals, pulse, stop);
                 },
             )?);
         }

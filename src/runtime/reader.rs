@@ -6,6 +6,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
+use super::arrivals::Arrivals;
 use super::lookout::Pulse;
 use super::polling::Polling;
 use crate::base::EXTENT;
@@ -42,7 +43,8 @@ struct Reader<'a> {
     memory: &'a MemoryWait,
     jobs: Jobs<Read>,
     read_ahead: VecDeque<ReadAheadJob>,
-    arrived: VecDeque<(Read, io::Result<()>)>,
+    small: &'a Arrivals,
+    large: VecDeque<(Read, io::Result<()>)>,
     bytes_in_flight: usize,
 }
 
@@ -51,6 +53,7 @@ pub fn run(
     jobs: Jobs<Read>,
     polling: Polling,
     memory: &MemoryWait,
+    small: &Arrivals,
     mut pulse: Pulse,
     stop: &AtomicBool,
 ) {
@@ -60,7 +63,8 @@ pub fn run(
         memory,
         jobs,
         read_ahead: Default::default(),
-        arrived: Default::default(),
+        small,
+        large: Default::default(),
         bytes_in_flight: 0,
     };
     while !stop.load(SeqCst) {
@@ -69,12 +73,16 @@ pub fn run(
         engine.faults().loads().for_each(|load| reader.submit(load));
         let is_blocked = reader.read_ahead();
         reader.collect();
-        if reader.arrived.is_empty() && (reader.jobs.pending() == 0 || !reader.polling.pause(true)) {
+        if reader.large.is_empty()
+            && small.is_empty()
+            && (reader.jobs.pending() == 0 || !reader.polling.pause(true))
+        {
             pulse.rest(&mut reader.jobs, |jobs| jobs.wait(None, is_blocked.then_some(BLOCKED_RETRY)));
         }
+        small.complete(engine.parts(), MOST_LOADS);
         let mut finished = 0;
         while finished < EXTENT
-            && let Some((read, result)) = reader.arrived.pop_front()
+            && let Some((read, result)) = reader.large.pop_front()
         {
             finished += read.bytes();
             fault::complete(engine.parts(), read, result);
@@ -90,7 +98,7 @@ impl Reader<'_> {
                 read.note_arrival(self.engine.parts());
             }
             self.bytes_in_flight -= read.bytes();
-            self.arrived.push_back((read, result));
+            if read.is_large() { self.large.push_back((read, result)) } else { self.small.add(read, result) }
         }
     }
 
