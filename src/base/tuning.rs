@@ -232,6 +232,8 @@ pub const CANCELLATIONS: usize = 8;
 pub const MOST_BYTES_READ: usize = 8 * EXTENT;
 /// With more, a disk that answers in batches would run dry while each batch is being mapped.
 pub const MOST_LOADS: usize = 32;
+/// Small reads that a handler completes for the reader before it looks for faults again.
+pub const MOST_HELPED: usize = 8;
 /// Blocked requests that are stepped over in search of one that can go ahead. Each takes a lock.
 pub const MOST_SKIPPED: usize = 16;
 /// No doorbell says that a claim has come back.
@@ -488,6 +490,10 @@ pub const AUDIT_GOAL_SHARE: usize = 16;
 pub const MEASURING_SHARE: usize = 16;
 /// An audit that leaves less than this share of the job's room free would soon be followed by another.
 pub const WORTHWHILE_AUDIT_SHARE: usize = 256;
+/// Closing a hole and opening it again takes about a twentieth of this. So a process may close them at this rate for ever.
+pub const HOLE_SPACING: u64 = MILLISECOND / 2;
+/// It may get ahead of that by one hole for this much of the room, which takes about as long as starting to page would.
+pub const ROOM_PER_HOLE: usize = sized(64 * KIB, 16);
 /// A pager has a process without one start to page if that has this share of what the pager has.
 pub const RIVAL_SHARE: usize = 4;
 /// Memory is charged twice while it is adopted, so that is done by this share of the budget.

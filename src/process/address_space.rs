@@ -66,6 +66,8 @@ pub(super) struct Growth {
     /// What faults have opened since the last audit, and how many times their chunks are halved.
     pub opened_by_faults: usize,
     pub sparseness: u32,
+    /// When the holes that audits have closed will have been paid for, at [`HOLE_SPACING`](crate::base::tuning::HOLE_SPACING) each.
+    pub holes_paid_at: u64,
     /// The account's untouched credit when that was last measured.
     pub measured_untouched: usize,
 }

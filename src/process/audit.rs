@@ -10,10 +10,11 @@ use super::gates::Gate;
 use super::gating;
 use crate::base::EVERYTHING;
 use crate::base::tuning::{
-    AUDIT_GOAL_SHARE, LEAST_CHUNK, LEAST_RELIEF, MEASURING_SHARE, MOST_CHUNKS, MOST_OPEN_RUNS, SPARSE_SHARE,
-    USUAL_CHUNK,
+    AUDIT_GOAL_SHARE, HOLE_SPACING, LEAST_CHUNK, LEAST_PAGED, LEAST_RELIEF, MEASURING_SHARE, MOST_CHUNKS,
+    MOST_OPEN_RUNS, ROOM_PER_HOLE, SPARSE_SHARE, USUAL_CHUNK,
 };
 use crate::sys::memory::page_size;
+use crate::sys::sched::now;
 
 /// Where closing each hole by itself would take too many VMAs, gates close by blocks of this size.
 fn block_size(guard: &MmapGuard<'_>) -> usize {
@@ -83,9 +84,10 @@ pub(super) fn audit(guard: &mut MmapGuard<'_>) {
     judge_chunks(guard, holes.iter().map(Range::len).sum());
     let goal = guard.credit().bank().room() / AUDIT_GOAL_SHARE + guard.credit().balance().needs;
     let size = block_size(guard);
+    let closes_small_holes = !has_closed_too_many(guard);
     let mut closing = RangeSet::new();
     let mut recovered = 0;
-    while let Some(hole) = holes.pop_if(|hole| recovered < goal || hole.len() >= size) {
+    while let Some(hole) = holes.pop_if(|hole| closes_small_holes && recovered < goal || hole.len() >= size) {
         recovered += hole.len();
         let has_vmas = open.len() + closing.len() < MOST_OPEN_RUNS;
         closing.insert(if has_vmas {
@@ -94,14 +96,23 @@ pub(super) fn audit(guard: &mut MmapGuard<'_>) {
             hole.start / size * size..hole.end.next_multiple_of(size)
         });
     }
+    guard.holes_paid_at = guard.holes_paid_at.max(now()) + closing.len() as u64 * HOLE_SPACING;
     let charged = guard.gates().charged();
     for part in closing.intersection(&open) {
         gating::close_and_survey(guard, &part);
     }
     let absent = holes.iter().filter(|hole| !closing.contains(&hole.start)).map(Range::len).sum();
     // Others must not go on asking where no gate will close.
-    let recoverable = if guard.gates().charged() < charged { absent } else { 0 };
+    let recoverable = if closes_small_holes && guard.gates().charged() < charged { absent } else { 0 };
     conclude(guard, absent, recoverable);
+}
+
+/// Whether audits have lately cost more than paging would. A large table that is filled at random opens the holes as fast
+/// as they are closed, and each audit finds more and smaller ones. A pager needs no credit for holes.
+fn has_closed_too_many(guard: &MmapGuard<'_>) -> bool {
+    let unpaid = guard.holes_paid_at.saturating_sub(now()) / HOLE_SPACING;
+    let could_page = guard.credit().account().granted() >= LEAST_PAGED;
+    could_page && unpaid as usize > guard.credit().bank().room() / ROOM_PER_HOLE
 }
 
 /// Has faults open less if the `absent` bytes are their doing, and nearly all that they have opened. Otherwise one who

@@ -98,6 +98,26 @@ fn a_large_mapping_is_charged_as_it_is_written_to_and_an_audit_leaves_only_its_p
 }
 
 #[test]
+fn audits_leave_small_holes_open_while_closing_them_costs_more_than_paging_would() {
+    on_each_mechanism(|task| {
+        fill(task, 0..ROOM);
+        let recovered_by_audit = || {
+            let holes = (1..ROOM).step_by(2);
+            holes.clone().for_each(|page| _ = task.dontneed(page..page + 1).unwrap());
+            let before = charged(task);
+            audit(task);
+            let recovered = before - charged(task);
+            holes.for_each(|page| task.access(1, page, true));
+            recovered
+        };
+        assert!(recovered_by_audit() > 0);
+        assert!((0..20).any(|_| recovered_by_audit() == 0));
+        sleep(Duration::from_secs(2));
+        assert!(recovered_by_audit() > 0);
+    });
+}
+
+#[test]
 fn a_fork_is_charged_for_its_copies_alone_and_they_are_refunded_at_its_end() {
     on_each_mechanism(|task| {
         fill(task, DATA);
