@@ -14,9 +14,14 @@ pub struct Commitments {
     page_sizes: [usize; EXTENT.ilog2() as usize + 1],
 }
 
+/// What is kept of `budget`, so that a unit can be copied when all the rest is in use.
+pub fn copy_reserve(budget: usize) -> usize {
+    (budget / COPY_SHARE).min(EXTENT)
+}
+
 /// What pages may fill of `budget` while the tables take `tables` bytes.
 pub fn capacity(budget: usize, tables: usize) -> usize {
-    budget - (budget / COPY_SHARE).min(EXTENT) - tables.min(budget / TABLE_SHARE)
+    budget - copy_reserve(budget) - tables.min(budget / TABLE_SHARE)
 }
 
 impl Commitments {

@@ -1,13 +1,15 @@
 //! The pager's own memory, which keeps units on standby and on their way in or out.
 //!
 //! A free frame is *warm* if it still has its pages, which saves the next load faulting and zeroing them,
-//! and *vacant* if not. Warm frames are not charged, and live on what the budget has idle.
+//! and *vacant* if not. Warm frames are not charged, and live on what the budget has idle. That includes its
+//! reserve for copying, or an evictor that has fallen behind would have to fault in every frame.
 
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::address_space::AddressSpace;
+use super::commitments::copy_reserve;
 use super::ledger::Budget;
 use crate::base::EXTENT;
 use crate::base::mechanism::Mechanisms;
@@ -65,6 +67,8 @@ impl Frame {
 struct Pool {
     warm: [Vec<Frame>; SIZES],
     warm_bytes: usize,
+    /// How much of the reserve a copy is using.
+    lent: usize,
     vacant: [Vec<usize>; SIZES],
 }
 
@@ -108,7 +112,8 @@ impl Frames {
     pub fn take(&self, len: usize) -> Frame {
         let mut pool = self.pool.lock();
         let warm = pool.take_warm(len);
-        self.cool(&mut pool, self.budget.idle(len));
+        let limit = self.warm_limit(&pool, len);
+        self.cool(&mut pool, limit);
         drop(pool);
         warm.unwrap_or_else(|| self.vacant(len))
     }
@@ -139,7 +144,7 @@ impl Frames {
     /// Takes back charged frames, and keeps the pages of some for the next loads.
     pub fn recycle(&self, frames: impl IntoIterator<Item = Frame>) {
         let mut pool = self.pool.lock();
-        let fits = pool.warm_bytes as isize <= self.budget.idle(0);
+        let fits = pool.warm_bytes as isize <= self.warm_limit(&pool, 0);
         let mut warmed = 0;
         let mut cold = Vec::new();
         for frame in frames {
@@ -201,13 +206,14 @@ impl Frames {
     /// Whether `fit_budget` has anything to do.
     pub fn exceed_budget(&self) -> bool {
         let pool = self.pool.lock();
-        pool.warm_bytes > 0 && pool.warm_bytes as isize > self.budget.idle(0)
+        pool.warm_bytes > 0 && pool.warm_bytes as isize > self.warm_limit(&pool, 0)
     }
 
     /// Frees the warm frames that a smaller budget has no room for.
     pub fn fit_budget(&self) {
         let mut pool = self.pool.lock();
-        self.cool(&mut pool, self.budget.idle(0));
+        let limit = self.warm_limit(&pool, 0);
+        self.cool(&mut pool, limit);
     }
 
     /// Returns the pages of all warm frames to the system.
@@ -218,34 +224,66 @@ impl Frames {
     /// Lets `copy` duplicate a frame's bytes into a region, which then has the frame's charge.
     pub fn copy_out(&self, frame: Frame, copy: impl FnOnce(&[u8])) {
         let pool = self.pool.lock();
-        let is_charged = self.budget.charge_beside(frame.size(), pool.warm_bytes);
+        let beyond_reserve = pool.warm_bytes.saturating_sub(self.spare_reserve(&pool));
+        let is_charged = self.budget.charge_beside(frame.size(), beyond_reserve);
         drop(pool);
-        let _copying = (!is_charged).then(|| self.copying.lock());
+        if is_charged {
+            copy(frame.bytes());
+            return self.recycle([frame]);
+        }
+        let _copying = self.copying.lock();
+        self.lend(&mut self.pool.lock(), frame.size());
         copy(frame.bytes());
-        if is_charged { self.recycle([frame]) } else { self.empty(frame) }
+        self.take_back_loan(vec![frame]);
     }
 
-    /// Lets `copy` fill a frame from a region and free the pages there. The frame has their charge.
-    /// If `copy` fails, the region keeps both.
-    pub fn copy_in<E>(&self, len: usize, copy: impl FnOnce(&mut Frame) -> Result<(), E>) -> Result<Frame, E> {
-        let warm = self.pool.lock().take_warm(len).inspect(|_| self.budget.charge_idle(len));
-        let is_charged = warm.is_some();
-        let mut frame = Frame { blank: false, ..warm.unwrap_or_else(|| self.vacant(len)) };
-        let _copying = (!is_charged).then(|| self.copying.lock());
-        let copied = match copy(&mut frame) {
-            Ok(()) => Ok(frame),
-            Err(error) => {
-                self.empty(frame);
-                Err(error)
-            }
+    /// The most bytes that one call of `copy_in` may ask for, unless they are one unit.
+    pub fn most_copied(&self) -> usize {
+        copy_reserve(self.budget.size())
+    }
+
+    /// Lets `copy` fill frames of these `lens` from a region, and free the pages there. It says how many it has filled,
+    /// from the first on. Those are returned, and have their pages' charge. The region keeps the others' pages and charge.
+    pub fn copy_in(&self, lens: &[usize], copy: impl FnOnce(&mut [Frame]) -> usize) -> Vec<Frame> {
+        let _copying = self.copying.lock();
+        let mut pool = self.pool.lock();
+        let warm: Vec<_> = lens.iter().map(|&len| pool.take_warm(len)).collect();
+        self.lend(&mut pool, lens.iter().sum());
+        drop(pool);
+        let or_vacant = |(warm, &len): (Option<Frame>, _)| Frame {
+            blank: false,
+            ..warm.unwrap_or_else(|| self.vacant(len))
         };
-        self.budget.refund(if is_charged { len } else { 0 });
-        copied
+        let mut frames: Vec<_> = warm.into_iter().zip(lens).map(or_vacant).collect();
+        let filled = copy(&mut frames);
+        self.take_back_loan(frames.split_off(filled));
+        frames
     }
 
-    /// Takes back a frame that has pages and no charge.
-    fn empty(&self, frame: Frame) {
-        self.free_pages(std::slice::from_ref(&frame));
-        self.vacate(frame);
+    /// Takes `bytes` of the reserve away from warm frames, for the holder of the lock on copying.
+    fn lend(&self, pool: &mut Pool, bytes: usize) {
+        pool.lent = bytes;
+        let limit = self.warm_limit(pool, 0);
+        self.cool(pool, limit);
+    }
+
+    /// Undoes `lend`. The `spent` frames have pages and no charge, and stay warm if there is room.
+    fn take_back_loan(&self, spent: Vec<Frame>) {
+        let mut pool = self.pool.lock();
+        pool.lent = 0;
+        if !spent.is_empty() {
+            spent.into_iter().for_each(|frame| pool.put_warm(Frame { blank: false, ..frame }));
+            let limit = self.warm_limit(&pool, 0);
+            self.cool(&mut pool, limit);
+        }
+    }
+
+    fn spare_reserve(&self, pool: &Pool) -> usize {
+        copy_reserve(self.budget.size()).saturating_sub(pool.lent)
+    }
+
+    /// What warm frames may take, once a frame of `taken` promised bytes has been taken.
+    fn warm_limit(&self, pool: &Pool, taken: usize) -> isize {
+        self.budget.idle(taken) + self.spare_reserve(pool) as isize
     }
 }

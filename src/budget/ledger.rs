@@ -320,7 +320,7 @@ impl Budget {
         self.free(&ledger) + ledger.promised as isize
     }
 
-    /// Charges `bytes` if `beside` more would still be free.
+    /// Charges `bytes` if they are free, and `beside` more.
     pub(super) fn charge_beside(&self, bytes: usize, beside: usize) -> bool {
         let mut ledger = self.ledger.lock();
         let fits = self.free(&ledger) >= (bytes + beside) as isize;

@@ -277,7 +277,7 @@ fn serve_minor(parts: &Parts, area: &Area, mut state: Locked<'_>, start: usize, 
         mapper.attach(&mut claim);
     } else if !fault.protected {
         // Usually another thread's fault got here first.
-        mapper.fill_holes(&mut claim, fault.offset..fault.offset + area.page_size());
+        mapper.fill_holes_near(&mut claim, fault.offset..fault.offset + area.page_size());
     }
     area.lock(parts).resident.settle(claim);
 }

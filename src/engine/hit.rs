@@ -13,7 +13,7 @@ use crate::base::{LEAST_PAGE, extent_of, within};
 use crate::budget::{Frame, Urgency};
 use crate::store::Handle;
 use crate::table::Waiter;
-use crate::tier::{Hit, Tier, is_entry};
+use crate::tier::{Demand, Hit, Tier, is_entry};
 use crate::vm::Standstill;
 
 const MOST_PAGES: usize = LARGEST_AROUND / LEAST_PAGE;
@@ -33,17 +33,16 @@ pub fn serve(parts: &Parts, area: &Area, waiter: Waiter, standstill: Option<&Sta
     let Some(tier) = parts.storage.tier().filter(|_| area.keeps_loose_pages()) else {
         return Attempt::Declined;
     };
-    let lock = || if standstill.is_some() { area.lock_quietly(parts) } else { area.lock(parts) };
     let page = waiter.offset..waiter.offset + area.page_size();
 
-    let mut state = lock();
-    let Some(range) = choose(parts, tier, &mut state, &page, waiter.since) else { return Attempt::Declined };
+    let mut state = lock(parts, area, standstill);
+    let range = match choose(parts, tier, &mut state, &page, waiter.since) {
+        None => return Attempt::Declined,
+        Some(Choice::Run(range)) => range,
+        Some(Choice::Holes(block)) => return fill_holes(parts, area, state, block, waiter, standstill),
+    };
     let frame_len = range.len().next_power_of_two();
-    let verdict = parts.budget.charge(frame_len, range.len(), Urgency::Fault);
-    if verdict.wants_evictor {
-        state.call_evictor();
-    }
-    if !verdict.is_granted {
+    if !charge(parts, &mut state, frame_len, range.len()) {
         return Attempt::NoRoom;
     }
     let mut all_handles = [None; MOST_PAGES];
@@ -61,7 +60,7 @@ pub fn serve(parts: &Parts, area: &Area, waiter: Waiter, standstill: Option<&Sta
     }
     parts.frames.recycle([frame]);
 
-    let mut state = lock();
+    let mut state = lock(parts, area, standstill);
     let Some(hit) = hit else {
         // Whoever has come to wait meanwhile faults again.
         state.resident.remove(claim);
@@ -77,50 +76,108 @@ pub fn serve(parts: &Parts, area: &Area, waiter: Waiter, standstill: Option<&Sta
     }
     area.count(parts, if is_stored { Counter::MajorFaults } else { Counter::ZeroFaults }, 1);
     area.count(parts, Counter::Loaded, range.len());
-    settle(&mut state, claim, waiter);
+    settle(&mut state, claim);
+    state.resident.wait(waiter);
     Attempt::Served
 }
 
-/// The pages to load for a miss on `page`. They are absent, paged, and the tier's or zeros. `None` if it is not such a
-/// miss, or is a stream's.
+/// Puts zeros in all the holes of `block`. A table that is filled at random would otherwise fault for nearly every page.
+fn fill_holes(
+    parts: &Parts,
+    area: &Area,
+    mut state: Locked<'_>,
+    block: Range<usize>,
+    waiter: Waiter,
+    standstill: Option<&Standstill<'_>>,
+) -> Attempt {
+    let holes = state.resident.gaps(block);
+    let bytes = holes.iter().map(Range::len).sum();
+    let frame_len = holes.iter().map(Range::len).max().expect("the fault is in one").next_power_of_two();
+    if !charge(parts, &mut state, frame_len, bytes) {
+        return Attempt::NoRoom;
+    }
+    let mut claims: Vec<_> = holes.into_iter().map(|hole| state.resident.admit(hole)).collect();
+    drop(state);
+
+    let mut zeros = parts.frames.take(frame_len);
+    zeros.bytes_mut().fill(0);
+    for claim in &mut claims {
+        area.mapper(parts).attach_changed(claim, &zeros.bytes()[..claim.bytes()], standstill);
+    }
+    parts.frames.recycle([zeros]);
+
+    let mut state = lock(parts, area, standstill);
+    area.count(parts, Counter::ZeroFaults, 1);
+    area.count(parts, Counter::Loaded, bytes);
+    for claim in claims {
+        settle(&mut state, claim);
+    }
+    state.resident.wait(waiter);
+    Attempt::Served
+}
+
+fn lock<'a>(parts: &'a Parts, area: &'a Area, standstill: Option<&Standstill<'_>>) -> Locked<'a> {
+    if standstill.is_some() { area.lock_quietly(parts) } else { area.lock(parts) }
+}
+
+/// Returns whether there is room for a frame, and for `bytes` that are copied from it.
+fn charge(parts: &Parts, state: &mut Locked<'_>, frame_len: usize, bytes: usize) -> bool {
+    let verdict = parts.budget.charge(frame_len, bytes, Urgency::Fault);
+    if verdict.wants_evictor {
+        state.call_evictor();
+    }
+    verdict.is_granted
+}
+
+/// What to load for a miss. All of it is paged.
+enum Choice {
+    /// These pages, which are absent, and are the tier's or zeros.
+    Run(Range<usize>),
+    /// What is absent of these, which have nothing stored.
+    Holes(Range<usize>),
+}
+
+/// `None` if the miss on `page` takes I/O, or is a stream's.
 fn choose(
     parts: &Parts,
     tier: &Tier,
     state: &mut Locked<'_>,
     page: &Range<usize>,
     since: u64,
-) -> Option<Range<usize>> {
+) -> Option<Choice> {
     let is_halted = state.is_closed || state.is_paused() || parts.budget.is_suspended();
     if is_halted || state.resident.overlaps(page.clone()) || state.prefetcher.is_cancelled(page, since) {
         return None;
     }
     let outlook = state.outlook();
     let extent = extent_of(page.start);
+    let block = page.start - page.start % LARGEST_AROUND;
+    let block = block..block + LARGEST_AROUND;
     let is_dense = match state.handles.at(page.start) {
         Some(handle) if is_entry(handle) => false,
-        // While there is room, fresh memory is loaded in larger steps.
-        None if outlook.is_tight => {
+        // While there is room, fresh memory is loaded in larger steps, unless scattered pages are in the way.
+        None if outlook.is_tight || state.resident.loose().runs(block.clone()).nth(1).is_some() => {
             state.resident.extent_at(page.start).resident >= DENSE_IF_FRESH
                 && !state.handles.any_in(extent.clone())
         }
         _ => return None,
     };
     let bounds = parts.client.paged_run(page.start, extent)?;
-    let mut around = state.prefetcher.around(page.clone(), tier.entries_in_ram(), since)?;
-    if is_dense {
-        around.start = page.start - page.start % LARGEST_AROUND;
-        around.end = around.start + LARGEST_AROUND;
-    }
+    let around = state.prefetcher.around(page.clone(), tier.entries_in_ram(), since)?;
+    let around = if is_dense { block } else { around };
     if around == *page || around.len() > outlook.largest_unit() {
-        return Some(page.clone());
+        return Some(Choice::Run(page.clone()));
     }
     let around = within(&around, &bounds);
+    if is_dense {
+        return Some(Choice::Holes(around));
+    }
     let is_wanted = |&start: &usize| {
         state.handles.at(start).is_none_or(is_entry) && !state.resident.overlaps(start..start + 1)
     };
     let before = (around.start..page.start).step_by(page.len()).rev().take_while(is_wanted).count();
     let after = (page.end..around.end).step_by(page.len()).take_while(is_wanted).count();
-    Some(page.start - before * page.len()..page.end + after * page.len())
+    Some(Choice::Run(page.start - before * page.len()..page.end + after * page.len()))
 }
 
 /// Fills `frame` with the pages that have `handles`. Returns what kind of hit the `missed` one is, or `None` if the tier
@@ -135,19 +192,18 @@ fn unpack(
     let mut kind = Hit::Ordinary;
     for (index, (handle, page)) in handles.iter().zip(frame.bytes_mut().chunks_mut(page_size)).enumerate() {
         match *handle {
-            Some(entry) if index == missed => kind = tier.load_from_ram(entry, page, true)?,
-            Some(entry) => _ = tier.load_from_ram(entry, page, false)?,
+            Some(entry) if index == missed => kind = tier.load_from_ram(entry, page, Demand::Miss)?,
+            Some(entry) => _ = tier.load_from_ram(entry, page, Demand::Neighbour)?,
             None => page.fill(0),
         }
     }
     Some(kind)
 }
 
-fn settle(state: &mut Locked<'_>, claim: Claim, waiter: Waiter) {
+fn settle(state: &mut Locked<'_>, claim: Claim) {
     let range = claim.range();
     let accounted = state.accounted_bytes();
     state.feedback.note_miss(&range, accounted, false);
     state.handles.set(range, std::iter::repeat(None));
     state.resident.settle(claim);
-    state.resident.wait(waiter);
 }

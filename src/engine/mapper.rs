@@ -8,7 +8,6 @@
 //! of its pages is known to be in the region, and the other way round. A mapped unit thus has no hole
 //! but those that the program makes.
 
-use std::convert::Infallible;
 use std::ops::Range;
 
 use super::backing::Backing;
@@ -165,17 +164,15 @@ impl<'a> Mapper<'a> {
         if !self.by_protection {
             return;
         }
+        let most = DETACHED_AT_ONCE.min(self.frames.most_copied());
         let may_join = |claim: &&mut Claim| {
-            claim.frame.is_none()
-                && !claim.is_pinned()
-                && claim.bytes() <= DETACHED_AT_ONCE
-                && is_wanted(claim)
+            claim.frame.is_none() && !claim.is_pinned() && claim.bytes() <= most && is_wanted(claim)
         };
         let mut group: Vec<&mut Claim> = Vec::new();
         let mut exclusions = Vec::new();
         let mut bytes = 0;
         for claim in claims.iter_mut().filter(may_join) {
-            if bytes + claim.bytes() > DETACHED_AT_ONCE {
+            if bytes + claim.bytes() > most {
                 self.detach_group(std::mem::take(&mut group));
                 exclusions.clear();
                 bytes = 0;
@@ -190,17 +187,18 @@ impl<'a> Mapper<'a> {
 
     /// The caller has excluded them.
     fn detach_group(&self, mut run: Vec<&mut Claim>) {
+        if run.is_empty() {
+            return;
+        }
         run.sort_unstable_by_key(|claim| claim.offset());
         let from: Vec<_> = run.iter().map(|claim| self.addresses(claim)).collect();
-        // SAFETY: see the module's comment. We get the bytes, and each frame is about to.
-        let bytes = unsafe { self.vm.take_out(&from) };
-        let mut rest = &bytes[..];
-        for claim in run {
-            let Some(own) = rest.split_off(..claim.bytes()) else { break };
-            let Ok(frame) = self.frames.copy_in(own.len(), |frame| {
-                frame.bytes_mut().copy_from_slice(own);
-                Ok::<_, Infallible>(())
-            });
+        let lens: Vec<_> = from.iter().map(Range::len).collect();
+        let frames = self.frames.copy_in(&lens, |frames| {
+            let mut frames: Vec<_> = frames.iter_mut().map(Frame::bytes_mut).collect();
+            // SAFETY: see the module's comment. The frames get the bytes.
+            unsafe { self.vm.take_out(&from, &mut frames) }
+        });
+        for (claim, frame) in run.into_iter().zip(frames) {
             claim.frame = Some(frame);
         }
     }
@@ -272,18 +270,24 @@ impl<'a> Mapper<'a> {
         // No write may race with the copy.
         self.vm.secure_protection(self.placement.mapping());
         self.vm.protect(from.clone(), true);
-        let copied = self.frames.copy_in(from.len(), |frame| {
-            if let Err(cause) = self.vm.copy_out(frame.bytes_mut(), from.start)
-                && !(self.client.pages_any_protection()
-                    && self.vm.force_copy_out(frame.bytes_mut(), from.start))
+        let mut refusal = None;
+        let mut copied = self.frames.copy_in(&[from.len()], |frames| {
+            let bytes = frames[0].bytes_mut();
+            if let Err(cause) = self.vm.copy_out(bytes, from.start)
+                && !(self.client.pages_any_protection() && self.vm.force_copy_out(bytes, from.start))
             {
-                return Err(cause);
+                refusal = Some(cause);
+                return 0;
             }
             // SAFETY: see the module's comment. The frame has the bytes.
             unsafe { self.vm.release(vec![from.clone()]) };
-            Ok(())
+            1
         });
-        copied.inspect_err(|_| self.vm.protect(from, self.watches(claim)))
+        if let Some(cause) = refusal {
+            self.vm.protect(from, self.watches(claim));
+            return Err(cause);
+        }
+        Ok(copied.remove(0))
     }
 
     /// Frees the pages of those of `claims` that are mapped, and returns their bytes. The caller has a copy
@@ -340,6 +344,13 @@ impl<'a> Mapper<'a> {
             if unsafe { self.vm.fill_hole(page, &bytes, read_only.is_some()) } && read_only.is_none() {
                 self.make_writable(claim, Intent::Write);
             }
+        }
+    }
+
+    /// As `fill_holes`, for a fault on `page`. If that is a hole, the unit is likely to have more, which are paid for.
+    pub fn fill_holes_near(&self, claim: &mut Claim, page: Range<usize>) {
+        if !self.vm.suspected_holes(self.placement.addresses(page)).is_empty() {
+            self.fill_holes(claim, claim.range());
         }
     }
 

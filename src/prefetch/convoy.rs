@@ -145,7 +145,7 @@ impl Convoy {
     ) {
         self.payoff.note(0.0, SMALL_GUESS_MEMORY);
         let [below, above] = [loaded.start.wrapping_sub(1), loaded.end]
-            .map(|at| table.unit_at(at).is_some() || at < usize::MAX && table.loose().contains(at));
+            .map(|at| at < outlook.span && table.overlaps(at..at + 1));
         if below != above {
             let run = Run { len: 0, loaded: 0, is_backward: above, is_proven: false };
             self.put(run, self.now, loaded, page, outlook);

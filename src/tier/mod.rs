@@ -78,13 +78,8 @@ impl Tier {
     }
 
     /// As `load`, for an entry that is in RAM. For any other, or one that is damaged, it does nothing.
-    pub fn load_from_ram(&self, entry: Handle, block: &mut [u8], is_miss: bool) -> Option<Hit> {
-        load::load_from_ram(
-            &self.shared,
-            entry,
-            block,
-            if is_miss { Demand::Miss } else { Demand::Neighbour },
-        )
+    pub fn load_from_ram(&self, entry: Handle, block: &mut [u8], demand: Demand) -> Option<Hit> {
+        load::load_from_ram(&self.shared, entry, block, demand)
     }
 
     /// Takes those of the changed `blocks`, which are in order of number, that are worth keeping. Each of them

@@ -64,13 +64,13 @@ pub trait Vm: Send + Sync {
         unsafe { self.copy_in(to, bytes, false) }
     }
 
-    /// Frees the first few of some mapped `ranges`, which are in order, and returns their bytes, end to end. It takes as
-    /// many as it can for less than each would cost alone.
+    /// Frees the first few of some mapped `ranges`, which are in order, once it has copied them to their `frames`. It takes
+    /// as many as it can for less than each would cost alone, and returns how many.
     ///
     /// # Safety
     /// The program must get the pages back when it faults.
-    unsafe fn take_out(&self, _ranges: &[Range<usize>]) -> Vec<u8> {
-        Vec::new()
+    unsafe fn take_out(&self, _ranges: &[Range<usize>], _frames: &mut [&mut [u8]]) -> usize {
+        0
     }
 
     /// Copies mapped pages into a frame. Fails if the program has made one unreadable.

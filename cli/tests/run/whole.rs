@@ -65,6 +65,7 @@ scenarios! {
     a_terabyte_may_be_reserved_and_committed_in_parts: "reservation",
     the_break_and_zeroed_variables_are_paged: "break_and_variables",
     no_thread_sees_a_page_half_filled: "heap_beside_napping_threads",
+    a_table_that_is_filled_at_random_starts_as_zeros: "table_filled_at_random",
     scattered_holes_survive_advice_forks_and_moves: "changes_to_a_scattered_heap",
     a_mapping_grows_in_place_or_moves: "growth" "moves",
     a_move_leaves_the_neighbours_as_they_were: "rejoining",

@@ -14,7 +14,7 @@ use crate::base::mechanism::Mechanism::{
 use crate::sim::kernel::{PAGE, Quirks};
 use crate::sim::seeds::{self, Report};
 use crate::sys::memory::READ_WRITE;
-use crate::sys::sched::sleep;
+use crate::sys::sched::{self, sleep};
 
 /// What a job has in a default container.
 const PROTECTION: &[Mechanism] = &[SignalFaults, HugePages, GuardPages];
@@ -198,6 +198,43 @@ fn small_discards_in_an_extent_take_one_trip_at_most() {
             std::mem::take(&mut task.kernel.tables().events)
         };
         seeds::check(|seed| seeds::run(seed, play), 2, &["resident pages emptied without a trip"]);
+    }
+}
+
+#[test]
+fn a_table_that_threads_fill_at_random_does_not_fault_for_each_page() {
+    for mechanisms in [PROTECTION, HIDING, MOVES] {
+        let Scenario { setting, shape } =
+            Scenario::extents(mechanisms).with(|setting| setting.has_tier = true);
+        let play = move |seed| {
+            let task = Arc::new(Task::new(setting, shape.pages));
+            let supervisor = task.start_supervisor();
+            task.job.tree.tighten();
+            let ballast = 0..12 * EXTENT_PAGES;
+            let table = ballast.end..ballast.end + 2 * EXTENT_PAGES;
+            for pages in [&ballast, &table] {
+                while task.mmap(Some(pages.start), pages.len(), READ_WRITE).is_err() {}
+            }
+            ballast.for_each(|page| task.access(1, page, true));
+            let zero_faults = || task.space.pager().unwrap().engine().stats(None).zero_faults as usize;
+            let before = zero_faults();
+            let mut pages = Vec::from_iter(table.clone());
+            fastrand::Rng::with_seed(seed).shuffle(&mut pages);
+            let halves = pages.chunks(pages.len() / 2).map(<[_]>::to_vec);
+            let fill = |(thread, half): (u32, Vec<usize>)| {
+                let task = task.clone();
+                let work = move || half.into_iter().for_each(|page| task.access(thread, page, true));
+                sched::start("filler", work).unwrap()
+            };
+            let fillers: Vec<_> = (2..).zip(halves).map(fill).collect();
+            fillers.into_iter().for_each(|filler| filler.join().unwrap());
+            assert!((1..table.len() / 4).contains(&(zero_faults() - before)), "{}", zero_faults() - before);
+            task.check_all();
+            task.exit();
+            supervisor.join().unwrap();
+            std::mem::take(&mut task.kernel.tables().events)
+        };
+        seeds::check(|seed| seeds::run(seed, move || play(seed)), 2, &[]);
     }
 }
 

@@ -156,6 +156,10 @@ impl Vm for Protection {
         }
         let mut layout = self.domain.lock();
         layout.prepare_fill(&range, is_scattered);
+        let is_zeros = || bytes.chunks(64).all(|line| line.iter().fold(0, |any, byte| any | byte) == 0);
+        if is_scattered && layout.view.has_only_guards(&range) && is_zeros() {
+            return layout.view.fill_with_zeros(&range);
+        }
         layout.view.begin_fill(&range);
         drop(layout);
 
@@ -175,9 +179,9 @@ impl Vm for Protection {
         unsafe { layout.view.fill_in_place(&range, bytes) };
     }
 
-    unsafe fn take_out(&self, ranges: &[Range<usize>]) -> Vec<u8> {
+    unsafe fn take_out(&self, ranges: &[Range<usize>], frames: &mut [&mut [u8]]) -> usize {
         // SAFETY: the caller makes the same promise.
-        unsafe { self.domain.lock().take_out(ranges) }
+        unsafe { self.domain.lock().take_out(ranges, frames) }
     }
 
     fn copy_out(&self, frame: &mut [u8], from: usize) -> Result<(), Cause> {

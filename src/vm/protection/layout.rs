@@ -137,26 +137,24 @@ impl Layout {
     ///
     /// # Safety
     /// As for that.
-    pub unsafe fn take_out(&mut self, ranges: &[Range<usize>]) -> Vec<u8> {
-        let mut bytes = Vec::with_capacity(ranges.iter().map(Range::len).sum());
-        let mut rest = ranges;
-        while let Some((count, prot)) = self.first_span(rest) {
-            let runs = rest.split_off(..count).expect("they have been counted");
+    pub unsafe fn take_out(&mut self, ranges: &[Range<usize>], frames: &mut [&mut [u8]]) -> usize {
+        let mut taken = 0;
+        while let Some((count, prot)) = self.first_span(&ranges[taken..]) {
+            let runs = &ranges[taken..taken + count];
             let span = runs[0].start..runs[count - 1].end;
             // No write may race with the copy. We have the lock, so nobody undoes this.
             if !self.view.try_show_read_only(&span, prot) {
                 break;
             }
-            for run in runs {
-                let start = bytes.len();
-                bytes.resize(start + run.len(), 0);
+            for (run, frame) in runs.iter().zip(&mut frames[taken..taken + count]) {
                 // SAFETY: the pages are there and readable.
-                unsafe { self.mm.read(run.start, &mut bytes[start..]) };
+                unsafe { self.mm.read(run.start, &mut frame[..run.len()]) };
             }
             // SAFETY: we have the bytes of all the pages in the span.
             unsafe { self.view.empty(&span, prot) };
+            taken += count;
         }
-        bytes
+        taken
     }
 
     /// How many of `ranges` can be changed by one call, and their protection: they have all their pages, and lie in one

@@ -19,7 +19,7 @@ use rangemap::{RangeMap, RangeSet};
 use crate::base::tuning::{HIDDEN_AT_ONCE_SHARE, LEAST_SHOWN_RUNS, MAP_COUNT_SHARE};
 use crate::base::{EVERYTHING, within};
 use crate::sys::limits::{Attempt, limit_behind};
-use crate::sys::memory::{MADV_GUARD_INSTALL, MADV_GUARD_REMOVE, READ_WRITE};
+use crate::sys::memory::{MADV_GUARD_INSTALL, MADV_GUARD_REMOVE, READ_WRITE, page_size};
 use crate::sys::mm::Mm;
 use crate::sys::process::die;
 use crate::vm::{Pins, Vmas};
@@ -246,16 +246,16 @@ impl View {
     /// # Safety
     /// It shows zeros and then half of the bytes, so no thread may touch it meanwhile. The caller vouches for `bytes`.
     pub unsafe fn fill_in_place(&mut self, gap: &Range<usize>, bytes: &[u8]) {
-        let is_writable = self
-            .shown
-            .get_key_value(&gap.start)
-            .is_some_and(|(run, &prot)| gap.end <= run.end && prot & PROT_WRITE != 0);
-        if !is_writable {
+        if !self.is_shown_writable(gap) {
             self.make_room();
             self.mprotect(gap.clone(), READ_WRITE);
         }
         if self.guarded.overlaps(gap) {
             self.clear_marks(gap);
+        }
+        // One call takes less than a fault for each page.
+        if gap.len() > page_size() {
+            self.populate(gap);
         }
         // SAFETY: it is writable now, and the caller's alone.
         unsafe { self.mm.write(gap.start, bytes) };
@@ -267,6 +267,28 @@ impl View {
         if !has_own_prot {
             self.show(gap);
         }
+    }
+
+    /// Fills a gap that has only guards with zeros, and shows it. A guard leaves zeros behind, so threads may run.
+    pub fn fill_with_zeros(&mut self, gap: &Range<usize>) {
+        self.clear_marks(gap);
+        self.add(gap.clone(), Page::Writable);
+        if !self.is_shown_writable(gap) {
+            self.show(gap);
+        }
+        // The pages are charged for, and the process's overhead is measured as what it has beyond that.
+        self.populate(gap);
+    }
+
+    /// Has the kernel give a range that is shown its pages. If it refuses, the first touch takes them.
+    fn populate(&self, range: &Range<usize>) {
+        // SAFETY: the advice changes no byte.
+        let _ = unsafe { self.mm.calls().madvise(range, libc::MADV_POPULATE_WRITE) };
+    }
+
+    fn is_shown_writable(&self, range: &Range<usize>) -> bool {
+        let shown = self.shown.get_key_value(&range.start);
+        shown.is_some_and(|(run, &prot)| range.end <= run.end && prot & PROT_WRITE != 0)
     }
 
     /// Makes a range readable but not writable, whose gaps all have guards. False if the process has no VMA for that.
@@ -347,8 +369,7 @@ impl View {
             return;
         }
         self.hide_unpinned(range);
-        let left: Vec<_> = self.guarded.overlapping(range).map(|run| within(run, range)).collect();
-        for run in left {
+        for run in self.guarded_runs(range) {
             for gap in self.gaps(&run) {
                 self.hide(&gap);
             }
@@ -358,11 +379,14 @@ impl View {
 
     /// For a range that is hidden, or whose gaps are to read as zeros.
     pub fn remove_guards(&mut self, range: &Range<usize>) {
-        let runs: Vec<_> = self.guarded.overlapping(range).map(|run| within(run, range)).collect();
-        for run in runs {
+        for run in self.guarded_runs(range) {
             self.clear_marks(&run);
             self.guarded.remove(run);
         }
+    }
+
+    fn guarded_runs(&self, range: &Range<usize>) -> Vec<Range<usize>> {
+        self.guarded.overlapping(range).map(|run| within(run, range)).collect()
     }
 
     fn clear_marks(&self, range: &Range<usize>) {

@@ -78,6 +78,29 @@ SCENARIO(heap_beside_napping_threads) {
     check_heap(visits);
 }
 
+// Each thread has every other page of the table, but checks the next one's last word too, which stays zero.
+static void *fill_at_random(void *parity) {
+    for (size_t step = (uintptr_t)parity; step < PAGES; step += 2) {
+        size_t page = step * 2654435761u % PAGES;
+        CHECK(heap[page].visits == 0 && heap[(page + 1) % PAGES].words[WORDS - 2] == 0);
+        heap[page].visits = page + 1;
+    }
+    return NULL;
+}
+
+SCENARIO(table_filled_at_random) {
+    make_heap();
+    for (int round = 0; round < 3; round++) {
+        pthread_t other;
+        heap = (struct page *)mapped(BIG);
+        CHECK(pthread_create(&other, NULL, fill_at_random, (void *)1) == 0);
+        fill_at_random(NULL);
+        CHECK(pthread_join(other, NULL) == 0);
+        CHECK(!paging_limit() || resident(heap, BIG) < PAGES);
+        for (size_t page = 0; page < PAGES; page++) CHECK(heap[page].visits == page + 1);
+    }
+}
+
 SCENARIO(changes_to_a_scattered_heap) {
     make_heap();
     visit_at_random(1);
