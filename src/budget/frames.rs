@@ -67,7 +67,7 @@ impl Frame {
 struct Pool {
     warm: [Vec<Frame>; SIZES],
     warm_bytes: usize,
-    /// How much of the reserve a copy is using.
+    /// How much of the reserve copies are using.
     lent: usize,
     vacant: [Vec<usize>; SIZES],
 }
@@ -232,9 +232,9 @@ impl Frames {
             return self.recycle([frame]);
         }
         let _copying = self.copying.lock();
-        self.lend(&mut self.pool.lock(), frame.size());
+        let _loan = self.lend(frame.size());
         copy(frame.bytes());
-        self.take_back_loan(vec![frame]);
+        self.empty(frame);
     }
 
     /// The most bytes that one call of `copy_in` may ask for, unless they are one unit.
@@ -248,7 +248,7 @@ impl Frames {
         let _copying = self.copying.lock();
         let mut pool = self.pool.lock();
         let warm: Vec<_> = lens.iter().map(|&len| pool.take_warm(len)).collect();
-        self.lend(&mut pool, lens.iter().sum());
+        let _loan = self.lend_from(&mut pool, lens.iter().sum());
         drop(pool);
         let or_vacant = |(warm, &len): (Option<Frame>, _)| Frame {
             blank: false,
@@ -256,26 +256,26 @@ impl Frames {
         };
         let mut frames: Vec<_> = warm.into_iter().zip(lens).map(or_vacant).collect();
         let filled = copy(&mut frames);
-        self.take_back_loan(frames.split_off(filled));
+        frames.drain(filled..).for_each(|frame| self.empty(frame));
         frames
     }
 
-    /// Takes `bytes` of the reserve away from warm frames, for the holder of the lock on copying.
-    fn lend(&self, pool: &mut Pool, bytes: usize) {
-        pool.lent = bytes;
-        let limit = self.warm_limit(pool, 0);
-        self.cool(pool, limit);
+    /// Keeps warm frames out of `bytes` of the reserve, for a second copy of pages that is not charged.
+    pub fn lend(&self, bytes: usize) -> Loan<'_> {
+        self.lend_from(&mut self.pool.lock(), bytes)
     }
 
-    /// Undoes `lend`. The `spent` frames have pages and no charge, and stay warm if there is room.
-    fn take_back_loan(&self, spent: Vec<Frame>) {
-        let mut pool = self.pool.lock();
-        pool.lent = 0;
-        if !spent.is_empty() {
-            spent.into_iter().for_each(|frame| pool.put_warm(Frame { blank: false, ..frame }));
-            let limit = self.warm_limit(&pool, 0);
-            self.cool(&mut pool, limit);
-        }
+    fn lend_from(&self, pool: &mut Pool, bytes: usize) -> Loan<'_> {
+        pool.lent += bytes;
+        let limit = self.warm_limit(pool, 0);
+        self.cool(pool, limit);
+        Loan { frames: self, bytes }
+    }
+
+    /// Takes back a frame that has no charge.
+    fn empty(&self, frame: Frame) {
+        self.free_pages(std::slice::from_ref(&frame));
+        self.vacate(frame);
     }
 
     fn spare_reserve(&self, pool: &Pool) -> usize {
@@ -285,5 +285,18 @@ impl Frames {
     /// What warm frames may take, once a frame of `taken` promised bytes has been taken.
     fn warm_limit(&self, pool: &Pool, taken: usize) -> isize {
         self.budget.idle(taken) + self.spare_reserve(pool) as isize
+    }
+}
+
+/// See [`Frames::lend`]. It must not be dropped under the pool's lock.
+#[must_use]
+pub struct Loan<'a> {
+    frames: &'a Frames,
+    bytes: usize,
+}
+
+impl Drop for Loan<'_> {
+    fn drop(&mut self) {
+        self.frames.pool.lock().lent -= self.bytes;
     }
 }

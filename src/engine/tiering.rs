@@ -48,7 +48,9 @@ impl Wanted {
             }
         }
         drop(state);
+        let loan = parts.frames.lend(blocks.len() * parts.block_size);
         tier.store_clean(&mut blocks);
+        drop(loan);
         let mut state = area.lock(parts);
         for block in blocks {
             state.handles.set(block_range(parts, block.number), std::iter::once(block.handle));

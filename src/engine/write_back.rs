@@ -235,6 +235,9 @@ impl WriteBack {
                 let units = self.claims.iter().map(|claim| {
                     (claim.offset(), claim.frame.as_ref().expect("only detached units are stored").bytes())
                 });
+                // The tier takes its pages before these frames are freed.
+                let bytes = self.claims.iter().map(Claim::bytes).sum();
+                let _loan = parts.storage.tier().map(|_| parts.frames.lend(bytes));
                 self.area.backing().start_write(units, handles, is_stream)
             }
             None => {

@@ -75,16 +75,19 @@ fn close_scattered(guard: &mut MmapGuard<'_>) {
 /// Gives back credit for pages that have been opened and not touched: a good part of the job's room, or else all.
 ///
 /// The largest holes close first. A table that is being filled at random would only have to open the others again.
-pub(super) fn audit(guard: &mut MmapGuard<'_>) {
+/// Returns false if it has left some that were wanted, because a pager would give their credit back for less.
+pub(super) fn audit(guard: &mut MmapGuard<'_>) -> bool {
     if !take_over_shared(guard) {
         find_copies(guard);
     }
     let (open, mut holes) = open_runs_and_holes(guard);
     holes.sort_by_key(Range::len);
-    judge_chunks(guard, holes.iter().map(Range::len).sum());
+    let all_absent = holes.iter().map(Range::len).sum();
+    judge_chunks(guard, all_absent);
     let goal = guard.credit().bank().room() / AUDIT_GOAL_SHARE + guard.credit().balance().needs;
     let size = block_size(guard);
-    let closes_small_holes = !has_closed_too_many(guard);
+    let could_page = guard.credit().account().granted() >= all_absent + LEAST_PAGED;
+    let closes_small_holes = !(could_page && has_closed_too_many(guard));
     let mut closing = RangeSet::new();
     let mut recovered = 0;
     while let Some(hole) = holes.pop_if(|hole| closes_small_holes && recovered < goal || hole.len() >= size) {
@@ -97,22 +100,23 @@ pub(super) fn audit(guard: &mut MmapGuard<'_>) {
         });
     }
     guard.holes_paid_at = guard.holes_paid_at.max(now()) + closing.len() as u64 * HOLE_SPACING;
+    let is_complete = closes_small_holes || recovered >= goal || holes.is_empty();
     let charged = guard.gates().charged();
     for part in closing.intersection(&open) {
         gating::close_and_survey(guard, &part);
     }
     let absent = holes.iter().filter(|hole| !closing.contains(&hole.start)).map(Range::len).sum();
     // Others must not go on asking where no gate will close.
-    let recoverable = if closes_small_holes && guard.gates().charged() < charged { absent } else { 0 };
+    let recoverable = if !is_complete || guard.gates().charged() < charged { absent } else { 0 };
     conclude(guard, absent, recoverable);
+    is_complete
 }
 
 /// Whether audits have lately cost more than paging would. A large table that is filled at random opens the holes as fast
 /// as they are closed, and each audit finds more and smaller ones. A pager needs no credit for holes.
 fn has_closed_too_many(guard: &MmapGuard<'_>) -> bool {
     let unpaid = guard.holes_paid_at.saturating_sub(now()) / HOLE_SPACING;
-    let could_page = guard.credit().account().granted() >= LEAST_PAGED;
-    could_page && unpaid as usize > guard.credit().bank().room() / ROOM_PER_HOLE
+    unpaid as usize > guard.credit().bank().room() / ROOM_PER_HOLE
 }
 
 /// Has faults open less if the `absent` bytes are their doing, and nearly all that they have opened. Otherwise one who

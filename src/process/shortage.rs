@@ -141,12 +141,13 @@ pub(super) fn answer(guard: &mut MmapGuard<'_>) {
     if !(audits || pages || sheds) {
         return;
     }
+    let mut prefers_pager = false;
     if may_start_pager(guard) {
-        audit(guard);
+        prefers_pager = !audit(guard);
     } else {
         account.untouched.store(0, SeqCst);
     }
-    if pages && guard.gates().charged() >= LEAST_PAGED {
+    if (pages || prefers_pager) && guard.gates().charged() >= LEAST_PAGED {
         start_paging(guard);
     }
     if sheds && guard.gates().shared() > 0 {

@@ -7,6 +7,7 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::time::Instant;
 
 use crate::base::tuning::{LOOKOUT_REPORT_TICKS, LOOKOUT_TICK};
 use crate::store::queue::Jobs;
@@ -116,11 +117,21 @@ fn watch(state: &AtomicU32, watched: &mut [Watched]) {
             futex::wait_in(futex::ANY, state, ASLEEP);
         }
         change(state, ASLEEP, WATCHING);
-        futex::wait(state, WATCHING, LOOKOUT_TICK);
+        wait_for_tick(state);
         // The others soon get stuck behind the first, and need no line of their own.
         if watched.iter_mut().map(Watched::tick).max() == Some(LOOKOUT_REPORT_TICKS) {
             print_line(STUCK);
         }
+    }
+}
+
+/// The C library's `setuid` signals every thread, which ends a wait early.
+fn wait_for_tick(state: &AtomicU32) {
+    let start = Instant::now();
+    while let Some(left) = LOOKOUT_TICK.checked_sub(start.elapsed())
+        && state.load(SeqCst) == WATCHING
+    {
+        futex::wait(state, WATCHING, left);
     }
 }
 

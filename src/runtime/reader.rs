@@ -72,8 +72,9 @@ pub fn run(
         reader.collect();
         engine.faults().loads().for_each(|load| reader.submit(load));
         let is_blocked = reader.read_ahead();
-        reader.collect();
-        if reader.large.is_empty()
+        // What has arrived makes way for more read-ahead, even if a handler completes it.
+        if !reader.collect()
+            && reader.large.is_empty()
             && small.is_empty()
             && (reader.jobs.pending() == 0 || !reader.polling.pause(true))
         {
@@ -92,7 +93,9 @@ pub fn run(
 }
 
 impl Reader<'_> {
-    fn collect(&mut self) {
+    /// Returns whether any read has come back.
+    fn collect(&mut self) -> bool {
+        let pending = self.jobs.pending();
         while let Some((mut read, result)) = self.jobs.finished() {
             if result.is_ok() {
                 read.note_arrival(self.engine.parts());
@@ -100,6 +103,7 @@ impl Reader<'_> {
             self.bytes_in_flight -= read.bytes();
             if read.is_large() { self.large.push_back((read, result)) } else { self.small.add(read, result) }
         }
+        self.jobs.pending() < pending
     }
 
     fn submit(&mut self, load: Load) {
