@@ -155,8 +155,8 @@ pub const WRITES_EXPECTED: u8 = 8;
 pub const LARGEST_AROUND: usize = 128 * KIB;
 /// Fresh memory is filled so much at a time once this much of its extent has been touched, even while memory is short.
 pub const DENSE_IF_FRESH: usize = EXTENT / 16;
-/// Each such miss looks at all of the trails.
-pub const TRAILS: RangeInclusive<usize> = 2..=64;
+/// How many trails such a miss may continue. Few programs walk more places at once.
+pub const HIT_TRAILS: RangeInclusive<usize> = 2..=64;
 /// A trail that has come this far is in no allocator's arena but in an array, which another core can read ahead.
 pub const TRAIL_BEFORE_STREAM: usize = EXTENT;
 
@@ -177,6 +177,8 @@ pub const THICK_MISSES: isize = 32;
 pub const STRIDE_HISTORY: usize = 16;
 /// A long stream is forgotten after this many stray misses, before one of them happens to move it.
 pub const LONG_STREAM_MEMORY: u64 = 256;
+/// So many stray misses since a stream has moved show that the program does something else too.
+pub const STRAYS_BESIDE_STREAM: u64 = 4;
 /// Reading everything is faster than skipping gaps of up to this many pages.
 pub const DENSE_STRIDE: isize = 4;
 /// A dense stream that has come this far is no single record, and moves in whole extents.

@@ -6,11 +6,9 @@
 
 mod access;
 mod advice;
-mod around;
 mod cluster;
 mod convoy;
 mod density;
-mod history;
 mod outlook;
 mod payoff;
 mod reach;
@@ -20,6 +18,7 @@ mod stream;
 mod streams;
 #[cfg(test)]
 mod tests;
+mod trails;
 mod walk;
 mod write_guess;
 
@@ -28,21 +27,20 @@ use std::ops::Range;
 
 pub use self::access::Access;
 use self::advice::AdviceMap;
-use self::around::Trails;
 use self::cluster::Clustering;
 use self::convoy::Convoy;
 use self::density::Density;
-use self::history::{History, Pattern};
 pub use self::outlook::Outlook;
 pub use self::reach::{Reach, block, cluster};
 pub use self::share::Odometer;
 pub use self::stream::Progress;
 use self::stream::Step;
 use self::streams::Streams;
+use self::trails::{Pattern, Trails};
 pub use self::walk::Walk;
 use self::write_guess::WriteGuess;
 use crate::base::settings::Advice;
-use crate::base::tuning::{CANCELLATIONS, FRESH_GROWTH, LARGEST_CLUSTER, STRIDE_HISTORY};
+use crate::base::tuning::{CANCELLATIONS, FRESH_GROWTH, LARGEST_CLUSTER};
 use crate::base::{EXTENT, extent_of, overlap};
 use crate::table::Table;
 
@@ -65,13 +63,9 @@ pub struct Prefetcher {
     /// Pages can merge into whole extents.
     merges: bool,
     streams: Streams,
-    history: History,
     clustering: Clustering,
     convoy: Convoy,
     trails: Trails,
-    /// The count of stray misses, now and when a long stream last moved.
-    strays: u64,
-    strays_when_streaming: u64,
     advice: AdviceMap,
     density: Density,
     writes: WriteGuess,
@@ -85,12 +79,9 @@ impl Prefetcher {
             page_size,
             merges,
             streams: Streams::default(),
-            history: History::default(),
             clustering: Clustering::default(),
             convoy: Convoy::default(),
-            trails: Trails::default(),
-            strays: 0,
-            strays_when_streaming: 0,
+            trails: Trails::new(page_size),
             advice: AdviceMap::default(),
             density: Density::default(),
             writes: WriteGuess::default(),
@@ -104,7 +95,7 @@ impl Prefetcher {
 
     fn step(&self, Access { offset, is_write, time }: Access, outlook: Outlook) -> Step {
         let page = self.page_size as isize;
-        let strays = self.strays;
+        let strays = self.trails.strays();
         let is_trusted = self.streams.are_trusted();
         Step { offset, is_write, time, page, outlook, strays, is_trusted }
     }
@@ -115,16 +106,16 @@ impl Prefetcher {
         let progress = self.streams.follow(self.step(access, outlook))?;
         self.density.note_use(access.offset, progress.covered);
         if progress.is_long {
-            self.strays_when_streaming = self.strays;
+            self.trails.note_streaming();
         }
         Some(progress)
     }
 
     /// Takes in a miss on `page` that needs no I/O, as `absent` pages would not. Returns the aligned block to load, or
-    /// `None` if the miss is one for `plan`, since it is or may become a stream's.
+    /// `None` if the miss is one for `plan`, since it is a stream's or starts one.
     pub fn around(&mut self, page: Range<usize>, absent: usize, now: u64) -> Option<Range<usize>> {
         let near = page.start.saturating_sub(LARGEST_CLUSTER)..page.end + LARGEST_CLUSTER;
-        if self.is_in_window(&near, now) { None } else { self.trails.follow(page, absent) }
+        if self.is_in_window(&near, now) { None } else { self.trails.note_hit(page.start, absent) }
     }
 
     /// Takes in a miss, once. `is_fresh` says that all of its extent that is absent is zeros.
@@ -152,8 +143,7 @@ impl Prefetcher {
             let loaded;
             (reach, loaded) = self.reach(access, is_fresh, granule, run, table, outlook);
             if stream.is_none() {
-                self.history.note(access.offset, loaded.end - access.offset, outlook.miss_memory(page));
-                self.strays += 1;
+                self.trails.note_stray(access.offset..loaded.end, outlook.miss_memory(page));
                 match arrival {
                     _ if loaded.len() > LARGEST_CLUSTER => {}
                     Some(arrival) => followers = self.convoy.advance(arrival, &loaded, page, table, outlook),
@@ -215,25 +205,15 @@ impl Prefetcher {
         outlook: Outlook,
     ) -> Option<Progress> {
         let step = self.step(access, outlook);
-        let offset = access.offset;
-        let extent = extent_of(access.offset);
-        // A stream is invisible while it crosses resident extents, and shows again at their edge.
-        let looks_random = self.strays - self.strays_when_streaming > STRIDE_HISTORY as u64;
-        let in_use_whole = |offset| {
+        if advice == Advice::Sequential {
+            return Some(self.streams.start(Pattern::long(false), Step { is_trusted: true, ..step }));
+        }
+        let is_in_use_whole = |offset| {
             self.merges
-                && !looks_random
                 && table.unit_at(offset).is_some_and(|(_, unit)| unit.bytes() == EXTENT && unit.is_mapped())
         };
-        let forward =
-            advice == Advice::Sequential || offset == extent.start && offset > 0 && in_use_whole(offset - 1);
-        if forward || offset + self.page_size == extent.end && in_use_whole(extent.end) {
-            let pattern = Pattern { step: if forward { step.page } else { -step.page }, is_dense: true };
-            let is_trusted = step.is_trusted || advice == Advice::Sequential;
-            return Some(self.streams.start(pattern, EXTENT as isize, Step { is_trusted, ..step }));
-        }
-        let pattern = self.history.pattern(offset, step.page)?;
-        let run = 2 * pattern.step.abs();
-        Some(self.streams.start(pattern, run, step))
+        let pattern = self.trails.take_pattern(access.offset, is_in_use_whole)?;
+        Some(self.streams.start(pattern, step))
     }
 
     /// A single page has taken its first store.

@@ -5,14 +5,14 @@
 
 use std::ops::Range;
 
-use super::history::Pattern;
 use super::outlook::Outlook;
 use super::payoff::Payoff;
 use super::share::Share;
 use super::speed::Speed;
+use super::trails::Pattern;
 use super::walk::Walk;
 use crate::base::EXTENT;
-use crate::base::tuning::{DENSE_STRIDE, EXTENT_GUESS_MEMORY, LONG_STREAM_MEMORY, READS_AHEAD, WHOLE_AFTER};
+use crate::base::tuning::{DENSE_STRIDE, EXTENT_GUESS_MEMORY, READS_AHEAD, STRAYS_BESIDE_STREAM, WHOLE_AFTER};
 
 /// What a stream's progress calls for.
 #[derive(Clone, Copy, Debug)]
@@ -68,8 +68,9 @@ pub struct Stream {
     writes: bool,
     /// The count of stray misses when it last moved.
     seen: u64,
-    /// The share of its moves that came to the edge of a granule, as a dense one's do. Others skip what they pass.
-    density: Payoff,
+    /// The share that it has used of what it has lately passed. A move to the edge of a granule shows use, and one that
+    /// lands further in has skipped.
+    payoff: Payoff,
     speed: Speed,
     share: Share,
 }
@@ -91,10 +92,9 @@ fn round_down(value: isize, unit: isize) -> isize {
 }
 
 impl Stream {
-    /// A stream that is taken to have come `run` bytes before `step`, which it has yet to advance by.
-    pub fn new(number: u32, pattern: Pattern, run: isize, step: Step) -> Self {
-        let backward = pattern.step < 0;
-        let stride = (!pattern.is_dense).then_some(pattern.step.abs());
+    /// A stream that has yet to advance by `step`.
+    pub fn new(number: u32, pattern: Pattern, step: Step) -> Self {
+        let Pattern { is_backward: backward, stride, run } = pattern;
         let at = place(step.offset, step.page, backward);
         Self {
             number,
@@ -109,7 +109,7 @@ impl Stream {
             even_from: at,
             writes: false,
             seen: step.strays,
-            density: Payoff::FULL,
+            payoff: Payoff::FULL,
             speed: Speed::new(run, step.time),
             share: Share::new(step.outlook.streamed),
         }
@@ -124,14 +124,14 @@ impl Stream {
         (step.strays - self.seen, self.share.idle_for(step.outlook.streamed))
     }
 
-    /// The share of its read-ahead that it has come to.
+    /// The share of its read-ahead that it has used so far.
     pub fn used(&self) -> f32 {
-        f32::from(!self.skips()) * (self.position - self.first) as f32 / (self.frontier - self.first) as f32
+        f32::from(self.pays()) * (self.position - self.first) as f32 / (self.frontier - self.first) as f32
     }
 
-    /// Whether it only seems dense, because a long stride or a sparse sweep meets each of its markers.
-    pub fn skips(&self) -> bool {
-        !self.density.pays()
+    /// False if it only seems dense, because a long stride or a sparse sweep meets each of its markers.
+    pub fn pays(&self) -> bool {
+        self.payoff.pays()
     }
 
     pub fn is_long(&self) -> bool {
@@ -172,19 +172,17 @@ impl Stream {
         (place(step.offset, step.page, self.backward) - self.position) / self.stride.unwrap_or(step.page)
     }
 
-    pub fn expects(&self, Step { offset, page, strays, .. }: Step) -> bool {
+    pub fn expects(&self, Step { offset, page, strays, time, .. }: Step) -> bool {
         let at = place(offset, page, self.backward);
         match self.stride {
             Some(stride) => {
                 (self.position..=self.frontier).contains(&at) && (at - self.position) % stride == 0
             }
             None => {
-                // A wide window would let random faults keep a dead stream walking.
-                let leeway = match strays - self.seen {
-                    0..4 => self.granule,
-                    idle if idle <= LONG_STREAM_MEMORY => 4 * DENSE_STRIDE * page,
-                    _ => DENSE_STRIDE * page,
-                };
+                // A fault far into a granule shows no use, and a wide window gets some by chance. So it counts only while
+                // nothing else could have made it.
+                let is_alone = strays - self.seen < STRAYS_BESIDE_STREAM && !self.has_stopped(time);
+                let leeway = if is_alone { self.granule } else { DENSE_STRIDE * page };
                 (self.position..self.frontier + DENSE_STRIDE * page).contains(&at)
                     && at.rem_euclid(self.granule) < leeway
             }
@@ -199,7 +197,7 @@ impl Stream {
         let covered = self.stride.map_or(moved, |stride| moved / stride * page) as usize;
         if self.stride.is_none() && self.position >= self.even_from {
             let skipped = moved.min(self.position.rem_euclid(self.granule));
-            self.density.note((skipped <= DENSE_STRIDE * page).into(), EXTENT_GUESS_MEMORY);
+            self.payoff.note((skipped <= DENSE_STRIDE * page).into(), EXTENT_GUESS_MEMORY);
         }
         self.writes |= step.is_write;
         self.seen = step.strays;

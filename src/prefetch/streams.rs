@@ -2,9 +2,9 @@
 
 use std::ops::Range;
 
-use super::history::Pattern;
 use super::payoff::Payoff;
 use super::stream::{Key, Progress, Step, Stream, place};
+use super::trails::Pattern;
 use crate::base::overlap;
 use crate::base::small_map::SmallMap;
 use crate::base::tuning::{LONG_STREAM_MEMORY, MOST_STRIDED, NEAREST_STREAMS, STREAM_MEMORY};
@@ -40,7 +40,7 @@ fn has_ended(stream: &Stream, step: Step) -> bool {
         true => memory.max(LONG_STREAM_MEMORY),
         false => memory,
     };
-    stream.skips() || strays > memory || streamed > 2 * outlook.room as u64
+    !stream.pays() || strays > memory || streamed > 2 * outlook.room as u64
 }
 
 impl Streams {
@@ -75,8 +75,7 @@ impl Streams {
         Some(self.advance(key.3, step))
     }
 
-    /// Starts a stream that is taken to have come `run` bytes.
-    pub fn start(&mut self, pattern: Pattern, run: isize, step: Step) -> Progress {
+    pub fn start(&mut self, pattern: Pattern, step: Step) -> Progress {
         let rivals: Vec<_> = match () {
             () if self.all.len() >= step.outlook.most_streams() => self.places.keys().collect(),
             () if self.strided().count() >= MOST_STRIDED => self.strided().collect(),
@@ -86,7 +85,7 @@ impl Streams {
             self.end(idlest);
         }
         self.started = self.started.wrapping_add(1);
-        if let Some(old) = self.all.insert(self.started, Stream::new(self.started, pattern, run, step)) {
+        if let Some(old) = self.all.insert(self.started, Stream::new(self.started, pattern, step)) {
             self.places.remove(&old.key());
         }
         self.advance(self.started, step)
