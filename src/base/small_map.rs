@@ -42,10 +42,6 @@ impl<K: Ord + Copy, V> SmallMap<K, V> {
         self.len() == 0
     }
 
-    pub fn contains_key(&self, key: &K) -> bool {
-        self.get(key).is_some()
-    }
-
     pub fn get(&self, key: &K) -> Option<&V> {
         match &self.0 {
             Entries::Few(list) => find(list, key).ok().map(|at| &list[at].1),

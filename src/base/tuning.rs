@@ -600,8 +600,10 @@ pub mod tier {
     /// Sampling that did not pay is tried again after the resident pages have been replaced this many times.
     pub const UNSAMPLED_TURNOVERS: u32 = 15;
 
-    /// One write of this much keeps any device near its speed.
-    pub const MOST_SPILLED: usize = 1024 * KIB;
+    /// One write of this much keeps any device near its speed. Its buffer is always charged for, and so is at most
+    /// this share of the tier.
+    pub const MOST_SPILLED: usize = 512 * KIB;
+    pub const SPILLED_SHARE: usize = 4;
     /// A changed block waits this long for the spiller to make room, which is several writes to a slow device.
     pub const SPILL_PATIENCE: Duration = Duration::from_millis(200);
     /// Smaller writes show a device's latency and not its speed.

@@ -67,7 +67,7 @@ impl Frame {
 struct Pool {
     warm: [Vec<Frame>; SIZES],
     warm_bytes: usize,
-    /// How much of the reserve copies are using.
+    /// How much of the reserve is lent, to copies and as [`Debt`].
     lent: usize,
     vacant: [Vec<usize>; SIZES],
 }
@@ -112,8 +112,7 @@ impl Frames {
     pub fn take(&self, len: usize) -> Frame {
         let mut pool = self.pool.lock();
         let warm = pool.take_warm(len);
-        let limit = self.warm_limit(&pool, len);
-        self.cool(&mut pool, limit);
+        self.cool_to_fit(&mut pool, len);
         drop(pool);
         warm.unwrap_or_else(|| self.vacant(len))
     }
@@ -199,6 +198,12 @@ impl Frames {
         }
     }
 
+    /// See `warm_limit` for `taken`.
+    fn cool_to_fit(&self, pool: &mut Pool, taken: usize) {
+        let limit = self.warm_limit(pool, taken);
+        self.cool(pool, limit);
+    }
+
     pub fn warm_bytes(&self) -> usize {
         self.pool.lock().warm_bytes
     }
@@ -211,9 +216,7 @@ impl Frames {
 
     /// Frees the warm frames that a smaller budget has no room for.
     pub fn fit_budget(&self) {
-        let mut pool = self.pool.lock();
-        let limit = self.warm_limit(&pool, 0);
-        self.cool(&mut pool, limit);
+        self.cool_to_fit(&mut self.pool.lock(), 0);
     }
 
     /// Returns the pages of all warm frames to the system.
@@ -232,7 +235,7 @@ impl Frames {
             return self.recycle([frame]);
         }
         let _copying = self.copying.lock();
-        let _loan = self.lend(frame.size());
+        let _loan = self.lend_from(&mut self.pool.lock(), frame.size());
         copy(frame.bytes());
         self.empty(frame);
     }
@@ -260,15 +263,44 @@ impl Frames {
         frames
     }
 
-    /// Keeps warm frames out of `bytes` of the reserve, for a second copy of pages that is not charged.
-    pub fn lend(&self, bytes: usize) -> Loan<'_> {
-        self.lend_from(&mut self.pool.lock(), bytes)
+    /// Lets the compressed tier take `bytes` of pages whose frames are yet to be freed. `compress` is told how much the
+    /// tier may grow, and takes off that what it does. The debt must be repaid once those frames are freed.
+    ///
+    /// That can be long after, if a part of them goes to a slow store. So the debts together stay within the reserve.
+    pub fn lend_to_tier<T>(&self, bytes: usize, compress: impl FnOnce(&mut usize) -> T) -> (T, Debt) {
+        let mut pool = self.pool.lock();
+        let lent = bytes.min(self.spare_reserve(&pool));
+        let charged = self.budget.charge_up_to(bytes - lent);
+        pool.lent += lent;
+        self.cool_to_fit(&mut pool, 0);
+        drop(pool);
+
+        let mut headroom = lent + charged;
+        let result = compress(&mut headroom);
+        // The tier has charged for its growth by now, and the reserve need cover only what was not free.
+        self.budget.refund(charged);
+        let growth = lent + charged - headroom;
+        let debt = growth.min(lent).min((-self.budget.balance()).max(0) as usize);
+        self.repay(Debt(lent - debt));
+        (result, Debt(debt))
     }
 
+    pub fn repay(&self, Debt(bytes): Debt) {
+        if bytes > 0 {
+            self.pool.lock().lent -= bytes;
+        }
+    }
+
+    /// Whether `lend_to_tier` would have little to lend, so that a batch had better wait for those before it.
+    pub fn is_in_debt(&self) -> bool {
+        let lent = self.pool.lock().lent;
+        lent > copy_reserve(self.budget.size()) / 2 + self.budget.balance().max(0) as usize
+    }
+
+    /// Keeps warm frames out of `bytes` of the reserve, for a second copy of pages that is not charged.
     fn lend_from(&self, pool: &mut Pool, bytes: usize) -> Loan<'_> {
         pool.lent += bytes;
-        let limit = self.warm_limit(pool, 0);
-        self.cool(pool, limit);
+        self.cool_to_fit(pool, 0);
         Loan { frames: self, bytes }
     }
 
@@ -288,15 +320,20 @@ impl Frames {
     }
 }
 
-/// See [`Frames::lend`]. It must not be dropped under the pool's lock.
+/// See [`Frames::lend_to_tier`].
+#[derive(Default)]
 #[must_use]
-pub struct Loan<'a> {
+pub struct Debt(usize);
+
+/// A copy's part of the reserve. It must not be dropped under the pool's lock.
+#[must_use]
+struct Loan<'a> {
     frames: &'a Frames,
     bytes: usize,
 }
 
 impl Drop for Loan<'_> {
     fn drop(&mut self) {
-        self.frames.pool.lock().lent -= self.bytes;
+        self.frames.repay(Debt(self.bytes));
     }
 }

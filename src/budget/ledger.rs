@@ -195,6 +195,14 @@ impl Budget {
         self.aside.fetch_add(bytes as usize, Relaxed);
     }
 
+    /// As `set_aside`, if that much is free.
+    pub fn try_set_aside(&self, bytes: usize) -> bool {
+        let ledger = self.ledger.lock();
+        let fits = self.free(&ledger) >= bytes as isize;
+        self.set_aside(if fits { bytes as isize } else { 0 });
+        fits
+    }
+
     fn capacity(&self) -> usize {
         self.capacity_with_tier().saturating_sub(self.aside.load(Relaxed))
     }
@@ -238,7 +246,7 @@ impl Budget {
     }
 
     pub fn is_exceeded(&self) -> bool {
-        self.free(&self.ledger.lock()) < 0
+        self.balance() < 0
     }
 
     /// The most that pages without a pin could have, and whether the evictor is at work or soon will be.
@@ -326,6 +334,19 @@ impl Budget {
         let fits = self.free(&ledger) >= (bytes + beside) as isize;
         ledger.used += if fits { bytes } else { 0 };
         fits
+    }
+
+    /// Charges as much of `bytes` as is free, and returns that.
+    pub(super) fn charge_up_to(&self, bytes: usize) -> usize {
+        let mut ledger = self.ledger.lock();
+        let charged = bytes.min(self.free(&ledger).max(0) as usize);
+        ledger.used += charged;
+        charged
+    }
+
+    /// What is free, or if that is negative, by how much the budget is exceeded.
+    pub(super) fn balance(&self) -> isize {
+        self.free(&self.ledger.lock())
     }
 
     /// Charges for RAM that a free frame had already.

@@ -11,7 +11,7 @@ mod ledger;
 mod quota;
 
 pub use commitments::Commitments;
-pub use frames::{Frame, Frames};
+pub use frames::{Debt, Frame, Frames};
 pub use grant::{Fixed, Grant};
 pub use ledger::{Budget, Urgency, Watermarks};
 pub use quota::{Quota, Residency};

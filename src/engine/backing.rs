@@ -81,8 +81,9 @@ impl Backing {
         offset: usize,
         handles: &[Option<Handle>],
         blocks: &mut [u8],
+        may_refuse: bool,
     ) -> (PendingRead, Vec<Request>) {
-        let (pending, mut plan) = self.storage.start_read(handles, blocks);
+        let (pending, mut plan) = self.storage.start_read(handles, blocks, may_refuse);
         let Some(source) = self.source() else { return (pending, plan) };
         let address = blocks.as_mut_ptr() as usize;
         let last = source.window().end.next_multiple_of(self.block_size);
@@ -141,12 +142,13 @@ impl Backing {
         units: impl Iterator<Item = (usize, &'a [u8])>,
         handles: &mut [Option<Handle>],
         is_stream: bool,
+        headroom: &mut usize,
     ) -> io::Result<PlannedWrite> {
         let size = self.block_size;
         let numbered = units.flat_map(|(offset, bytes)| ((offset / size) as u64..).zip(bytes.chunks(size)));
         let mut blocks: Vec<_> =
             numbered.zip(&*handles).map(|((number, data), &handle)| Block { number, data, handle }).collect();
-        let plan = self.storage.start_write(&mut blocks, is_stream);
+        let plan = self.storage.start_write(&mut blocks, is_stream, headroom);
         for (handle, block) in handles.iter_mut().zip(blocks) {
             // Without a source underneath, no handle means zeros.
             *handle = block.handle.filter(|&handle| handle != Handle::ZEROS || self.source.is_some());

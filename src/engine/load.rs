@@ -164,6 +164,11 @@ impl Load {
         self.bytes() > LARGEST_CLUSTER
     }
 
+    /// Whether a thread needs this one page, so that there is nothing smaller left to try.
+    fn is_last_resort(&self) -> bool {
+        self.purpose.urgency != Urgency::Speculative && self.bytes() == self.area.page_size()
+    }
+
     /// Takes a frame and starts the reads. The load comes back out of `jobs`, to be completed.
     pub fn submit(self, parts: &Parts, jobs: &mut Jobs<Read>) {
         let (read, requests) = self.start(parts);
@@ -187,9 +192,13 @@ impl Load {
     fn start(self, parts: &Parts) -> (Read, Vec<Request>) {
         parts.regulation.note_miss();
         let mut frame = parts.frames.take(self.bytes().next_power_of_two());
+        let may_refuse = !self.is_last_resort();
         let blocks = &mut frame.bytes_mut()[..self.bytes()];
         let (pending, requests) =
-            self.area.backing().start_read(self.claims[0].offset(), &self.handles, blocks);
+            self.area.backing().start_read(self.claims[0].offset(), &self.handles, blocks, may_refuse);
+        if pending.has_buffer() {
+            parts.frames.fit_budget();
+        }
         let bytes_read = requests.iter().map(Request::bytes).sum();
         (Read { load: self, frame, pending, bytes_read }, requests)
     }
@@ -211,9 +220,9 @@ impl Read {
         parts.storage.note_arrival(&mut self.pending);
     }
 
-    /// Whether a thread needs this one page, so that there is nothing smaller left to try.
+    /// See [`Load::is_last_resort`].
     pub(super) fn is_last_resort(&self) -> bool {
-        self.load.purpose.urgency != Urgency::Speculative && self.bytes() == self.load.area.page_size()
+        self.load.is_last_resort()
     }
 
     /// Fails unless the bytes that were read are the ones that were stored.

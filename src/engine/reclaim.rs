@@ -13,7 +13,7 @@ use super::tiering::{self, SamplingBreak};
 use super::write_back::{self, Fate, WriteBack, Writer};
 use crate::base::EXTENT;
 use crate::base::mechanism::Mechanism;
-use crate::base::tuning::{LOOSE_BATCH, MOST_WRITES, SAMPLES_AT_ONCE};
+use crate::base::tuning::{LOOSE_BATCH, SAMPLES_AT_ONCE};
 use crate::control::Replacement;
 use crate::evict::{Batch, Donors, Shield};
 use crate::store::queue::Jobs;
@@ -60,7 +60,7 @@ impl<'a> Reclaimer<'a> {
         self.look_up_changes();
         self.sampling_break.update(self.parts);
         tiering::follow_budget(self.parts);
-        if jobs.pending() >= MOST_WRITES {
+        if write_back::must_wait(self.parts, jobs) {
             return Effort::Writing;
         }
         let effort = self.relieve_quotas(jobs, urgent);
@@ -163,6 +163,7 @@ pub fn evict_directly(parts: &Parts, area: &Arc<Area>, writer: &mut dyn Writer) 
     // More victims would not make a store any faster.
     let is_of_use = parts.storage.tier().is_some_and(Tier::has_room) && parts.budget.deficit(true) > 0;
     is_of_use
+        && !parts.frames.is_in_debt()
         && !may_wait_for_handler
         && evict_batch(parts, area, LOOSE_BATCH, &Fate::Replaced, false, writer) > 0
 }

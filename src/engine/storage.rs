@@ -37,6 +37,13 @@ pub struct PendingRead {
     started: Option<u64>,
 }
 
+impl PendingRead {
+    /// Whether it has had memory charged beside the blocks.
+    pub fn has_buffer(&self) -> bool {
+        self.packed.is_some()
+    }
+}
+
 /// The requests of a write.
 #[derive(Default)]
 pub struct PlannedWrite {
@@ -64,8 +71,13 @@ impl Storage {
     }
 
     /// Fills those of the consecutive `blocks` that the tier has in RAM, and plans reading the rest. Zeros
-    /// and blocks without a handle are left alone.
-    pub fn start_read(&self, handles: &[Option<Handle>], blocks: &mut [u8]) -> (PendingRead, Vec<Request>) {
+    /// and blocks without a handle are left alone. See [`Tier::plan_packed_read`] for `may_refuse`.
+    pub fn start_read(
+        &self,
+        handles: &[Option<Handle>],
+        blocks: &mut [u8],
+        may_refuse: bool,
+    ) -> (PendingRead, Vec<Request>) {
         let Some(tier) = &self.tier else {
             return (PendingRead::default(), self.store.plan_read(handles, blocks.as_mut_ptr() as usize));
         };
@@ -89,9 +101,13 @@ impl Storage {
         }
         let mut requests = self.store.plan_read(&in_store, blocks.as_mut_ptr() as usize);
         if !packed.is_empty() {
-            let (read, more) = tier.plan_packed_read(&packed);
-            pending.packed = Some(read);
-            requests.extend(more);
+            match tier.plan_packed_read(&packed, blocks, may_refuse) {
+                Ok((read, more)) => {
+                    pending.packed = Some(read);
+                    requests.extend(more);
+                }
+                Err(cause) => pending.failure = Some(cause),
+            }
         }
         if handles.len() == 1 && !requests.is_empty() {
             pending.started = Some(now());
@@ -129,12 +145,17 @@ impl Storage {
     }
 
     /// Offers changed blocks to the tier, and plans writing the rest. Their handles change as in
-    /// [`Store::plan_write`]. See [`Tier::store`] for `is_stream`.
-    pub fn start_write(&self, blocks: &mut [Block<'_>], is_stream: bool) -> io::Result<PlannedWrite> {
+    /// [`Store::plan_write`]. See [`Tier::store`] for `is_stream` and `headroom`.
+    pub fn start_write(
+        &self,
+        blocks: &mut [Block<'_>],
+        is_stream: bool,
+        headroom: &mut usize,
+    ) -> io::Result<PlannedWrite> {
         let Some(tier) = &self.tier else {
             return Ok(PlannedWrite { requests: self.store.plan_write(blocks)?, timer: None });
         };
-        let Refused { blocks: refused, streamed_bytes } = tier.store(blocks, is_stream);
+        let Refused { blocks: refused, streamed_bytes } = tier.store(blocks, is_stream, headroom);
         if refused.is_empty() {
             return Ok(PlannedWrite::default());
         }

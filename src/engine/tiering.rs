@@ -8,6 +8,7 @@ use super::write_errors::cannot_write;
 use crate::base::EXTENT;
 use crate::base::stats::Counter;
 use crate::base::tuning::tier::{READ_SHARE, RETURNING_SHARE, UNSAMPLED_TURNOVERS};
+use crate::budget::Debt;
 use crate::store::{Block, Handle};
 use crate::table::DirtyState;
 use crate::tier::is_entry;
@@ -35,8 +36,8 @@ impl Wanted {
     }
 
     /// Gives the tier its copies from those of the `clean` units that are detached.
-    pub fn hand_over(&self, parts: &Parts, area: &Area, clean: &[Claim]) {
-        let Some(tier) = parts.storage.tier().filter(|_| !self.0.is_empty()) else { return };
+    pub fn hand_over(&self, parts: &Parts, area: &Area, clean: &[Claim]) -> Debt {
+        let Some(tier) = parts.storage.tier().filter(|_| !self.0.is_empty()) else { return Debt::default() };
         let mut blocks = Vec::new();
         let state = area.lock(parts);
         for claim in clean {
@@ -48,13 +49,13 @@ impl Wanted {
             }
         }
         drop(state);
-        let loan = parts.frames.lend(blocks.len() * parts.block_size);
-        tier.store_clean(&mut blocks);
-        drop(loan);
+        let bytes = blocks.len() * parts.block_size;
+        let ((), debt) = parts.frames.lend_to_tier(bytes, |headroom| tier.store_clean(&mut blocks, headroom));
         let mut state = area.lock(parts);
         for block in blocks {
             state.handles.set(block_range(parts, block.number), std::iter::once(block.handle));
         }
+        debt
     }
 }
 

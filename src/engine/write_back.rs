@@ -19,8 +19,8 @@ use crate::base::EXTENT;
 use crate::base::mechanism::Mechanism;
 use crate::base::settings::Changes;
 use crate::base::stats::Counter;
-use crate::base::tuning::WRITE_RETRY;
-use crate::budget::Frame;
+use crate::base::tuning::{MOST_WRITES, WRITE_RETRY};
+use crate::budget::{Debt, Frame};
 use crate::store::queue::Jobs;
 use crate::store::{Handle, Piece, Request};
 use crate::sys::sched::now;
@@ -55,6 +55,8 @@ pub struct WriteBack {
     handles: Option<Vec<Option<Handle>>>,
     bytes_written: usize,
     timer: Option<TimedWrite>,
+    /// For the part that the compressed tier has taken.
+    debt: Debt,
     /// Without one, a failure is the whole pager's.
     ticket: Option<Ticket>,
 }
@@ -82,6 +84,11 @@ impl Writer for &Inbox<PlannedWriteBack> {
     fn write(&mut self, planned: PlannedWriteBack) {
         self.send(planned);
     }
+}
+
+/// Whether one of the writes among `jobs` should end before another batch is started.
+pub fn must_wait(parts: &Parts, jobs: &Jobs<WriteBack>) -> bool {
+    jobs.pending() >= MOST_WRITES || jobs.pending() > 0 && parts.frames.is_in_debt()
 }
 
 /// Sends units to their fate. Returns how many bytes have left or are being written.
@@ -153,8 +160,9 @@ pub fn start(
     }
     let moved = clean.iter().chain(&changed).map(Claim::bytes).sum();
     dispose(parts, area, stuck, &Fate::Cleaned, 0);
-    wanted.hand_over(parts, area, &clean);
+    let debt = wanted.hand_over(parts, area, &clean);
     dispose(parts, area, clean, fate, 0);
+    parts.frames.repay(debt);
     drop(exclusions);
     // Each whole extent is stored in one piece, and all small pages share another.
     let (whole, small): (Vec<_>, Vec<_>) = changed.into_iter().partition(|claim| claim.bytes() == EXTENT);
@@ -164,8 +172,17 @@ pub fn start(
         let area = area.clone();
         let fate = fate.clone();
         let ticket = ticket.cloned();
-        WriteBack { area, claims, fate, handles: None, bytes_written: 0, timer: None, ticket }
-            .submit(parts, writer);
+        WriteBack {
+            area,
+            claims,
+            fate,
+            handles: None,
+            bytes_written: 0,
+            timer: None,
+            debt: Debt::default(),
+            ticket,
+        }
+        .submit(parts, writer);
     }
     moved
 }
@@ -176,13 +193,14 @@ fn dispose(parts: &Parts, area: &Area, claims: Vec<Claim>, fate: &Fate, leaving:
         return;
     }
     let unmapped = if fate.leaves() { area.mapper(parts).unmap(&claims) } else { 0 };
+    // A unit that someone has touched meanwhile would only be read straight back. But the tier may have taken its room.
+    let keeps_awaited = parts.storage.tier().is_none() || !parts.budget.is_exceeded();
     let mut state = area.lock(parts);
     let mut undescribed = Vec::new();
     let mut freed = Vec::new();
     for claim in claims {
-        // A unit that someone has touched meanwhile would only be read straight back.
-        let is_awaited = claim.frame.is_some() && state.resident.is_awaited(&claim.range());
-        if fate.leaves() && !is_awaited {
+        let is_kept = keeps_awaited && claim.frame.is_some() && state.resident.is_awaited(&claim.range());
+        if fate.leaves() && !is_kept {
             let accounted = state.accounted_bytes();
             state.feedback.note_eviction(&claim.range(), accounted);
             area.count(parts, Counter::Evictions, 1);
@@ -235,10 +253,16 @@ impl WriteBack {
                 let units = self.claims.iter().map(|claim| {
                     (claim.offset(), claim.frame.as_ref().expect("only detached units are stored").bytes())
                 });
-                // The tier takes its pages before these frames are freed.
-                let bytes = self.claims.iter().map(Claim::bytes).sum();
-                let _loan = parts.storage.tier().map(|_| parts.frames.lend(bytes));
-                self.area.backing().start_write(units, handles, is_stream)
+                let write =
+                    |headroom: &mut _| self.area.backing().start_write(units, handles, is_stream, headroom);
+                if parts.storage.tier().is_some() {
+                    let bytes = self.claims.iter().map(Claim::bytes).sum();
+                    let (plan, debt) = parts.frames.lend_to_tier(bytes, write);
+                    self.debt = debt;
+                    plan
+                } else {
+                    write(&mut 0)
+                }
             }
             None => {
                 let pieces = self.claims.iter().map(|claim| self.piece(claim));
@@ -312,6 +336,7 @@ impl WriteBack {
             Err(cause) => self.fail(parts, cause, to_store),
         }
         dispose(parts, &self.area, claims, if result.is_ok() { &self.fate } else { &Fate::Cleaned }, leaving);
+        parts.frames.repay(self.debt);
     }
 
     fn fail(&self, parts: &Parts, cause: &io::Error, to_store: bool) {

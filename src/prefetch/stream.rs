@@ -12,7 +12,9 @@ use super::speed::Speed;
 use super::trails::Pattern;
 use super::walk::Walk;
 use crate::base::EXTENT;
-use crate::base::tuning::{DENSE_STRIDE, EXTENT_GUESS_MEMORY, READS_AHEAD, STRAYS_BESIDE_STREAM, WHOLE_AFTER};
+use crate::base::tuning::{
+    DENSE_STRIDE, EXTENT_GUESS_MEMORY, READS_AHEAD, STRAYS_BESIDE_STREAM, WHOLE_AFTER,
+};
 
 /// What a stream's progress calls for.
 #[derive(Clone, Copy, Debug)]

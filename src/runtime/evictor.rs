@@ -7,13 +7,13 @@ use super::lookout::Pulse;
 use super::reader::MemoryWait;
 use super::soft_dirty;
 use crate::base::error::{Error, ErrorKind};
-use crate::base::tuning::{IDLE, MOST_WRITES, STALL_POLL, STARVATION, UNSETTLED_POLL, URGENT_POLL};
+use crate::base::tuning::{IDLE, STALL_POLL, STARVATION, UNSETTLED_POLL, URGENT_POLL};
 use crate::control::Replacement;
 use crate::engine::dispatch::Backlog;
 use crate::engine::range_job::{RangeJob, Step};
 use crate::engine::reclaim::{Effort, Reclaimer};
 use crate::engine::regulator::Regulator;
-use crate::engine::write_back::{WriteBack, Writer};
+use crate::engine::write_back::{self, WriteBack, Writer};
 use crate::engine::{Engine, Parts};
 use crate::store::queue::Jobs;
 use crate::sys::sched::now;
@@ -104,7 +104,7 @@ impl Evictor<'_> {
                 self.alarm = self.alarm.min(job.not_before());
                 return true;
             }
-            if self.jobs.pending() >= MOST_WRITES {
+            if write_back::must_wait(self.parts, &self.jobs) {
                 return true;
             }
             let step = job.step(self.parts, self.engine.areas(), self.engine.faults(), &mut self.jobs);

@@ -46,24 +46,34 @@ impl Process {
 
     /// Gives every block new contents: noise of any length, and then zeros.
     fn write_all(&mut self) {
-        for index in 0..BLOCKS {
+        // Blocks spill in this order, and the more scattered they are, the more packs a load needs.
+        let mut order = Vec::from_iter(0..BLOCKS);
+        let scattered = random(|random| random.usize(..=BLOCKS));
+        random(|random| random.shuffle(&mut order[..scattered]));
+        for index in order {
             let data = &mut self.expected[index * PAGE..][..PAGE];
             data.fill(0);
             let noisy = random(|random| random.usize(1..=PAGE));
             random(|random| random.fill(&mut data[..noisy]));
             let mut blocks = [Block { number: index as u64, data, handle: self.handles[index] }];
-            let write = self.storage.start_write(&mut blocks, false).unwrap();
+            let mut headroom = BUDGET;
+            let write = self.storage.start_write(&mut blocks, false, &mut headroom).unwrap();
             self.handles[index] = blocks[0].handle;
             self.carry_out(write.requests);
         }
     }
 
-    /// Loads every block, a few at a time.
+    /// Loads every block, a few or many at a time.
     fn check_all(&self) {
-        let count = random(|random| random.usize(1..8));
+        for most in [8, BLOCKS] {
+            self.check_by(random(|random| random.usize(1..most)));
+        }
+    }
+
+    fn check_by(&self, count: usize) {
         for (handles, expected) in self.handles.chunks(count).zip(self.expected.chunks(count * PAGE)) {
-            let mut blocks = vec![0; expected.len()];
-            let (pending, requests) = self.storage.start_read(handles, &mut blocks);
+            let mut blocks = vec![0xEE; expected.len()];
+            let (pending, requests) = self.storage.start_read(handles, &mut blocks, false);
             self.carry_out(requests);
             self.storage.finish_read(pending, &mut blocks).unwrap();
             assert!(blocks == expected, "wrong byte");

@@ -20,6 +20,7 @@ pub fn store<'a, 'data>(
     shared: &Shared,
     blocks: &'a mut [Block<'data>],
     is_stream: bool,
+    headroom: &mut usize,
 ) -> Refused<'a, 'data> {
     let mut outdated = Vec::new();
     let mut state = shared.lock_to_grow();
@@ -32,7 +33,7 @@ pub fn store<'a, 'data>(
     drop(state);
 
     let takes_streams = !shared.can_spill || shared.gauge.is_slow();
-    let mut batch = Batch { shared, compressor: Compressor::default(), may_wait: true };
+    let mut batch = Batch { shared, compressor: Compressor::default(), may_wait: true, headroom };
     let mut refused = Refused::default();
     for run in blocks.chunk_by_mut(|a, b| a.number + 1 == b.number) {
         let is_stream = is_stream && run.len() >= STREAM_BLOCKS;
@@ -59,6 +60,7 @@ struct Batch<'a> {
     compressor: Compressor,
     /// False once a block has waited in vain for the spiller to make room.
     may_wait: bool,
+    headroom: &'a mut usize,
 }
 
 impl Batch<'_> {
@@ -68,7 +70,8 @@ impl Batch<'_> {
         if is_zero(block) {
             return Some(Handle::ZEROS);
         }
-        if shared.can_spill && !shared.lock().sizing.should_try(shared.gauge.is_slow()) {
+        let is_worth_trying = || shared.lock().sizing.should_try(shared.gauge.is_slow());
+        if shared.can_spill && (*self.headroom < block.len() || !is_worth_trying()) {
             return None;
         }
         let compressed = compress(&mut self.compressor, block);
@@ -84,11 +87,8 @@ impl Batch<'_> {
         if !has_room(shared, &state) {
             return None;
         }
-        match compressed {
-            Some(bytes) => add(&mut state, bytes, None),
-            None if shared.can_spill => None,
-            None => add(&mut state, block, None),
-        }
+        let bytes = compressed.or((!shared.can_spill).then_some(block))?;
+        state.grow(self.headroom, |state| add(state, bytes, None))
     }
 }
 
@@ -113,20 +113,29 @@ pub fn note_leaving(shared: &Shared, blocks: &[(u64, Handle)], is_stream: bool) 
 }
 
 /// See [`Tier::store_clean`](super::Tier::store_clean).
-pub fn store_clean(shared: &Shared, blocks: &mut [Block<'_>]) {
+pub fn store_clean(shared: &Shared, blocks: &mut [Block<'_>], headroom: &mut usize) {
     let mut compressor = Compressor::default();
     for block in blocks {
+        if *headroom < block.data.len() {
+            return;
+        }
         let compressed = compress(&mut compressor, block.data);
         let mut state = shared.lock();
         state.sizing.note_trial(compressed.is_some());
-        let Some(bytes) = compressed.filter(|_| has_room(shared, &state)) else { continue };
-        if let Some(id) = block.handle.and_then(id_of) {
-            if state.table.entry(id).bytes() == bytes.len() && state.table.restore(id, bytes).is_ok() {
-                state.table.entry(id).stamp = state.sizing.note_eviction();
-            }
-        } else if let Some(entry) = add(&mut state, bytes, block.handle) {
-            block.handle = Some(entry);
+        if let Some(bytes) = compressed.filter(|_| has_room(shared, &state)) {
+            state.grow(headroom, |state| keep_copy(state, block, bytes));
         }
+    }
+}
+
+/// Keeps the compressed `bytes` of a clean `block`.
+fn keep_copy(state: &mut State, block: &mut Block<'_>, bytes: &[u8]) {
+    if let Some(id) = block.handle.and_then(id_of) {
+        if state.table.entry(id).bytes() == bytes.len() && state.table.restore(id, bytes).is_ok() {
+            state.table.entry(id).stamp = state.sizing.note_eviction();
+        }
+    } else if let Some(entry) = add(state, bytes, block.handle) {
+        block.handle = Some(entry);
     }
 }
 

@@ -34,7 +34,8 @@ impl TakenState {
     /// Waits for a spill to end, since the child would never hear that it had.
     fn take(shared: &Arc<Shared>) -> Self {
         shared.lock().is_forking = true;
-        let is_still = |state: &Option<Box<State>>| state.as_ref().is_some_and(|state| !state.is_spilling);
+        let is_still =
+            |state: &Option<Box<State>>| state.as_ref().is_some_and(|state| state.spilling.is_none());
         let mut state = shared.state.lock_when(Duration::MAX, is_still).take().expect("it is there");
         state.is_forking = false;
         Self { owner: Arc::downgrade(shared), state: Some(state) }

@@ -11,6 +11,7 @@
 //! decompressed under it.
 
 mod admit;
+mod buffer;
 mod fork;
 mod gauge;
 mod load;
@@ -86,14 +87,28 @@ impl Tier {
     /// gets a new handle. The old entries of all of them are freed.
     ///
     /// If they came with a stream, they are likely to go with one again, which a fast store serves better.
-    pub fn store<'a, 'data>(&self, blocks: &'a mut [Block<'data>], is_stream: bool) -> Refused<'a, 'data> {
-        admit::store(&self.shared, blocks, is_stream)
+    ///
+    /// What the tier grows by is taken off `headroom`. Once that is used up it refuses all that the store could take.
+    pub fn store<'a, 'data>(
+        &self,
+        blocks: &'a mut [Block<'data>],
+        is_stream: bool,
+        headroom: &mut usize,
+    ) -> Refused<'a, 'data> {
+        admit::store(&self.shared, blocks, is_stream, headroom)
     }
 
     /// Plans reading `entries` that [`load`](Self::load) has found packed. Each comes with its index among the
-    /// blocks that are being loaded.
-    pub fn plan_packed_read(&self, entries: &[(usize, Packed)]) -> (PackedRead, Vec<Request>) {
-        PackedRead::plan(&self.shared, entries)
+    /// `blocks` that are being loaded, and they are in that order. The requests may fill the blocks of those entries.
+    ///
+    /// Scattered entries take more memory than that. If it `may_refuse`, this fails unless the budget has it free.
+    pub fn plan_packed_read(
+        &self,
+        entries: &[(usize, Packed)],
+        blocks: &mut [u8],
+        may_refuse: bool,
+    ) -> io::Result<(PackedRead, Vec<Request>)> {
+        PackedRead::plan(&self.shared, entries, blocks, may_refuse)
     }
 
     /// These clean blocks, in order of number, are being evicted. Returns the numbers of those to
@@ -102,9 +117,10 @@ impl Tier {
         admit::note_leaving(&self.shared, blocks, is_stream)
     }
 
-    /// Copies blocks that are what their handles name. A handle may be replaced, and is then used up.
-    pub fn store_clean(&self, blocks: &mut [Block<'_>]) {
-        admit::store_clean(&self.shared, blocks);
+    /// Copies blocks that are what their handles name. A handle may be replaced, and is then used up. See
+    /// [`store`](Self::store) for `headroom`.
+    pub fn store_clean(&self, blocks: &mut [Block<'_>], headroom: &mut usize) {
+        admit::store_clean(&self.shared, blocks, headroom);
     }
 
     /// A scattered miss has read `block` from the store. Returns whether to load the rest of its extent,

@@ -6,9 +6,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use super::buffer::Buffer;
 use super::gauge::Gauge;
 use super::sizing::Sizing;
 use super::table::Table;
+use crate::base::tuning::tier::{MOST_SPILLED, SPILLED_SHARE};
 use crate::budget::Budget;
 use crate::store::Store;
 use crate::sys::lock::{Monitor, MutexGuard};
@@ -24,8 +26,10 @@ pub struct Shared {
     pub budget: OnceLock<Arc<Budget>>,
     /// `None` while a fork has it.
     pub state: Monitor<Option<Box<State>>, TIER>,
-    /// The bytes charged for the table. Set under `state`'s lock, and read without it.
+    /// The bytes that the table takes. Set under `state`'s lock, and read without it.
     pub ram: AtomicUsize,
+    /// The bytes that are charged for the table and the spiller's buffer. Set under `state`'s lock.
+    charged: AtomicUsize,
     /// Set under `state`'s lock, and read without it.
     pub entries_in_ram: AtomicUsize,
     /// Whether blocks have lately been worth taking. Set under `state`'s lock, and read without it.
@@ -40,8 +44,8 @@ pub struct Shared {
 pub struct State {
     pub table: Table,
     pub sizing: Sizing,
-    /// The spiller is writing, with the lock released.
-    pub is_spilling: bool,
+    /// The length of the spiller's buffer while it is writing, with the lock released.
+    pub spilling: Option<usize>,
     /// A fork is waiting for the spiller to pause.
     pub is_forking: bool,
     pub is_stopped: bool,
@@ -51,7 +55,7 @@ pub struct State {
 
 impl State {
     pub fn new(table: Table, sizing: Sizing) -> Self {
-        Self { table, sizing, is_spilling: false, is_forking: false, is_stopped: false, failure: None }
+        Self { table, sizing, spilling: None, is_forking: false, is_stopped: false, failure: None }
     }
 
     pub fn should_spill(&self) -> bool {
@@ -70,6 +74,7 @@ impl Shared {
             budget: OnceLock::new(),
             state: Monitor::new(Some(Box::new(state))),
             ram: AtomicUsize::new(0),
+            charged: AtomicUsize::new(0),
             entries_in_ram: AtomicUsize::new(0),
             pays: AtomicBool::new(true),
             decompressed: AtomicU64::new(0),
@@ -107,12 +112,40 @@ impl Shared {
             budget.set_aside(bytes);
         }
     }
+
+    /// As `charge`, if the budget has that much free.
+    pub fn try_charge(&self, bytes: usize) -> bool {
+        self.budget.get().is_none_or(|budget| budget.try_set_aside(bytes))
+    }
 }
 
 /// Unlocking settles the charge and calls the spiller, so no path can forget to.
 pub struct Locked<'a> {
     shared: &'a Shared,
     guard: MutexGuard<'a, Option<Box<State>>, TIER>,
+}
+
+impl Locked<'_> {
+    /// The length of the buffer for the next spill, which has room for any one entry.
+    pub fn spill_len(&self) -> usize {
+        let wanted = (self.table.ram() / SPILLED_SHARE).min(self.sizing.band() / 2).min(MOST_SPILLED);
+        wanted.max(1).next_multiple_of(self.shared.block_size)
+    }
+
+    /// Spills begin just when there is no memory, so the buffer for one is paid for as the tier grows.
+    fn due(&self) -> usize {
+        let may_spill = self.shared.can_spill && self.table.entries_in_ram() > 0;
+        let buffer = may_spill.then(|| self.spill_len()).max(self.spilling);
+        self.table.ram() + buffer.map_or(0, |len| Buffer::ram(len, self.shared.block_size))
+    }
+
+    /// Takes what `change` adds to the charge off `headroom`.
+    pub fn grow<T>(&mut self, headroom: &mut usize, change: impl FnOnce(&mut State) -> T) -> T {
+        let before = self.due();
+        let result = change(self);
+        *headroom = headroom.saturating_sub(self.due().saturating_sub(before));
+        result
+    }
 }
 
 impl Deref for Locked<'_> {
@@ -132,12 +165,13 @@ impl DerefMut for Locked<'_> {
 impl Drop for Locked<'_> {
     fn drop(&mut self) {
         let shared = self.shared;
-        let ram = self.table.ram();
-        let charged = shared.ram.swap(ram, Relaxed);
-        shared.charge(ram as isize - charged as isize);
+        let due = self.due();
+        let charged = shared.charged.swap(due, Relaxed);
+        shared.charge(due as isize - charged as isize);
+        shared.ram.store(self.table.ram(), Relaxed);
         shared.entries_in_ram.store(self.table.entries_in_ram(), Relaxed);
         shared.pays.store(self.sizing.pays(false), Relaxed);
-        if shared.can_spill && !self.is_spilling && self.failure.is_none() && self.should_spill() {
+        if shared.can_spill && self.spilling.is_none() && self.failure.is_none() && self.should_spill() {
             shared.state.notify();
         }
     }

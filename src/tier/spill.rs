@@ -5,11 +5,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::packed::Buffer;
+use super::buffer::Buffer;
 use super::shared::{Shared, State};
 use super::table::{Id, List};
 use crate::base::tuning::WRITE_RETRY;
-use crate::base::tuning::tier::MOST_SPILLED;
 use crate::store::queue::Jobs;
 use crate::store::{Block, Handle, Queue, Request};
 use crate::sys::sched::sleep;
@@ -23,12 +22,16 @@ pub fn run(shared: &Arc<Shared>, queue: Box<dyn Queue>) {
         if state.is_stopped {
             return;
         }
-        let mut bytes = Vec::new();
-        let placed = if state.should_spill() { take_coldest(&mut state, &mut bytes) } else { Vec::new() };
-        state.is_spilling = true;
+        let len = state.spill_len();
+        let mut buffer = Buffer::zeroed(len, shared.block_size);
+        let (placed, filled) =
+            if state.should_spill() { take_coldest(&mut state, buffer.bytes_mut()) } else { (Vec::new(), 0) };
+        state.spilling = Some(len);
         drop(state);
 
-        let (packs, result) = write(shared, &mut jobs, bytes);
+        let (packs, result) =
+            write(shared, &mut jobs, &buffer.bytes()[..filled.next_multiple_of(shared.block_size)]);
+        drop(buffer);
         let has_failed = result.is_err();
         let unused = finish(&mut shared.lock(), placed, packs, result);
         shared.state.notify();
@@ -40,39 +43,38 @@ pub fn run(shared: &Arc<Shared>, queue: Box<dyn Queue>) {
     }
 }
 
-/// Drops from RAM the coldest entries that the store has already. Adds the others to `bytes`, and returns
-/// each with its offset there.
-fn take_coldest(state: &mut State, bytes: &mut Vec<u8>) -> Vec<(Id, usize)> {
+/// Drops from RAM the coldest entries that the store has already, and copies the others to `buffer`. Returns each of
+/// those with its offset there, and their bytes in all.
+fn take_coldest(state: &mut State, buffer: &mut [u8]) -> (Vec<(Id, usize)>, usize) {
     let band = state.sizing.band();
     let mut placed = Vec::new();
+    let mut filled = 0;
     let mut taken = 0;
-    while taken <= (band / 2).min(MOST_SPILLED)
-        && let Some(id) = state.table.cool(band)
-    {
-        taken += state.table.entry(id).bytes();
+    while let Some(id) = state.table.cool(band) {
+        let len = state.table.entry(id).bytes();
+        taken += len;
+        if taken > buffer.len() {
+            break;
+        }
         if state.table.entry(id).is_stored() {
             put_out(state, id);
         } else {
-            let offset = bytes.len();
-            placed.push((id, offset));
-            bytes.resize(offset + state.table.entry(id).bytes(), 0);
-            state.table.read(id, &mut bytes[offset..]);
+            placed.push((id, filled));
+            state.table.read(id, &mut buffer[filled..][..len]);
             state.table.move_to(id, List::Spilling);
+            filled += len;
         }
     }
-    placed
+    (placed, filled)
 }
 
-/// Returns the handles of the packs, which must be released if it has failed.
-fn write(shared: &Arc<Shared>, jobs: &mut Jobs<()>, bytes: Vec<u8>) -> (Vec<Handle>, io::Result<()>) {
-    if bytes.is_empty() {
+/// Returns the handles of the `packs`, which must be released if it has failed.
+fn write(shared: &Shared, jobs: &mut Jobs<()>, packs: &[u8]) -> (Vec<Handle>, io::Result<()>) {
+    if packs.is_empty() {
         return (Vec::new(), Ok(()));
     }
-    let len = bytes.len().next_multiple_of(shared.block_size);
-    let mut buffer = Buffer::zeroed(shared, len);
-    buffer.bytes_mut()[..bytes.len()].copy_from_slice(&bytes);
-    drop(bytes);
-    let numbered = (0..).zip(buffer.bytes().chunks(shared.block_size));
+    let len = packs.len();
+    let numbered = (0..).zip(packs.chunks(shared.block_size));
     let mut blocks: Vec<_> = numbered.map(|(number, data)| Block { number, data, handle: None }).collect();
     let result = shared.store.plan_write(&mut blocks).and_then(|requests| {
         let _timed = shared.gauge.time_write(len);
@@ -116,7 +118,7 @@ fn finish(
         }
     }
     state.table.trim();
-    state.is_spilling = false;
+    state.spilling = None;
     state.failure = result.err();
     unused
 }

@@ -82,14 +82,44 @@ fn what_does_not_compress_passes_it_by() {
     assert!(region[..] == plain && pager.stats().compressed_ram_bytes == 0);
 }
 
-#[test]
-fn a_stream_is_compressed_for_a_slow_device() {
-    let _deadline = deadline();
+fn with_slow_writes(builder: PagerBuilder) -> PagerBuilder {
     let throttle = |operation, _, len: u64| {
         std::thread::sleep(Duration::from_nanos(if operation == Operation::Write { len * 40 } else { 0 }));
         None
     };
-    let pager = internals::inject(compressing(16 * MIB), Arc::new(throttle)).build().unwrap();
+    internals::inject(builder, Arc::new(throttle))
+}
+
+#[test]
+fn the_budget_holds_while_a_slow_device_takes_the_rest_of_what_has_compressed() {
+    const BUDGET: usize = 64 * MIB;
+    alone(|| {
+        let pager = with_slow_writes(compressing(BUDGET)).build().unwrap();
+        let before = status_bytes("VmRSS");
+        let mut region = pager.region(BUDGET / 4 * 7).unwrap();
+        let words_per_page = page_size() / 8;
+        // Most pages shrink by a third, and each extent has some that do not shrink at all.
+        let value = |at: usize, pass: u64| {
+            let noise = fastrand::Rng::with_seed(at as u64 ^ pass << 40).u64(..);
+            if (at / words_per_page).is_multiple_of(16) { noise } else { noise >> 24 }
+        };
+        for pass in 0..3 {
+            for (at, word) in region.view_mut::<u64>().iter_mut().enumerate() {
+                assert!(pass == 0 || *word == value(at, pass - 1), "word {at} is wrong");
+                *word = value(at, pass);
+            }
+        }
+        let stats = pager.stats();
+        assert!(stats.decompressed_bytes > 0 && stats.bytes_read > 0, "{stats:?}");
+        let peak = status_bytes("VmHWM") - before;
+        assert!(peak < BUDGET + 3 * MIB, "a peak of {peak} with {stats:?}");
+    });
+}
+
+#[test]
+fn a_stream_is_compressed_for_a_slow_device() {
+    let _deadline = deadline();
+    let pager = with_slow_writes(compressing(16 * MIB)).build().unwrap();
     let mut pages = Pages::new(&pager, 40 * MIB);
     let before = pager.stats().bytes_written;
     pages.rewrite();
