@@ -13,7 +13,7 @@ use super::commitments::copy_reserve;
 use super::ledger::Budget;
 use crate::base::EXTENT;
 use crate::base::mechanism::Mechanisms;
-use crate::base::tuning::{LEAST_COOLED, MOST_WARM_EXTENTS, SPARE_ADDRESSES, most_warm_bytes};
+use crate::base::tuning::{LEAST_COOLED, MOST_WARM_EXTENTS, SPARE_ADDRESSES, UNLENT_SHARE, most_warm_bytes};
 use crate::sys::limits::{Attempt, limit_behind};
 use crate::sys::lock::Mutex;
 use crate::sys::lock_order::{FRAME_COPYING, FRAME_POOL};
@@ -263,13 +263,21 @@ impl Frames {
         frames
     }
 
-    /// Lets the compressed tier take `bytes` of pages whose frames are yet to be freed. `compress` is told how much the
-    /// tier may grow, and takes off that what it does. The debt must be repaid once those frames are freed.
+    /// Lets the compressed tier take `bytes` of pages, of which `leaving` are in frames that are about to be freed.
+    /// `compress` is told how much the tier may grow, and takes off that what it does. The debt must be repaid once
+    /// those frames are freed.
     ///
-    /// That can be long after, if a part of them goes to a slow store. So the debts together stay within the reserve.
-    pub fn lend_to_tier<T>(&self, bytes: usize, compress: impl FnOnce(&mut usize) -> T) -> (T, Debt) {
+    /// That can be long after, if a part of them goes to a slow store. So the debts together stay within the reserve,
+    /// and leave some of it to copies. Those cannot wait for a debt, as the thread that copies may be the one to repay it.
+    pub fn lend_to_tier<T>(
+        &self,
+        bytes: usize,
+        leaving: usize,
+        compress: impl FnOnce(&mut usize) -> T,
+    ) -> (T, Debt) {
         let mut pool = self.pool.lock();
-        let lent = bytes.min(self.spare_reserve(&pool));
+        let for_copies = copy_reserve(self.budget.size()) / UNLENT_SHARE;
+        let lent = leaving.min(self.spare_reserve(&pool).saturating_sub(for_copies));
         let charged = self.budget.charge_up_to(bytes - lent);
         pool.lent += lent;
         self.cool_to_fit(&mut pool, 0);

@@ -20,7 +20,7 @@ use crate::base::{EXTENT, extent_of};
 use crate::budget::Urgency;
 use crate::prefetch::{self, Access, Plan, Reach};
 use crate::sys::process::die;
-use crate::table::{Intent, Waiter};
+use crate::table::{Intent, Setback, Waiter};
 use crate::tier::is_entry;
 use crate::vm::Trap;
 
@@ -186,7 +186,7 @@ fn charge(
         Reach::Cluster(len) => {
             prefetch::cluster(page.start..bounds().end.min(page.start + len), &state.resident)
         }
-        Reach::Block(len) if !state.resident.extent_at(page.start).has_failed => {
+        Reach::Block(len) if state.resident.extent_at(page.start).setback.is_none() => {
             let outlook = state.outlook();
             let block =
                 prefetch::block(page.clone(), len.min(outlook.largest_unit()), &bounds(), &state.resident);
@@ -235,7 +235,8 @@ pub fn complete(parts: &Parts, mut read: Read, result: io::Result<()>) {
             claims.into_iter().for_each(|claim| state.resident.settle(claim));
         }
         Err(error) if read.is_last_resort() => read.lose(parts, &error),
-        _ => read.abandon(parts),
+        Err(error) if error.kind() == io::ErrorKind::OutOfMemory => read.abandon(parts, Setback::Refused),
+        _ => read.abandon(parts, Setback::Failed),
     }
     parts.loads_in_flight.fetch_sub(1, Relaxed);
 }

@@ -19,7 +19,7 @@ use crate::prefetch::Outlook;
 use crate::store::queue::Jobs;
 use crate::store::{Handle, Request};
 use crate::sys::process::report;
-use crate::table::{DirtyState, Intent};
+use crate::table::{DirtyState, Intent, Setback};
 use crate::tier::is_entry;
 
 /// Why a load cannot start yet.
@@ -80,7 +80,7 @@ impl Load {
     /// Whether `block`, which is absent and aligned to its length, should be loaded as one unit.
     pub(super) fn may_be_one(state: &Locked<'_>, outlook: Outlook, block: &Range<usize>) -> bool {
         outlook.allows_sizes
-            && !state.resident.extent_at(block.start).has_failed
+            && state.resident.extent_at(block.start).setback.is_none()
             && !state.resident.is_demanded(block)
     }
 
@@ -126,6 +126,9 @@ impl Load {
                 Vec::new(),
             )
         };
+        if extent.setback.is_some() && purpose.urgency != Urgency::Speculative && len == area.page_size() {
+            state.resident.forget_refusal(range.start);
+        }
         let handles = state.handles.get(range.clone());
         if handles.iter().flatten().any(|&handle| !is_entry(handle)) {
             claims.iter().for_each(|claim| state.resident.mark_from_store(claim));
@@ -194,8 +197,11 @@ impl Load {
         let mut frame = parts.frames.take(self.bytes().next_power_of_two());
         let may_refuse = !self.is_last_resort();
         let blocks = &mut frame.bytes_mut()[..self.bytes()];
-        let (pending, requests) =
+        let (pending, mut requests) =
             self.area.backing().start_read(self.claims[0].offset(), &self.handles, blocks, may_refuse);
+        if pending.has_failed() {
+            requests.clear();
+        }
         if pending.has_buffer() {
             parts.frames.fit_budget();
         }
@@ -320,12 +326,12 @@ impl Read {
     }
 
     /// Leaves things as they were. Whoever needs one of the pages faults again, and gets that page alone.
-    pub(super) fn abandon(self, parts: &Parts) {
+    pub(super) fn abandon(self, parts: &Parts, setback: Setback) {
         let Load { area, claims, mut merged, .. } = self.give_back_memory(parts);
         let mut state = area.lock(parts);
         for claim in claims {
             if state.resident.is_awaited(&claim.range()) {
-                state.resident.note_failure(claim.offset());
+                state.resident.note_setback(claim.offset(), setback);
             }
             state.resident.replace(claim, std::mem::take(&mut merged));
         }

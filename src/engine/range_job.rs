@@ -84,6 +84,10 @@ impl RangeJob {
     ) -> Step {
         let Some(area) = areas.get(self.request.area) else { return Step::Over };
         let task = self.request.task;
+        // Cleaning frees nothing, and the compressed tier may take a copy. By now eviction is about to write these anyway.
+        if task == Task::Clean && parts.budget.deficit(true) > 0 {
+            return Step::Over;
+        }
         let trusts_protection = task != Task::Flush || !parts.vm.may_lose_protection();
         let mut state = area.lock(parts);
         self.cursor = if state.is_closed { usize::MAX } else { self.cursor - self.cursor % area.page_size() };

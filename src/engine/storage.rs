@@ -38,6 +38,11 @@ pub struct PendingRead {
 }
 
 impl PendingRead {
+    /// Whether it cannot succeed, so that its requests need not be made.
+    pub fn has_failed(&self) -> bool {
+        self.failure.is_some()
+    }
+
     /// Whether it has had memory charged beside the blocks.
     pub fn has_buffer(&self) -> bool {
         self.packed.is_some()

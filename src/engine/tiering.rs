@@ -50,7 +50,8 @@ impl Wanted {
         }
         drop(state);
         let bytes = blocks.len() * parts.block_size;
-        let ((), debt) = parts.frames.lend_to_tier(bytes, |headroom| tier.store_clean(&mut blocks, headroom));
+        let ((), debt) =
+            parts.frames.lend_to_tier(bytes, bytes, |headroom| tier.store_clean(&mut blocks, headroom));
         let mut state = area.lock(parts);
         for block in blocks {
             state.handles.set(block_range(parts, block.number), std::iter::once(block.handle));

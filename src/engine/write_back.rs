@@ -257,7 +257,7 @@ impl WriteBack {
                     |headroom: &mut _| self.area.backing().start_write(units, handles, is_stream, headroom);
                 if parts.storage.tier().is_some() {
                     let bytes = self.claims.iter().map(Claim::bytes).sum();
-                    let (plan, debt) = parts.frames.lend_to_tier(bytes, write);
+                    let (plan, debt) = parts.frames.lend_to_tier(bytes, self.leaving(), write);
                     self.debt = debt;
                     plan
                 } else {

@@ -8,7 +8,7 @@ use crate::base::small_map::SmallMap;
 use crate::base::tuning::{LARGEST_CLUSTER, LONG_IDLE};
 use crate::base::{EXTENT, aligned_blocks};
 use crate::policy::{PageId, Policy};
-use crate::table::{Claim, Table, Unit, Waiter};
+use crate::table::{Claim, Setback, Table, Unit, Waiter};
 
 /// What replacement keeps for each unit.
 #[derive(Debug, Default)]
@@ -448,8 +448,12 @@ impl<F> ResidentSet<F> {
         self.table.end_demand(offset);
     }
 
-    pub fn note_failure(&mut self, offset: usize) {
-        self.table.note_failure(offset);
+    pub fn note_setback(&mut self, offset: usize, setback: Setback) {
+        self.table.note_setback(offset, setback);
+    }
+
+    pub fn forget_refusal(&mut self, offset: usize) {
+        self.table.forget_refusal(offset);
     }
 
     pub fn forget_lost(&mut self, range: Range<usize>) {

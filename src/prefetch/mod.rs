@@ -177,7 +177,7 @@ impl Prefetcher {
         let extent = table.extent_at(access.offset);
         let page = self.page_size;
         // A pin's pages are merged only if it covers them all.
-        if !outlook.allows_whole || extent.has_failed || table.is_demanded(&extent_of(offset)) {
+        if !outlook.allows_whole || extent.setback.is_some() || table.is_demanded(&extent_of(offset)) {
             return (Reach::Page, offset..offset + page);
         }
         let least = stream.or(convoy);

@@ -251,3 +251,14 @@ fn first_touches_come_in_growing_blocks_while_there_is_room() {
         assert!(expected.contains(&misses), "{misses} misses");
     }
 }
+
+#[test]
+fn a_random_miss_does_not_revive_a_stream_that_has_stopped() {
+    let mut rig = Rig::new(LEN, 256 * MIB);
+    rig.play(0..50_000);
+    let marker = rig.is_marker.iter().filter(|&(_, &is_marker)| is_marker).map(|(&offset, _)| offset).min();
+    let far_in = Access { offset: marker.unwrap() + MIB, is_write: false, time: rig.now };
+    let much_later = Access { time: rig.now + 60_000_000_000, ..far_in };
+    assert!(rig.prefetcher.follow(much_later, rig.outlook).is_none());
+    assert!(rig.prefetcher.follow(far_in, rig.outlook).is_some());
+}

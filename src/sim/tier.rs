@@ -72,7 +72,10 @@ impl Process {
 
     fn check_by(&self, count: usize) {
         for (handles, expected) in self.handles.chunks(count).zip(self.expected.chunks(count * PAGE)) {
-            let mut blocks = vec![0xEE; expected.len()];
+            // A recycled frame has anything in it, and blocks of zeros are not the storage's to fill.
+            let is_stored = |handle: &Option<Handle>| handle.is_some_and(|handle| handle != Handle::ZEROS);
+            let mut blocks: Vec<u8> =
+                handles.iter().flat_map(|handle| [if is_stored(handle) { 0xEE } else { 0 }; PAGE]).collect();
             let (pending, requests) = self.storage.start_read(handles, &mut blocks, false);
             self.carry_out(requests);
             self.storage.finish_read(pending, &mut blocks).unwrap();

@@ -38,13 +38,22 @@ pub struct Totals {
     pub pinned: usize,
 }
 
+/// What has kept a load of several pages from a thread that waited for one of them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Setback {
+    /// Memory was short. That is forgotten once a thread has had its page.
+    Refused,
+    /// Anything else, which is remembered for good.
+    Failed,
+}
+
 /// What is known of an extent that has had units.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Extent {
     /// The bytes of its units and loose pages.
     pub resident: usize,
-    /// A load failed here, so from now on pages come one at a time.
-    pub has_failed: bool,
+    /// Why pages come one at a time here, if they do.
+    pub setback: Option<Setback>,
     /// Small pages were mapped here, and their page table would split a huge page.
     pub has_page_table: bool,
 }
@@ -246,19 +255,24 @@ impl<F, U: Default> Table<F, U> {
 
     /// Whether the units of `extent` may become one, once none of them is claimed.
     pub fn may_merge(&self, extent: &Range<usize>) -> bool {
-        !self.extent_at(extent.start).has_failed
+        self.extent_at(extent.start).setback.is_none()
             && self.units_in(extent.clone()).all(|(_, unit)| !unit.is_pinned() && unit.bytes() < EXTENT)
     }
 
-    pub fn note_failure(&mut self, offset: usize) {
-        self.extent_mut(offset).has_failed = true;
+    pub fn note_setback(&mut self, offset: usize, setback: Setback) {
+        let extent = self.extent_mut(offset);
+        extent.setback = extent.setback.max(Some(setback));
+    }
+
+    pub fn forget_refusal(&mut self, offset: usize) {
+        self.extent_mut(offset).setback.take_if(|setback| *setback == Setback::Refused);
     }
 
     /// Marks an absent range whose bytes could not be read, and whose addresses now raise `SIGBUS`.
     pub fn mark_lost(&mut self, range: Range<usize>) {
         // It takes no memory, but the extent must not be taken for empty.
         self.emptied.remove(&extent_of(range.start).start);
-        self.note_failure(range.start);
+        self.note_setback(range.start, Setback::Failed);
         self.units.insert(range.start, Unit::new(Place::Lost, range.len()));
     }
 
@@ -312,7 +326,7 @@ impl<F, U: Default> Table<F, U> {
         self.units.remove(&start);
         self.claims -= 1;
         self.note_page_table(start, false);
-        if !self.extent_at(start).has_failed {
+        if self.extent_at(start).setback.is_none() {
             self.extents.remove(&start);
         }
         self.wake(&extent_of(start));

@@ -90,18 +90,18 @@ fn with_slow_writes(builder: PagerBuilder) -> PagerBuilder {
     internals::inject(builder, Arc::new(throttle))
 }
 
-#[test]
-fn the_budget_holds_while_a_slow_device_takes_the_rest_of_what_has_compressed() {
+/// Streams over more than the budget, in pages that shrink by a third, or if `is_noise` says so not at all.
+fn assert_that_the_budget_holds(builder: fn(usize) -> PagerBuilder, len: usize, is_noise: fn(usize) -> bool) {
     const BUDGET: usize = 64 * MIB;
     alone(|| {
-        let pager = with_slow_writes(compressing(BUDGET)).build().unwrap();
+        let pager = builder(BUDGET).build().unwrap();
         let before = status_bytes("VmRSS");
-        let mut region = pager.region(BUDGET / 4 * 7).unwrap();
+        let mut region = pager.region(len).unwrap();
         let words_per_page = page_size() / 8;
-        // Most pages shrink by a third, and each extent has some that do not shrink at all.
         let value = |at: usize, pass: u64| {
-            let noise = fastrand::Rng::with_seed(at as u64 ^ pass << 40).u64(..);
-            if (at / words_per_page).is_multiple_of(16) { noise } else { noise >> 24 }
+            let noise = (at as u64 ^ pass << 40).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+            let noise = (noise ^ noise >> 29).wrapping_mul(0xBF58_476D_1CE4_E5B9);
+            if is_noise(at / words_per_page) { noise } else { noise >> 24 }
         };
         for pass in 0..3 {
             for (at, word) in region.view_mut::<u64>().iter_mut().enumerate() {
@@ -110,10 +110,21 @@ fn the_budget_holds_while_a_slow_device_takes_the_rest_of_what_has_compressed() 
             }
         }
         let stats = pager.stats();
-        assert!(stats.decompressed_bytes > 0 && stats.bytes_read > 0, "{stats:?}");
+        assert!(stats.decompressed_bytes > 0, "{stats:?}");
         let peak = status_bytes("VmHWM") - before;
         assert!(peak < BUDGET + 3 * MIB, "a peak of {peak} with {stats:?}");
     });
+}
+
+#[test]
+fn the_budget_holds_while_a_slow_device_takes_the_rest_of_what_has_compressed() {
+    let builder = |budget| with_slow_writes(compressing(budget));
+    assert_that_the_budget_holds(builder, 112 * MIB, |page| page.is_multiple_of(16));
+}
+
+#[test]
+fn the_budget_holds_while_what_is_written_behind_is_compressed() {
+    assert_that_the_budget_holds(|budget| compressing(budget).store("none"), 70 * MIB, |_| false);
 }
 
 #[test]
