@@ -22,8 +22,6 @@ pub const LEAST_RESIDENT_PAGES: usize = 16;
 pub const WORKING_UNITS: usize = 8;
 /// Kept back, up to an extent, so that a unit can be copied when all the rest is in use.
 pub const COPY_SHARE: usize = 8;
-/// The compressed tier may borrow all of that but this share. It takes no page that shrinks by less.
-pub const UNLENT_SHARE: usize = 4;
 /// What the table and the policy keep for each resident unit, with some to spare.
 pub const BYTES_PER_UNIT: usize = 224;
 /// A `SmallMap` is a sorted list up to this size. Much beyond it, the list would be as large as a tree's node.

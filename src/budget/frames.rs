@@ -13,7 +13,8 @@ use super::commitments::copy_reserve;
 use super::ledger::Budget;
 use crate::base::EXTENT;
 use crate::base::mechanism::Mechanisms;
-use crate::base::tuning::{LEAST_COOLED, MOST_WARM_EXTENTS, SPARE_ADDRESSES, UNLENT_SHARE, most_warm_bytes};
+use crate::base::tuning::tier::longest_kept;
+use crate::base::tuning::{LEAST_COOLED, MOST_WARM_EXTENTS, SPARE_ADDRESSES, most_warm_bytes};
 use crate::sys::limits::{Attempt, limit_behind};
 use crate::sys::lock::Mutex;
 use crate::sys::lock_order::{FRAME_COPYING, FRAME_POOL};
@@ -276,8 +277,9 @@ impl Frames {
         compress: impl FnOnce(&mut usize) -> T,
     ) -> (T, Debt) {
         let mut pool = self.pool.lock();
-        let for_copies = copy_reserve(self.budget.size()) / UNLENT_SHARE;
-        let lent = leaving.min(self.spare_reserve(&pool).saturating_sub(for_copies));
+        // That is enough for a batch as large as the reserve.
+        let most = longest_kept(copy_reserve(self.budget.size()));
+        let lent = leaving.min(most.saturating_sub(pool.lent));
         let charged = self.budget.charge_up_to(bytes - lent);
         pool.lent += lent;
         self.cool_to_fit(&mut pool, 0);

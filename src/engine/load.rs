@@ -126,9 +126,6 @@ impl Load {
                 Vec::new(),
             )
         };
-        if extent.setback.is_some() && purpose.urgency != Urgency::Speculative && len == area.page_size() {
-            state.resident.forget_refusal(range.start);
-        }
         let handles = state.handles.get(range.clone());
         if handles.iter().flatten().any(|&handle| !is_entry(handle)) {
             claims.iter().for_each(|claim| state.resident.mark_from_store(claim));
@@ -143,7 +140,7 @@ impl Load {
         state.feedback.note_miss(&range, accounted, !merged.is_empty() && !purpose.streamed);
         area.count(parts, Counter::Loaded, added);
         parts.loads_in_flight.fetch_add(1, Relaxed);
-        Ok(Self {
+        let load = Self {
             area: area.clone(),
             claims,
             merged,
@@ -151,7 +148,11 @@ impl Load {
             purpose,
             is_copied,
             has_page_table: extent.has_page_table,
-        })
+        };
+        if extent.setback.is_some() && load.is_last_resort() {
+            state.resident.forget_refusal(range.start);
+        }
+        Ok(load)
     }
 
     pub fn reads(&self) -> bool {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use pagetide::internals::{self, Operation};
-use pagetide::{ErrorKind, Pager, PagerBuilder};
+use pagetide::{ErrorKind, Pager, PagerBuilder, Stats};
 
 use super::data::Pages;
 use crate::conditions::{assert_ended, eventually, mappers, page_size};
@@ -91,40 +91,47 @@ fn with_slow_writes(builder: PagerBuilder) -> PagerBuilder {
 }
 
 /// Streams over more than the budget, in pages that shrink by a third, or if `is_noise` says so not at all.
-fn assert_that_the_budget_holds(builder: fn(usize) -> PagerBuilder, len: usize, is_noise: fn(usize) -> bool) {
+fn assert_that_the_budget_holds(
+    builder: fn(usize) -> PagerBuilder,
+    len: usize,
+    is_noise: fn(usize) -> bool,
+) -> Stats {
     const BUDGET: usize = 64 * MIB;
-    alone(|| {
-        let pager = builder(BUDGET).build().unwrap();
-        let before = status_bytes("VmRSS");
-        let mut region = pager.region(len).unwrap();
-        let words_per_page = page_size() / 8;
-        let value = |at: usize, pass: u64| {
-            let noise = (at as u64 ^ pass << 40).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-            let noise = (noise ^ noise >> 29).wrapping_mul(0xBF58_476D_1CE4_E5B9);
-            if is_noise(at / words_per_page) { noise } else { noise >> 24 }
-        };
-        for pass in 0..3 {
-            for (at, word) in region.view_mut::<u64>().iter_mut().enumerate() {
-                assert!(pass == 0 || *word == value(at, pass - 1), "word {at} is wrong");
-                *word = value(at, pass);
-            }
+    let pager = builder(BUDGET).build().unwrap();
+    let before = status_bytes("VmRSS");
+    let mut region = pager.region(len).unwrap();
+    let words_per_page = page_size() / 8;
+    let value = |at: usize, pass: u64| {
+        let noise = fastrand::Rng::with_seed(at as u64 ^ pass << 40).u64(..);
+        if is_noise(at / words_per_page) { noise } else { noise >> 24 }
+    };
+    for pass in 0..3 {
+        for (at, word) in region.view_mut::<u64>().iter_mut().enumerate() {
+            assert!(pass == 0 || *word == value(at, pass - 1), "word {at} is wrong");
+            *word = value(at, pass);
         }
-        let stats = pager.stats();
-        assert!(stats.decompressed_bytes > 0, "{stats:?}");
-        let peak = status_bytes("VmHWM") - before;
-        assert!(peak < BUDGET + 3 * MIB, "a peak of {peak} with {stats:?}");
-    });
+    }
+    let stats = pager.stats();
+    assert!(stats.decompressed_bytes > 0, "{stats:?}");
+    let peak = status_bytes("VmHWM") - before;
+    assert!(peak < BUDGET + 3 * MIB, "a peak of {peak} with {stats:?}");
+    stats
 }
 
 #[test]
 fn the_budget_holds_while_a_slow_device_takes_the_rest_of_what_has_compressed() {
-    let builder = |budget| with_slow_writes(compressing(budget));
-    assert_that_the_budget_holds(builder, 112 * MIB, |page| page.is_multiple_of(16));
+    alone(|| {
+        let builder = |budget| with_slow_writes(compressing(budget));
+        let stats = assert_that_the_budget_holds(builder, 112 * MIB, |page| page.is_multiple_of(16));
+        assert!(stats.bytes_read > 0, "{stats:?}");
+    });
 }
 
 #[test]
 fn the_budget_holds_while_what_is_written_behind_is_compressed() {
-    assert_that_the_budget_holds(|budget| compressing(budget).store("none"), 70 * MIB, |_| false);
+    alone(|| {
+        assert_that_the_budget_holds(|budget| compressing(budget).store("none"), 70 * MIB, |_| false);
+    });
 }
 
 #[test]
